@@ -1,0 +1,66 @@
+"""Compiling numerical kernels, and running them on threads."""
+
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Fused multiply-add only: the other fast-math licences would break the infinite last band edge.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Function) -> Function:
+    """Compile at first use, and cache the result on disk if any cache folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """Mark a helper that is compiled into the kernels that call it."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause, once. Numba sends no event when it loads a kernel from its cache."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            print("relsurv_est: compiling for first use, which takes a few seconds.", file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """``function`` of each item, in order, on up to ``NUMBA_NUM_THREADS`` threads.
+
+    Callers cut their work by its size alone, so results do not depend on the number of threads. Off the
+    main thread some other pool already owns the cores, and the items run in turn.
+    """
+    threads = min(len(items), numba.config.NUMBA_NUM_THREADS)
+    if threads < 2 or threading.current_thread() is not threading.main_thread():
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, items))
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """Consecutive slices of nearly equal size, none longer than ``size``."""
+    count = max(1, -(-length // max(size, 1)))
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]

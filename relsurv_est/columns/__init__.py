@@ -1,0 +1,1 @@
+"""Columns of a DataFrame, read as checked numbers, dates and labels."""

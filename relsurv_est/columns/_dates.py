@@ -1,0 +1,167 @@
+"""Columns of dates, in the forms that registries write them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._checks import refuse_rows, rows
+from .._types import DAYS_PER_YEAR, Array
+from ._labels import Labels
+from ._numbers import numbers_or_nan
+
+FIRST_YEAR, LAST_YEAR = 1600, 2300
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+).split()
+_MONTHS = {name[:size]: number for number, name in enumerate(_MONTH_NAMES, 1) for size in (3, 4, 9)}
+_CLOCK = r"(?:[ t:]\d{1,2}:\d\d.*)?"
+_FORMS = [
+    re.compile(pattern + _CLOCK)
+    for pattern in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+        r"(?P<day>\d\d?)\.?[-/ ]?(?P<month>[a-z]{3,9})\.?[-/ ]?(?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
+        r"(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?(?P<year>\d{4})",
+    )
+]
+_CONVERT = "Convert the column with pd.to_datetime(column, format=...)."
+
+
+@dataclass(frozen=True)
+class Dates:
+    """Dates as decimal years and, where the calendar day is known, as days since 1970. NaN is missing."""
+
+    year: Array
+    day: Array | None = None
+
+    def since(self, start: "Dates") -> Array:
+        """Years from ``start`` to these dates."""
+        if self.day is not None and start.day is not None:
+            return (self.day - start.day) / DAYS_PER_YEAR
+        return self.year - start.year
+
+
+def dates(values: pd.Series) -> Dates:
+    """Read a column of dates. The time of day is ignored, and a zoned time keeps its local date."""
+    if values.dtype.kind == "M" and not isinstance(values.dtype, pd.ArrowDtype):
+        local = values.dt.tz_localize(None) if isinstance(values.dtype, pd.DatetimeTZDtype) else values
+        return _from_days(local.to_numpy().astype("datetime64[D]"), values)
+    number, is_text = numbers_or_nan(values)
+    if is_text.any():
+        return _from_text(values)
+    if not ((number < FIRST_YEAR) | (number > LAST_YEAR)).any():
+        return Dates(number)
+    known = ~np.isnan(number)
+    if np.median(number[known]) // 10_000 >= FIRST_YEAR and np.median(number[known]) < 1e8:
+        digits = np.where(known & (np.abs(number) < 1e8) & (np.floor(number) == number), number, 0).astype(
+            int
+        )
+        return _from_parts(digits // 10_000, digits // 100 % 100, digits % 100, known, values)
+    wrong = (number < FIRST_YEAR) | (number > LAST_YEAR)
+    raise ValueError(
+        f"{values.name!r} is neither a date nor a decimal year in {rows(wrong, values)}. If it is a day count, "
+        "convert it with pd.to_datetime(column, unit='D', origin=...): the origin is '1960-01-01' for Stata "
+        "and SAS, '1970-01-01' for R and '1899-12-30' for Excel."
+    )
+
+
+def holds_dates(values: pd.Series) -> bool:
+    """Whether a follow-up column is exit dates rather than lengths of time."""
+    if values.dtype.kind in "Mm":
+        return values.dtype.kind == "M"
+    if (
+        values.dtype.kind in "biuf"
+        and not values.iloc[:1].fillna(FIRST_YEAR).to_numpy(float)[0] >= FIRST_YEAR
+    ):
+        return False
+    if values.dtype == object and pd.api.types.infer_dtype(values) == "timedelta":
+        return False
+    number, is_text = numbers_or_nan(values)
+    if is_text.any():
+        return bool(is_text.sum() > np.isfinite(number).sum())
+    number = number[np.isfinite(number)]
+    return bool(
+        number.size and number.min() >= FIRST_YEAR and (number.max() <= LAST_YEAR or number.min() > 1e7)
+    )
+
+
+def _from_days(days: Array, source: pd.Series) -> Dates:
+    known = ~np.isnat(days)
+    count = days.view(np.int64)
+    if not known.all():
+        count = np.where(known, count, count[known][0] if known.any() else 0)
+    first, last = count.min(), count.max()
+    limits = np.array([str(FIRST_YEAR), str(LAST_YEAR + 1)], "datetime64[D]").view(np.int64)
+    if first < limits[0] or last >= limits[1]:
+        refuse_rows(
+            known & ((count < limits[0]) | (count >= limits[1])),
+            source,
+            f"lies outside the years {FIRST_YEAR} to {LAST_YEAR}",
+            "Replace codes for an unknown date by the true date or by a missing value.",
+        )
+    # A cohort has far fewer calendar days than patients, so the conversion goes through a table of days.
+    span = np.arange(
+        *(np.array([first, last]).view("datetime64[D]").astype("datetime64[Y]") + np.arange(2) * 2)
+    )
+    new_years = span.astype("datetime64[D]").view(np.int64)
+    decimal = np.interp(np.arange(first, last + 1), new_years, span.view(np.int64) + 1970.0)
+    year, day = decimal[count - first], count.astype(float)
+    year[~known] = day[~known] = np.nan
+    return Dates(year, day)
+
+
+def _from_parts(year: Array, month: Array, day: Array, known: Array, source: pd.Series) -> Dates:
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1)
+    impossible = (month < 1) | (month > 12) | (days.astype("datetime64[M]") != months)
+    refuse_rows(known & impossible, source, "is not a day of the calendar", "Correct these dates.")
+    return _from_days(np.where(known, days, np.datetime64("NaT", "D")), source)
+
+
+def _from_text(values: pd.Series) -> Dates:
+    labels = Labels.of(values)
+    parts = np.array([_parts(str(level).strip().lower()) for level in labels.levels]).T
+    year, month, day, unordered = (labels.spread(part, 0) for part in parts)
+    known = labels.codes >= 0
+    refuse_rows(
+        known & (year == 0),
+        values,
+        "cannot be read as a date",
+        f"Dates need a day, a month and a four-digit year, as in 1995-12-31. {_CONVERT}",
+    )
+    # For an unordered date, day holds the first number and month the second.
+    unordered = unordered == 1
+    day_first, month_first = unordered & (day > 12), unordered & (month > 12)
+    if day_first.any() and month_first.any():
+        raise ValueError(
+            f"{values.name!r} has the day first in {rows(day_first, values)} but the month first in "
+            f"{rows(month_first, values)}. Write every date in one order."
+        )
+    if month_first.any():
+        day, month = np.where(unordered, month, day), np.where(unordered, day, month)
+    elif not day_first.any():
+        refuse_rows(
+            unordered & (day != month),
+            values,
+            "could have the day or the month first",
+            "No date in the column settles it. Convert the column with "
+            "pd.to_datetime(column, format='%d/%m/%Y'), or whichever format is right.",
+        )
+    return _from_parts(year, month, day, known, values)
+
+
+def _parts(text: str) -> tuple[int, int, int, int]:
+    """Year, month, day, and whether day and month may be the other way round. Zeros if unreadable."""
+    for form in _FORMS:
+        if match := form.fullmatch(text):
+            found = match.groupdict()
+            if "first" in found:
+                return int(found["year"]), int(found["second"]), int(found["first"]), 1
+            month = int(found["month"]) if found["month"].isdigit() else _MONTHS.get(found["month"])
+            if month is not None:
+                return int(found["year"]), month, int(found["day"]), 0
+    return 0, 0, 0, 0

@@ -1,0 +1,65 @@
+"""Columns of numbers and of events. Missing values become NaN."""
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed, refuse_rows, rows
+from .._types import DAYS_PER_YEAR, Array
+from ._labels import Labels
+
+
+def numbers_or_nan(values: pd.Series) -> tuple[Array, Array]:
+    """A new array of floats, and which rows held something that is neither a number nor missing."""
+    if values.dtype.kind in "biuf":
+        if isinstance(values.dtype, np.dtype):
+            return np.array(values, dtype=float), np.zeros(len(values), bool)
+        return np.array(values.to_numpy(dtype=float, na_value=np.nan)), np.zeros(len(values), bool)
+    labels = Labels.of(values)
+    parsed = np.array([_number(level) for level in labels.levels], dtype=float)
+    return labels.spread(parsed, np.nan), labels.spread(np.isnan(parsed), False)
+
+
+def _number(value: object) -> float:
+    try:
+        return float(value) if not isinstance(value, np.datetime64 | np.timedelta64) else np.nan  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def numbers(values: pd.Series) -> Array:
+    """A column of finite numbers, also if they are held as text or categories."""
+    result, unreadable = numbers_or_nan(values)
+    refuse_rows(unreadable, values, "is not a number", "Correct these values, or make them missing (NaN).")
+    refuse_rows(np.isinf(result), values, "is not finite", "Correct these values or remove the rows.")
+    return result
+
+
+def years(values: pd.Series) -> Array:
+    """A column of years, or of timedeltas, in years."""
+    if values.dtype == object and pd.api.types.infer_dtype(values) == "timedelta":
+        values = pd.to_timedelta(values)
+    if values.dtype.kind == "m":
+        return numbers(values / pd.Timedelta(days=1)) / DAYS_PER_YEAR
+    return numbers(values)
+
+
+def events(values: pd.Series) -> Array:
+    """An event indicator as 0.0 and 1.0."""
+    read = values
+    if values.dtype.kind not in "biuf":
+        words = {"true": 1, "false": 0}
+        labels = Labels.of(values)
+        levels = np.array([words.get(str(level).strip().lower(), level) for level in labels.levels], object)
+        read = pd.Series(labels.spread(levels, None))
+    result, unreadable = numbers_or_nan(read)
+    wrong = unreadable | ((result != 0) & (result != 1) & ~np.isnan(result))
+    if wrong.any():
+        seen = Labels.of(values).levels
+        deaths = [level for level in seen if str(level).lower().startswith(("dead", "died"))] or [seen[-1]]
+        name = str(values.name) if str(values.name).isidentifier() else f"({values.name})"
+        raise ValueError(
+            f"The event {values.name!r} must be 0/1 or boolean, but its values are {listed(seen)}; see "
+            f"{rows(wrong, values)}. Say in the formula which of them mean death, from any cause: for example "
+            f"Surv(..., {name}.isin([{listed(deaths)}]))."
+        )
+    return result

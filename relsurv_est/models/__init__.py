@@ -1,0 +1,1 @@
+"""Splines, the optimiser, the likelihoods, and predictions from them."""

@@ -1,0 +1,1 @@
+"""Risk-set sums, life tables, and the thin estimators over them."""

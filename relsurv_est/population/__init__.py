@@ -1,0 +1,1 @@
+"""Rate tables, and people matched to them."""

@@ -1,0 +1,104 @@
+"""Reading who people are (age, date of diagnosis and strata) from a frame."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._checks import refuse_rows, rows
+from .._types import Array
+from ..columns._dates import Dates, dates
+from ..columns._frame import evaluate, loose_name, no_column
+from ..columns._labels import Labels
+from ..columns._numbers import years
+from ._axes import Axes
+from ._people import People
+
+OLDEST_AGE = 130
+
+
+class Subjects:
+    """The rows of a frame as people. Each column is read once, when first needed, and its gaps are noted."""
+
+    def __init__(
+        self, frame: pd.DataFrame, age: Hashable, date: Hashable, birth_date: Hashable | None
+    ) -> None:
+        self.frame = frame
+        self._age, self._date, self._birth_date = age, date, birth_date
+        self._labels: dict[Hashable, tuple[pd.Series, Labels]] = {}
+        self.gaps: dict[Hashable, tuple[pd.Series, Array]] = {}
+        if birth_date is not None and age not in ("age", None):
+            raise ValueError(f"Give age={age!r} or birth_date={birth_date!r}, not both.")
+
+    def note_gaps(self, values: pd.Series, missing: Array) -> None:
+        if missing.any():
+            self.gaps[values.name] = values, missing
+
+    def describe_gaps(self) -> str:
+        return "; ".join(
+            f"{name!r} is missing in {rows(mask, values)}" for name, (values, mask) in self.gaps.items()
+        )
+
+    def refuse_gaps(self, remedy: str = "Fill in these values or remove the rows.") -> None:
+        if self.gaps:
+            raise ValueError(f"{self.describe_gaps()}. {remedy}")
+
+    def dates(self, values: pd.Series) -> Dates:
+        result = dates(values)
+        self.note_gaps(values, np.isnan(result.year))
+        return result
+
+    def labels(self, expression: Hashable, role: str) -> tuple[pd.Series, Labels]:
+        if expression not in self._labels:
+            values = evaluate(self.frame, expression, role)
+            self._labels[expression] = values, (labels := Labels.of(values))
+            self.note_gaps(values, labels.codes < 0)
+        return self._labels[expression]
+
+    def named_labels(self, name: Hashable, role: str) -> tuple[pd.Series, Labels]:
+        """Labels by a name that may have come from a file, and so is never evaluated."""
+        name = loose_name(self.frame, name)
+        if name not in self.frame.columns:
+            raise no_column(name, self.frame, role)
+        return self.labels(name, role)
+
+    @cached_property
+    def diagnosis(self) -> Dates:
+        return self.dates(evaluate(self.frame, self._date, "date=, the date of diagnosis"))
+
+    @cached_property
+    def age(self) -> Array:
+        if self._birth_date is None:
+            values = evaluate(self.frame, self._age, "age=, the age at diagnosis in years")
+            age = years(values)
+            self.note_gaps(values, np.isnan(age))
+            refuse_rows(age < 0, values, "is a negative age", "Correct these ages; an unknown one is NaN.")
+            refuse_rows(
+                age > OLDEST_AGE,
+                values,
+                f"is an age above {OLDEST_AGE} years",
+                f"If it is in days pass age='{values.name} / 365.241', if in months age='{values.name} / 12'; "
+                "an unknown age is NaN, not a code.",
+            )
+            return age
+        values = evaluate(self.frame, self._birth_date, "birth_date=")
+        age = self.diagnosis.since(self.dates(values))
+        wrong = (age < 0) | (age > OLDEST_AGE)
+        refuse_rows(
+            wrong, values, f"is after diagnosis, or over {OLDEST_AGE} years before it,", "Correct the dates."
+        )
+        return age
+
+    def read_for(self, axes: Axes, table: str = "rate table") -> tuple[Array, Array, dict]:
+        """The age, year and labels that place people in a table. Any gaps in them are noted."""
+        role = f"a stratum of the {table}; if the data call it otherwise, use table.rename(old='new')"
+        strata = {name: self.named_labels(name, role) for name in axes.strata}
+        return self.age, np.zeros(len(self.frame)) if axes.years is None else self.diagnosis.year, strata
+
+    def place(self, axes: Axes, rates: Array, table: str = "rate table") -> People:
+        age, year, strata = self.read_for(axes, table)
+        self.refuse_gaps()
+        return People(
+            age, year, axes.stratum_codes(strata, len(age), table), axes.age_ends, axes.year_ends, rates
+        )

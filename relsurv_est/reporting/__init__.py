@@ -1,0 +1,1 @@
+"""Summary frames, intervals, plots and HTML."""

@@ -1,0 +1,1 @@
+"""Strategies that wrap an estimator and replace its intervals."""
