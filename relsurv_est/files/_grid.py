@@ -1,0 +1,181 @@
+"""Finding the table in rows of cells, among titles, empty rows and footnotes."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import counted, listed, warn
+from ..columns._dates import FIRST_YEAR, LAST_YEAR
+from ._values import MISSING, is_number
+
+#: How many rows are looked at to find the separator and the header.
+HEAD = 200
+
+_DATE = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d{1,4}\b|\d\d?[a-z]{3}\d{4}", re.IGNORECASE)
+_PROSE = re.compile(r"[#*]|.*[^\W\d].*[ :]")
+
+
+class Row(NamedTuple):
+    """The cells of a row, and its line in the file, counted from 1."""
+
+    line: int
+    cells: list[Any]
+
+    @property
+    def texts(self) -> list[str]:
+        """The trimmed cells, up to the last that holds anything."""
+        texts = [str(cell).strip() for cell in self.cells]
+        while texts and not texts[-1]:
+            texts.pop()
+        return texts
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.texts))
+
+    def __str__(self) -> str:
+        return f"line {self.line} ({listed([text[:60] for text in self.texts], 6)})"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's table, and the text above it."""
+
+    frame: pd.DataFrame
+    title: str = ""
+
+
+def usual(counts: Iterable[int]) -> int:
+    """The most frequent count; of two, the larger."""
+    return max(Counter(counts).items(), key=lambda item: item[::-1], default=(0, 0))[0]
+
+
+def is_value(text: str) -> bool:
+    """Whether a cell holds what no column is named: a number, a date or a mark for missing."""
+    return text in MISSING or is_number(text) or bool(_DATE.match(text))
+
+
+def find_header(rows: Sequence[Row], line: int | None) -> int:
+    """The position of the row of column names among the first rows, none of which is empty."""
+    if not rows:
+        raise ValueError("The file is empty. Export or download it again.")
+    if line is not None:
+        if line not in (lines := [row.line for row in rows]):
+            raise ValueError(f"header={line} is an empty line or past the end. Lines are counted from 1.")
+        return lines.index(line)
+    lower = rows[len(rows) // 2 :]
+    width, filled = usual(len(row.cells) for row in lower), usual(row.filled for row in lower)
+    best: tuple[tuple[bool, bool, int], int] | None = None
+    for position, (row, below) in enumerate(pairwise([*rows, Row(0, [])])):
+        texts = row.texts
+        fits = len(texts) <= width <= len(row.cells)
+        if not _could_name(texts, below.texts):
+            if fits and row.filled >= filled and (best is not None or any(map(is_value, below.texts))):
+                break  # The data have begun.
+            continue
+        named = row.filled + (not texts[0])  # The corner of a table is often blank.
+        remark = texts[0].startswith("#") or texts[0].endswith((",", ":"))
+        rank = (2 * named > filled and (fits or len(texts) == width - 1), not remark, named)
+        if best is None or rank > best[0] or (rank == best[0] and _follows_title(rows, position)):
+            best = rank, position
+        if not any(is_value(text) for later in rows[position + 1 :] for text in later.texts) and rank[0]:
+            break  # In a table of words alone, a later row is never a better header.
+    if best is None or (2 * best[0][2] <= filled and best[0][2] < width):
+        first = next(row for row in rows if row.filled >= filled)
+        raise ValueError(
+            f"There is no row of column names: {first} looks like data. Add one or, if the file has one, "
+            "give its line as header=."
+        )
+    return best[1]
+
+
+def _could_name(texts: list[str], below: list[str]) -> bool:
+    """Whether a row is all words, or words and the years or ages that head a wide table."""
+    values = {place: text for place, text in enumerate(texts) if is_value(text)}
+    if not all(text.isascii() and text.isdigit() and len(text) < 5 for text in values.values()):
+        return False
+    numbers = [int(text) for text in values.values()]
+    if all(FIRST_YEAR <= number <= LAST_YEAR for number in numbers):
+        under = [below[place] for place in values if place < len(below)]
+        return 0 not in values and not (under and all(re.fullmatch(r"(1[6-9]|2\d)\d\d", t) for t in under))
+    steps = set(np.diff(numbers).tolist())
+    return len(numbers) > 2 and 0 not in values and steps <= {1, 4, 5, 10}
+
+
+def _follows_title(rows: Sequence[Row], position: int) -> bool:
+    """Whether a row comes after an empty line, and has distinct words above two or more values."""
+    row, below = rows[position], rows[position + 1 : position + 2]
+    return (
+        row.line > rows[position - 1].line + 1
+        and len(set(row.texts)) == len(row.texts)
+        and not any(map(is_value, row.texts))
+        and sum(is_value(text) for later in below for text in later.texts) > 1
+    )
+
+
+def column_names(header: Row, width: int) -> list[str]:
+    """Trimmed names for ``width`` columns. A column with none is ``unnamed_1``, by its place."""
+    texts = [" ".join(text.split()) for text in header.texts]
+    names = [text or f"unnamed_{place}" for place, text in enumerate(texts + [""] * (width - len(texts)), 1)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(
+            f"More than one column is named {listed(repeated)} in {header}. Give each its own name, in one row."
+        )
+    return names
+
+
+def title_of(rows: Iterable[Row]) -> str:
+    return "\n".join(" ".join(row.texts) for row in rows)
+
+
+def tabulate(rows: list[Row], position: int, file: str) -> Table:
+    """The untyped table under the header at ``position``. Every row must have a cell for each name."""
+    header, body = rows[position], rows[position + 1 :]
+    names, width = header.texts, len(header.cells)
+    body = [row for row in body if str(row.cells[0]).strip() != names[0] or row.texts != names]
+    if notes := _footnotes(body, len(names)):
+        del body[-len(notes) :]
+    if not body:
+        raise ValueError(f"There are no rows under the column names in {header}. Export the file again.")
+    size = usual(len(row.cells) for row in body)
+    for row in body:
+        if len(row.cells) == size == width:
+            continue
+        if len(row.cells) < len(names) or len(row.texts) > len(names) or len(row.cells) != size:
+            raise ValueError(
+                f"There are {counted(len(row.cells), 'field')} in {row}, but "
+                f"{width if len(row.cells) != width else size} in "
+                f"{'the header, ' + str(header) if len(row.cells) != width else 'most rows'}. Mend or remove "
+                "the line, and quote values that hold the separator. If the header or the separator is "
+                "mistaken, pass header= or separator=."
+            )
+    if notes:
+        warn(f"{file} ends in notes, which are left out: {listed(notes, 3, quote=False, separator='; ')}.")
+    cells = np.empty((len(body), size), dtype=object)
+    cells[:] = [row.cells for row in body]
+    named = [*names, *[""] * (size - len(names))]
+    columns = {
+        name: pd.Series(values, dtype=object)
+        for name, given, values in zip(column_names(header, size), named, cells.T, strict=True)
+        if given or any(str(value).strip() for value in values)
+    }
+    return Table(pd.DataFrame(columns, copy=False), title_of(rows[:position]))
+
+
+def _footnotes(body: list[Row], width: int) -> list[Row]:
+    """The last rows, if they are prose: a lone cell, or too few cells after an empty line."""
+    start = len(body)
+    for position in range(len(body) - 1, 0, -1):
+        row = body[position]
+        if not (width > 1 and _PROSE.match(row.texts[0]) and (row.filled == 1 or len(row.cells) != width)):
+            break
+        lone = row.filled == 1 and start == position + 1
+        if lone or row.line > body[position - 1].line + 1:
+            start = position
+    return body[start:]

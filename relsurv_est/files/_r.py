@@ -1,0 +1,159 @@
+"""R's data frames and ``ratetable`` objects. Files are parsed as data; no R code in them is run."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed, warn
+from .._types import DAYS_PER_YEAR, Array
+from ..columns._dates import dates
+from ._binary import choose
+from ._source import Source, parsing, require
+
+_DAYS_1960_TO_1970 = 3653
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+
+
+@dataclass(frozen=True)
+class _Ratetable:
+    values: Any
+    attributes: Mapping[str, Any]
+
+
+def read_r(source: Source, name: str | None, encoding: str | None) -> pd.DataFrame:
+    """The file's data frame, or its rate table with one row a cell and rates per year."""
+    rdata = require("rdata", "r")
+    constructors = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        **dict.fromkeys(["Date", "rtabledate", "dates"], lambda days, _: _dates(days, 0)),
+        "date": lambda days, _: _dates(days, _DAYS_1960_TO_1970),
+        "POSIXct": _times,
+        "difftime": lambda x, a: pd.to_timedelta(_floats(x) * _SECONDS[str(a["units"][0])], unit="s"),
+        "integer64": _long_integers,
+        "data.frame": _frame,
+        "ratetable": _Ratetable,
+    }
+    with parsing("an R file"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Missing constructor|Tag not implemented")
+        warnings.filterwarnings("error", "Exception while decoding")
+        extension = ".rda" if source.data.startswith(b"RD") else ".rds"
+        parsed = rdata.parser.parse_data(source.data, extension=extension)
+        content = rdata.conversion.convert(
+            parsed, constructors, default_encoding=encoding or parsed.extra.encoding or "utf-8"
+        )
+    objects = content if isinstance(content, dict) else {source.path.stem: content}
+    tables = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame | _Ratetable)}
+    if not tables:
+        raise ValueError("The file holds no data frame and no ratetable. Save one of those from R.")
+    table = choose(tables, name, "name")
+    return table if isinstance(table, pd.DataFrame) else _cells(table)
+
+
+def _floats(values: Any) -> Array:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan) + np.zeros(())
+
+
+def _dates(days: Any, days_to_1970: int) -> pd.DatetimeIndex:
+    return _from_seconds((np.floor(_floats(days)) - days_to_1970) * 86_400)
+
+
+def _from_seconds(seconds: Array) -> pd.DatetimeIndex:
+    known = np.isfinite(seconds)
+    times = np.where(known, seconds, 0).astype(np.int64).astype("datetime64[s]")
+    return pd.DatetimeIndex(np.where(known, times, np.datetime64("NaT", "s")))
+
+
+def _times(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    zone = str(attributes.get("tzone", [""])[0])
+    times = _from_seconds(_floats(seconds)).tz_localize("UTC")
+    if not zone and (times.dropna() != times.dropna().normalize()).any():
+        warn(
+            "A POSIXct column names no time zone and is read as UTC, which can move a date by a day. Convert "
+            "it with column.dt.tz_convert(zone), or save it from R as a Date."
+        )
+    return times.tz_convert(zone or "UTC")
+
+
+def _long_integers(bits: Any, _: Mapping[str, Any]) -> Any:
+    values = np.array(bits, np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
+
+
+def _frame(columns: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
+    if len(columns) != len(attributes["names"]):
+        raise ValueError("two columns share a name")
+    return pd.DataFrame({str(name): _column(values) for name, values in columns.items()})
+
+
+def _column(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return pd.array(_floats(values), dtype="boolean") if values.dtype == bool else _floats(values)
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray | list):
+        return values
+    values = np.asarray(values)
+    return values.tolist() if values.dtype.kind in "UO" else values
+
+
+def _cells(table: _Ratetable) -> pd.DataFrame:
+    """A ratetable's strata, year, age and yearly rate, with one row a cell."""
+    attributes = table.attributes
+    with parsing("an R ratetable"):
+        rates, labels, cuts = (
+            _floats(np.asarray(table.values)),
+            attributes["dimnames"],
+            attributes["cutpoints"],
+        )
+        names = [str(name) for name in (labels if isinstance(labels, dict) else attributes["dimid"])]
+        labels, cuts = (list(part.values()) if isinstance(part, dict) else part for part in (labels, cuts))
+        dimensions = [
+            (name, [] if levels is None else [str(level) for level in levels], cut)
+            for name, levels, cut in zip(names, labels, cuts, strict=True)
+        ]
+        interpolated = "type" not in attributes and (np.asarray(attributes["factor"]) > 1).any()
+    if interpolated:
+        warn("R interpolates between this ratetable's years. Here each year's rates hold until the next.")
+    axes: dict[str, Any] = {}
+    for name, levels, cut in dimensions:
+        if cut is None:
+            axes[name] = levels
+        elif isinstance(cut, pd.DatetimeIndex) or name.lower() in ("year", "period", "date"):
+            axes["year"] = _years(cut, levels)
+        elif name.lower().startswith("age"):
+            axes["age"] = _ages(_floats(cut))
+    if "age" not in axes or tuple(map(len, axes.values())) != rates.shape:
+        raise ValueError(
+            f"The ratetable's dimensions are {listed(names)}, but a rate table has age, perhaps a calendar "
+            "year, and strata, each with a label or cut point for every cell. Export it as a data frame."
+        )
+    frame = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    return frame.assign(rate=rates.ravel() * DAYS_PER_YEAR)
+
+
+def _ages(days: Array) -> Array:
+    if 0 < days.max() <= 150:
+        raise ValueError(
+            f"The ratetable's ages end at {days.max():g}, so they are not in days and the unit of its rates "
+            "is unknown. Export it from R as a data frame of yearly rates."
+        )
+    # Tables count 365, 365.24 or 365.25 days a year, and mean birthdays.
+    years, whole = days / DAYS_PER_YEAR, np.round(days / DAYS_PER_YEAR)
+    return np.where((whole > 0) & (np.abs(days - whole * DAYS_PER_YEAR) <= 1 + whole / 4), whole, years)
+
+
+def _years(cut: Any, labels: list[str]) -> Array:
+    """Decimal years from dates or, where the labels show the origin, from bare counts of days."""
+    named = pd.to_numeric(pd.Series(labels, dtype=object).str[:4], errors="coerce").to_numpy(float)
+    checkable = len(named) == len(cut) and (named > 1000).all()
+    dated = isinstance(cut, pd.DatetimeIndex)
+    for days in [cut] if dated else [_dates(cut, _DAYS_1960_TO_1970), _dates(cut, 0)]:
+        years = dates(pd.Series(days, name="year")).year
+        if (np.abs(years - named) < 5).all() if checkable else dated:
+            return np.where(np.abs(years - np.round(years)) < 2.5 / 365, np.round(years), years)
+    raise ValueError(
+        f"The cut points of the ratetable's years do not match their labels ({listed(labels, 3)}), so it is "
+        "unknown whether days count from 1960 or 1970. Set the cut points in R with as.Date()."
+    )

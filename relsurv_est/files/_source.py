@@ -1,0 +1,145 @@
+"""From a path to bytes, and from bytes to text."""
+
+import bz2
+import codecs
+import gzip
+import importlib
+import lzma
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from types import ModuleType
+
+from .._checks import warn
+
+FilePath = str | PathLike[str]
+
+_COMPRESSIONS = {rb"\x1f\x8b": gzip.decompress, rb"BZh\d1AY": bz2.decompress, rb"\xfd7zXZ": lzma.decompress}
+# The mark of UTF-32-LE starts with that of UTF-16-LE, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A local file and its content, decompressed."""
+
+    path: Path
+    data: bytes
+
+    @classmethod
+    def of(cls, path: FilePath) -> "Source":
+        if not isinstance(path, str | PathLike):
+            raise ValueError(
+                f"Give the path of a file, not a {type(path).__name__}. A life table that is already a "
+                "DataFrame goes to RateTable.from_frame."
+            )
+        file = Path(path).expanduser()
+        data = file.read_bytes()
+        for start, decompress in _COMPRESSIONS.items():
+            if re.match(start, data):
+                with parsing("a compressed file"):
+                    data = decompress(data)
+                break
+        if not data:
+            raise ValueError("The file is empty. Export or download it again.")
+        return cls(file, data)
+
+    @property
+    def suffix(self) -> str:
+        """The extension, in lower case, under that of any compression."""
+        return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.path.name.lower())).suffix
+
+    def utf8(self, encoding: str | None) -> bytes:
+        """The text as UTF-8, with no byte-order mark and every line ended by a line feed."""
+        data = self.data
+        marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+        if marked or encoding or not data.isascii() or b"\0" in data:
+            data = _decoded(data, marked or encoding, self.path.name).replace("\ufeff", "").encode()
+        if b"\0" in data:
+            raise ValueError(
+                "The file is damaged, or is not text. The formats are CSV and other text, Excel, Parquet, "
+                "Stata (.dta), SAS (.sas7bdat, .xpt) and R (.rda, .rds); export it as one of them."
+            )
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        # DOS programs end a file with Ctrl-Z.
+        return data.rstrip(b"\x1a\n") + b"\n" if data.endswith((b"\n\n", b"\x1a")) else _ended(data)
+
+
+def _ended(data: bytes) -> bytes:
+    return data if data.endswith(b"\n") else data + b"\n"
+
+
+def _decoded(data: bytes, encoding: str | None, name: str) -> str:
+    if encoding is None and b"\0" in data:
+        even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+        if max(even, odd) < len(data[:2000]) / 4 or min(even, odd) > max(even, odd) / 4:
+            return "\0"
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is unknown. Use a name such as 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        start = error.start
+    line = data.count(b"\n", 0, start) + 1
+    remedy = "'cp1252' (western Europe), 'cp1250' (central Europe) or 'cp1251' (Cyrillic)"
+    text = data.decode("cp1252", errors="replace")
+    if encoding is not None or "\ufffd" in text:
+        raise ValueError(
+            f"Line {line} is not {encoding or 'UTF-8'} text. Unless the file is damaged, pass its code page "
+            f"as encoding=, such as {remedy}."
+        )
+    example = (
+        re.split(r"[\s,;]", text[max(start - 20, 0) : start])[-1]
+        + re.split(r"[\r\n\t,;]", text[start : start + 20])[0]
+    )
+    warn(
+        f"{name} is not UTF-8 and does not name its code page. It is read as cp1252, which gives {example!r} "
+        f"in line {line}. Confirm or correct that with encoding=, such as {remedy}."
+    )
+    return text
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """Put the file's name before the message of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        if not isinstance(path, str | PathLike):
+            raise
+        raise ValueError(f"{Path(path).name}: {error}") from error.__cause__
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn whatever another library raises on a damaged file into one clear error."""
+    try:
+        yield
+    except ImportError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The file cannot be read as {kind} ({type(error).__name__}: {str(error).strip()[:300]}). It may "
+            "be damaged, cut short or of another format: export or download it again."
+        ) from error
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional reader, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This format needs {module}. Install it with: pip install 'relsurv_est[{extra}]'"
+        ) from error

@@ -1,0 +1,115 @@
+"""Delimited text: finding the separator, and splitting lines into cells."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from .._checks import check_choice
+from ._grid import HEAD, Row, Table, column_names, find_header, is_value, tabulate, title_of, usual
+from ._regular import read_regular
+from ._source import Source
+from ._values import Spelling, typed
+
+# In order of trust: a comma or a space is often part of a value, and a tab hardly ever.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+
+
+def read_text(
+    source: Source, spelling: Spelling, encoding: str | None, separator: str | None, header: int | None
+) -> Table:
+    """The table in a text file."""
+    data = source.utf8(encoding)
+    if declared := re.match(rb'"?sep=([\t;|,])"?[\t;|,]*(?=\n)', data):  # Excel's own first line.
+        data, separator = data[declared.end() :], separator or declared[1].decode()
+    if separator is None:
+        separator = _find_separator(data, header)
+    check_choice("separator", separator, _SEPARATORS)
+    head = list(islice(_rows(data, separator), HEAD + (header or 0)))
+    position = find_header(head, header)
+    names, frame = head[position], None
+    if separator != " " and len(names.texts) == len(names.cells) > 1:
+        below = head[position + 1 : position + 2]
+        start = _line_start(data, below[0].line) if below else len(data)
+        frame = read_regular(data[start:], separator, column_names(names, len(names.cells)), spelling)
+    if frame is None:
+        rows = list(_rows(data, separator))
+        if _has_row_names(data, rows[position:]):
+            rows[position] = Row(names.line, ["", *names.cells])
+        frame = tabulate(rows, position, source.path.name).frame
+    return Table(typed(frame, spelling, comma_separated=separator == ","), title_of(head[:position]))
+
+
+def _line_start(data: bytes, line: int) -> int:
+    return sum(map(len, islice(io.BytesIO(data), line - 1)))
+
+
+def _rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]:
+    """The rows that hold anything."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            text = "".join(cells)
+            # A value may run over lines, but one with a row's worth of separators has swallowed rows.
+            if checked and "\n" in text and _swallows(cells, separator):
+                raise csv.Error
+            if text.strip():
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error:
+        if checked:
+            raise ValueError(
+                f"A quotation mark in line {line} is not closed where its value ends, so the lines after it "
+                "would be lost. Close or remove it."
+            ) from None
+
+
+def _swallows(cells: list[str], separator: str) -> bool:
+    least = max(len(cells) - 1, 1)
+    if separator == " " or len(cells) == 1:
+        return True
+    return any(
+        "\n" in cell and (cell.count(separator) >= least or (cell is cells[-1] and cell.endswith("\n")))
+        for cell in cells
+    )
+
+
+def _find_separator(data: bytes, header: int | None) -> str:
+    """The most trusted separator that splits most lines, unless its first row is data to another one."""
+    data = data[_line_start(data, header or 1) :][:1_000_000]
+    chosen, first = None, 0
+    for separator in _SEPARATORS:
+        rows = list(islice(_rows(data, separator, checked=False), HEAD))
+        split = [row for row in rows if len(row.cells) > 1]
+        if not split or (2 * len(split) <= len(rows) and len(rows[len(rows) * 3 // 4].cells) == 1):
+            continue
+        width = usual(len(row.cells) for row in split[len(split) // 2 :])
+        fitting = [row for row in rows if len(row.cells) == width]
+        if chosen is None:
+            if separator == " " and len(rows[0].cells) == 1 and not any(map(is_value, fitting[-1].texts)):
+                continue  # One column of labels, some of several words.
+            chosen, first = separator, fitting[0].line
+        elif (
+            fitting[0].line < first
+            and any(row.line == first and any(map(is_value, row.texts)) for row in fitting)
+            and not any(text.endswith(chosen) for row in fitting for text in row.texts)
+        ):
+            chosen, first = separator, fitting[0].line
+    return chosen or ","
+
+
+def _has_row_names(data: bytes, rows: list[Row]) -> bool:
+    """Whether each row starts with a quoted name that has no header, as R's write.table leaves it."""
+    header, body = rows[0], rows[1:]
+    return (
+        bool(body)
+        and all(len(row.cells) == len(header.cells) + 1 for row in body)
+        and all(data.startswith(b'"', _line_start(data, row.line)) for row in rows[:2])
+        and all(row.cells[0].isdigit() for row in body)
+        and any(row.cells[-1].strip() for row in body)
+        and len({row.cells[0] for row in body}) == len(body)
+    )
