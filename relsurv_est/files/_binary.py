@@ -36,7 +36,10 @@ def read_excel(source: Source, spelling: Spelling, sheet: str | None, header: in
         sheets = pd.read_excel(
             io.BytesIO(source.data), None, header=None, dtype=object, na_filter=False, engine=engine
         )
-    cells = choose({name: cells for name, cells in sheets.items() if cells.size}, sheet, "sheet")
+    if sheet is None:  # A sheet of one column, beside a wider one, holds notes.
+        widest = max((cells.shape[1] for cells in sheets.values()), default=0)
+        sheets = {name: cells for name, cells in sheets.items() if cells.shape[1] > (widest > 1)}
+    cells = choose(sheets, sheet, "sheet")
     lines = enumerate(cells.to_numpy().tolist(), 1)
     rows = [Row(line, values) for line, values in lines if any(str(value).strip() for value in values)]
     table = tabulate(rows, find_header(rows[: HEAD + (header or 0)], header), source.path.name)

@@ -25,7 +25,7 @@ class Row(NamedTuple):
     """The cells of a row, and its line in the file, counted from 1."""
 
     line: int
-    cells: list[Any]
+    cells: Sequence[Any]
 
     @property
     def texts(self) -> list[str]:
@@ -71,7 +71,7 @@ def find_header(rows: Sequence[Row], line: int | None) -> int:
         return lines.index(line)
     lower = rows[len(rows) // 2 :]
     width, filled = usual(len(row.cells) for row in lower), usual(row.filled for row in lower)
-    best: tuple[tuple[bool, bool, int], int] | None = None
+    best: tuple[tuple[bool, bool, bool, int], int] | None = None
     for position, (row, below) in enumerate(pairwise([*rows, Row(0, [])])):
         texts = row.texts
         fits = len(texts) <= width <= len(row.cells)
@@ -80,13 +80,18 @@ def find_header(rows: Sequence[Row], line: int | None) -> int:
                 break  # The data have begun.
             continue
         named = row.filled + (not texts[0])  # The corner of a table is often blank.
-        remark = texts[0].startswith("#") or texts[0].endswith((",", ":"))
-        rank = (2 * named > filled and (fits or len(texts) == width - 1), not remark, named)
+        remark = texts[0].startswith("# ") or texts[0].endswith((",", ":"))
+        rank = (
+            2 * named > filled and (fits or len(texts) == width - 1),
+            not remark,
+            not any(map(is_value, texts)),
+            named,
+        )
         if best is None or rank > best[0] or (rank == best[0] and _follows_title(rows, position)):
             best = rank, position
         if not any(is_value(text) for later in rows[position + 1 :] for text in later.texts) and rank[0]:
             break  # In a table of words alone, a later row is never a better header.
-    if best is None or (2 * best[0][2] <= filled and best[0][2] < width):
+    if best is None or (2 * best[0][-1] <= filled and best[0][-1] < width):
         first = next(row for row in rows if row.filled >= filled)
         raise ValueError(
             f"There is no row of column names: {first} looks like data. Add one or, if the file has one, "
@@ -103,7 +108,7 @@ def _could_name(texts: list[str], below: list[str]) -> bool:
     numbers = [int(text) for text in values.values()]
     if all(FIRST_YEAR <= number <= LAST_YEAR for number in numbers):
         under = [below[place] for place in values if place < len(below)]
-        return 0 not in values and not (under and all(re.fullmatch(r"(1[6-9]|2\d)\d\d", t) for t in under))
+        return not (under and all(re.fullmatch(r"(1[6-9]|2\d)\d\d", t) for t in under))
     steps = set(np.diff(numbers).tolist())
     return len(numbers) > 2 and 0 not in values and steps <= {1, 4, 5, 10}
 
@@ -119,13 +124,21 @@ def _follows_title(rows: Sequence[Row], position: int) -> bool:
     )
 
 
+def warn_of_total(frame: pd.DataFrame, file: str) -> None:
+    """Warn of a last row of totals, which would pass for one more patient."""
+    first = frame.iloc[:, 0]
+    last = str(first.iloc[-1])
+    if re.fullmatch(r"(grand )?(totals?|sum):?", last.lower()) and (first == last).sum() == 1:
+        warn(f"The last row of {file} starts with {last!r}. It is kept: remove it if it sums the others.")
+
+
 def column_names(header: Row, width: int) -> list[str]:
     """Trimmed names for ``width`` columns. A column with none is ``unnamed_1``, by its place."""
     texts = [" ".join(text.split()) for text in header.texts]
     names = [text or f"unnamed_{place}" for place, text in enumerate(texts + [""] * (width - len(texts)), 1)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
-            f"More than one column is named {listed(repeated)} in {header}. Give each its own name, in one row."
+            f"More than one column is named {listed(repeated)} in {header}. Give each its own name."
         )
     return names
 
@@ -149,11 +162,9 @@ def tabulate(rows: list[Row], position: int, file: str) -> Table:
             continue
         if len(row.cells) < len(names) or len(row.texts) > len(names) or len(row.cells) != size:
             raise ValueError(
-                f"There are {counted(len(row.cells), 'field')} in {row}, but "
-                f"{width if len(row.cells) != width else size} in "
-                f"{'the header, ' + str(header) if len(row.cells) != width else 'most rows'}. Mend or remove "
-                "the line, and quote values that hold the separator. If the header or the separator is "
-                "mistaken, pass header= or separator=."
+                f"The header, {header}, has {counted(width, 'field')} and most rows have {size}, but {row} "
+                f"has {len(row.cells)}. Mend or remove the line, and quote values that hold the separator. "
+                "If the header or the separator is mistaken, pass header= or separator=."
             )
     if notes:
         warn(f"{file} ends in notes, which are left out: {listed(notes, 3, quote=False, separator='; ')}.")

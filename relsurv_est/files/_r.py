@@ -1,5 +1,6 @@
 """R's data frames and ``ratetable`` objects. Files are parsed as data; no R code in them is run."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,8 +41,8 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> pd.DataFra
     with parsing("an R file"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor|Tag not implemented")
         warnings.filterwarnings("error", "Exception while decoding")
-        extension = ".rda" if source.data.startswith(b"RD") else ".rds"
-        parsed = rdata.parser.parse_data(source.data, extension=extension)
+        parsed = _parse(rdata.parser, source.data)
+        _drop_functions(parsed.object, rdata.parser.RObjectType)
         content = rdata.conversion.convert(
             parsed, constructors, default_encoding=encoding or parsed.extra.encoding or "utf-8"
         )
@@ -53,8 +54,43 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> pd.DataFra
     return table if isinstance(table, pd.DataFrame) else _cells(table)
 
 
+def _parse(parser: Any, data: bytes) -> Any:
+    try:
+        return parser.parse_data(data, extension=".rda" if data.startswith(b"RD") else ".rds")
+    except ValueError as error:
+        if "not a valid RObjectType" not in str(error):
+            raise
+    # The survival package's tables carry a function, whose environment has markers that rdata does not know.
+    # The function is not needed, so they can be read as the marker of the global environment.
+    from rdata.parser._xdr import ParserXDR
+
+    class Lenient(ParserXDR):
+        def parse_R_object(self, *args: Any, **kwargs: Any) -> Any:
+            with self.file.getbuffer() as buffer:
+                at = self.file.tell()
+                if buffer[at : at + 4] in (b"\0\0\0\xfa", b"\0\0\0\xfc"):
+                    buffer[at + 3] = parser.RObjectType.GLOBALENV.value
+            return super().parse_R_object(*args, **kwargs)
+
+    stream = memoryview(re.sub(rb"\A(RDX\d\n)?X\n", b"", data))
+    altrep = parser.DEFAULT_ALTREP_MAP
+    return Lenient(stream, expand_altrep=True, altrep_constructor_dict=altrep).parse_all()
+
+
+def _drop_functions(item: Any, types: Any) -> None:
+    """Replace functions by NULL, as rdata fails to convert some."""
+    if item.info.type is types.CLO:
+        item.info.type, item.attributes = types.NILVALUE, None
+    parts = item.value if item.info.type in (types.LIST, types.VEC) else []
+    for part in (*parts, item.attributes):
+        if part is not None:
+            _drop_functions(part, types)
+
+
 def _floats(values: Any) -> Array:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan) + np.zeros(())
+    # R's NA is a signalling NaN, which would set off a warning in any sum.
+    floats = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isnan(floats), np.nan, floats)
 
 
 def _dates(days: Any, days_to_1970: int) -> pd.DatetimeIndex:
@@ -95,6 +131,8 @@ def _column(values: Any) -> Any:
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray | list):
         return values
     values = np.asarray(values)
+    if values.dtype.kind == "f":
+        return _floats(values)
     return values.tolist() if values.dtype.kind in "UO" else values
 
 

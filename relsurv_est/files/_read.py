@@ -1,13 +1,14 @@
 """One reader for every format."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .._checks import as_list, check_choice, check_count, listed
 from ._binary import read_excel, read_parquet, read_sas, read_stata
-from ._grid import Table
+from ._grid import Table, warn_of_total
 from ._r import read_r
 from ._source import FilePath, Source, naming
 from ._text import read_text
@@ -96,7 +97,10 @@ def read_table(
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header}
     with naming(path):
-        return load(path, **options, text=text, na_values=na_values, sheet=sheet, name=name).frame
+        frame = load(path, **options, text=text, na_values=na_values, sheet=sheet, name=name).frame
+    if frame.size:
+        warn_of_total(frame, Path(path).name)
+    return frame
 
 
 def load(path: FilePath, **options: Any) -> Table:

@@ -5,7 +5,9 @@ decimal point. The bytes at the edges of the fields show where that could happen
 """
 
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from .._types import Array
 from ._values import Spelling
 
 _NEWLINE, _QUOTE, _SPACE, _POINT, _ZERO, _NINE = b'\n" .09'
+_SAMPLE = 20_000
 
 
 def read_regular(body: bytes, separator: str, names: list[str], spelling: Spelling) -> pd.DataFrame | None:
@@ -24,12 +27,13 @@ def read_regular(body: bytes, separator: str, names: list[str], spelling: Spelli
         return None
     text, maybe_grouped = set(spelling.text), {}
     starts = np.append(0, ends[:-1, -1] + 1)
-    for name, end in zip(names, ends.T, strict=True):
+    for name, end in zip(names, map(np.ascontiguousarray, ends.T), strict=True):
         start, starts = starts + (data[starts] == _QUOTE), end + 1
         stop = end - (data[end - 1] == _QUOTE)
         first, second = data[start], data.take(start + 1, mode="clip")
         padded = (first == _ZERO) & (second >= _ZERO) & (second <= _NINE)
-        if (padded | (first <= _SPACE) & (stop > start) | (data[stop - 1] <= _SPACE) & (stop > start)).any():
+        spaced = (np.minimum(first, data[stop - 1]) <= _SPACE) & (stop > start)
+        if padded.any() or spaced.any():
             text.add(name)
         maybe_grouped[name] = (stop - start > 4) & (data.take(stop - 4, mode="clip") == _POINT)
     try:
@@ -57,17 +61,24 @@ def _field_ends(data: Array, separator: int, width: int) -> Array | None:
 def _parse(
     body: bytes, separator: str, names: list[str], text: Collection[object], spelling: Spelling
 ) -> pd.DataFrame:
-    frame = pd.read_csv(
-        io.BytesIO(body),
+    read = partial(
+        pd.read_csv,
         sep=separator,
         header=None,
-        dtype={place: object for place, name in enumerate(names) if name in text},
         keep_default_na=False,
         na_values=["", *spelling.na_values],
         skipinitialspace=True,
         float_precision="round_trip",
         low_memory=False,
     )
+    dtypes: dict[Hashable, Any] = {place: object for place, name in enumerate(names) if name in text}
+    frame = read(io.BytesIO(body), dtype=dtypes, nrows=_SAMPLE)
+    if len(frame) == _SAMPLE:
+        # Text that repeats itself is parsed fastest as categories.
+        for place, values in frame.items():
+            if values.dtype.kind == "O" and values.nunique() < 0.9 * _SAMPLE:
+                dtypes[place] = "category"
+        frame = read(io.BytesIO(body), dtype=dtypes)
     frame.columns = pd.Index(names)
     return frame
 

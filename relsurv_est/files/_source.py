@@ -6,6 +6,7 @@ import gzip
 import importlib
 import lzma
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -63,7 +64,8 @@ class Source:
         data = self.data
         marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         if marked or encoding or not data.isascii() or b"\0" in data:
-            data = _decoded(data, marked or encoding, self.path.name).replace("\ufeff", "").encode()
+            text = _decoded(data, marked or encoding, self.path.name).replace("\ufeff", "")
+            data = unicodedata.normalize("NFC", text).encode()
         if b"\0" in data:
             raise ValueError(
                 "The file is damaged, or is not text. The formats are CSV and other text, Excel, Parquet, "
@@ -71,12 +73,9 @@ class Source:
             )
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        # DOS programs end a file with Ctrl-Z.
-        return data.rstrip(b"\x1a\n") + b"\n" if data.endswith((b"\n\n", b"\x1a")) else _ended(data)
-
-
-def _ended(data: bytes) -> bytes:
-    return data if data.endswith(b"\n") else data + b"\n"
+        if not data.endswith(b"\n") or data.endswith(b"\n\n"):
+            data = data.rstrip(b"\x1a\n") + b"\n"  # DOS programs end a file with Ctrl-Z.
+        return data
 
 
 def _decoded(data: bytes, encoding: str | None, name: str) -> str:
@@ -94,7 +93,9 @@ def _decoded(data: bytes, encoding: str | None, name: str) -> str:
     line = data.count(b"\n", 0, start) + 1
     remedy = "'cp1252' (western Europe), 'cp1250' (central Europe) or 'cp1251' (Cyrillic)"
     text = data.decode("cp1252", errors="replace")
-    if encoding is not None or "\ufffd" in text:
+    as_utf8 = data.decode(errors="replace")
+    mixed = len(re.findall(r"[^\0-\x7f]", as_utf8)) > 2 * as_utf8.count("\ufffd")  # Mostly UTF-8 after all.
+    if encoding is not None or mixed or "\ufffd" in text:
         raise ValueError(
             f"Line {line} is not {encoding or 'UTF-8'} text. Unless the file is damaged, pass its code page "
             f"as encoding=, such as {remedy}."

@@ -38,7 +38,8 @@ def read_text(
         if _has_row_names(data, rows[position:]):
             rows[position] = Row(names.line, ["", *names.cells])
         frame = tabulate(rows, position, source.path.name).frame
-    return Table(typed(frame, spelling, comma_separated=separator == ","), title_of(head[:position]))
+    frame = typed(frame, spelling, comma_separated=separator == ",")
+    return Table(frame, title_of(head[:position]))
 
 
 def _line_start(data: bytes, line: int) -> int:
@@ -58,7 +59,7 @@ def _rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]
             if checked and "\n" in text and _swallows(cells, separator):
                 raise csv.Error
             if text.strip():
-                yield Row(line, cells)
+                yield Row(line, tuple(cells))  # The garbage collector soon stops visiting a tuple.
             line = reader.line_num + 1
     except csv.Error:
         if checked:
@@ -95,8 +96,9 @@ def _find_separator(data: bytes, header: int | None) -> str:
             chosen, first = separator, fitting[0].line
         elif (
             fitting[0].line < first
-            and any(row.line == first and any(map(is_value, row.texts)) for row in fitting)
-            and not any(text.endswith(chosen) for row in fitting for text in row.texts)
+            and (texts := next((row.texts for row in fitting if row.line == first), None))
+            and any(map(is_value, texts))
+            and not any(text.endswith(chosen) for text in texts)
         ):
             chosen, first = separator, fitting[0].line
     return chosen or ","

@@ -14,6 +14,10 @@ from .._checks import as_list, check_number, check_times, listed, refuse_rows, s
 from .._types import Array
 from ..columns._frame import as_frame
 from ..columns._labels import match_levels, means_sex, spelling_key
+from ..files._hmd import HmdFile, hmd_files
+from ..files._life_table import read_life_table
+from ..files._pooling import hmd_cells
+from ..files._source import naming
 from ..reporting._html import html_view
 from . import _walk
 from ._axes import Axes
@@ -133,13 +137,55 @@ class RateTable:
 
     @classmethod
     def read(cls, path: str | PathLike[str], **options: Any) -> "RateTable":
-        """Read a table from a file."""
-        raise NotImplementedError
+        """Read a table from a file in any format of `read_table`, an R ``ratetable``, or one HMD file.
+
+        Usual column names are recognised in any case: ``age``, ``year``, ``sex``, ``rate``, ``mx``, ``qx``,
+        ``deaths``, ``person_years``, and Stata's ``_age``, ``_year`` and ``prob``. Other columns of labels
+        become strata, named in lower case, if they tell the rows of a cell apart. Counts are preferred to a
+        rate that agrees with them, since they can be redrawn, and a rate is preferred to a probability.
+
+        Parameters
+        ----------
+        path : str or path
+            A file with one row a cell, or a wide one with a column for each year, age or sex.
+        **options
+            Those of `from_frame`, which override what is recognised, and those of `read_table`. For a wide
+            file, ``cells=`` is ``"rate"`` (the default), ``"death_probability"`` or ``"survival"``.
+        """
+        with naming(path):
+            found = read_life_table(path, options)
+            if isinstance(found, HmdFile):
+                return cls._from_hmd([found])
+            return cls.from_frame(found[0], **found[1])
 
     @classmethod
     def from_hmd(cls, *paths: str | PathLike[str]) -> "RateTable":
-        """Read a table from Human Mortality Database files."""
-        raise NotImplementedError
+        """Read a table, by sex, from period files of the Human Mortality Database.
+
+        Raw cells at the oldest ages are empty, zero or wild. So in each year and sex, ages 100 and over are
+        pooled into one open-ended rate, together with as many younger ages (from 80) as it takes to hold
+        20 deaths. A file of rates has no counts: there the pool starts at least six years below the first
+        age with no death, and is weighted by a life table's person-years. The HMD's life tables are already
+        smooth, and are kept as they are. Years that the HMD leaves missing are holes.
+
+        Parameters
+        ----------
+        *paths : str or path
+            In any order: a file of deaths and one of exposures, which give a table that can be redrawn (see
+            `sample`); or one of death rates; or the life tables of one or both sexes.
+
+        See Also
+        --------
+        read_hmd : The cells as published, for `PopMortModel` to smooth.
+        """
+        return cls._from_hmd(hmd_files(paths))
+
+    @classmethod
+    def _from_hmd(cls, files: list[HmdFile]) -> "RateTable":
+        rows = _rows(hmd_cells(files), "age", "year", ["sex"])
+        if "rate" in rows.frame:
+            return cls._fixed(rows.axes, rows.rates("rate", None))
+        return cls._estimated(rows.axes, *rows.counts("deaths", "person_years", "pool"))
 
     @property
     def ages(self) -> Array:
@@ -291,7 +337,7 @@ class RateTable:
     def plot(self, ax: "PlotAxes | None" = None, **strata: Any) -> "PlotAxes":
         """Draw one stratum's rates as a level plot over year and age, or over age alone if there is no year.
 
-        ``strata`` choose the stratum, as in ``plot(sex="male")``; the default is the first, named in the title.
+        ``strata`` choose the stratum, as in ``plot(sex="male")``; the default is the first.
         """
         self._check_strata(strata)
         chosen = {name: strata.get(name, levels[0]) for name, levels in self._axes.strata.items()}  # type: ignore[call-overload]
@@ -302,9 +348,9 @@ class RateTable:
     def _distribution(self) -> Sampling:
         if self._sampling is None:
             raise ValueError(
-                "This rate table has no sampling distribution: it holds rates, but not the counts behind them. "
-                "Build it from counts, with RateTable.from_frame(counts, deaths=..., person_years=...) or "
-                "RateTable.from_hmd(deaths_file, exposures_file), or smooth them with "
+                "This rate table has no sampling distribution: it holds rates, but not the counts behind "
+                "them. Build it from counts, with RateTable.from_frame(counts, deaths=..., person_years=...) "
+                "or RateTable.from_hmd(deaths_file, exposures_file), or smooth them with "
                 "PopMortModel(formula).fit(counts).rate_table()."
             )
         return self._sampling
