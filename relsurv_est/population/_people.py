@@ -50,7 +50,7 @@ class People:
         return np.ravel_multi_index((self.stratum, y, a), self.rates.shape)
 
     def hazard_at(self, times: Array) -> Array:
-        """Λ*(t) at rising times that everyone shares, of shape (people, times)."""
+        """Λ*(t) of shape (people, times), at rising times: one row of them for all, or one for each."""
         return _walk.cumulative(*self.arrays, np.array(times, float, ndmin=2))
 
     def hazard_until(self, own_times: Array) -> Array:
@@ -86,8 +86,11 @@ class People:
 
     def check_cover(
         self, axes: Axes, start: Array | float, stop: Array | float, table: str = "rate table"
-    ) -> None:
-        """Warn of time spent outside the table's years or below its ages; refuse people wholly outside."""
+    ) -> bool:
+        """Whether time is spent outside the table's years or below its ages, which draws a warning.
+
+        People who are wholly outside are refused.
+        """
         first, last = (-np.inf, np.inf) if axes.years is None else (axes.years[0], axes.year_end)
         # Days counted at 365.241 a year drift against the calendar, so a day's overhang is no news.
         slack = 1.5 / 365
@@ -95,7 +98,7 @@ class People:
         late = axes.years is not None and (self.year + stop).max() > last + slack
         young = self.age.min() < axes.ages[0]
         if not (early or late or young):
-            return
+            return False
         opens, closes = np.maximum(first - self.year, axes.ages[0] - self.age), last - self.year
         inside = np.minimum(stop, closes) - np.maximum(start, opens)
         spans = [f"ages from {axes.ages[0]:g}"] if young else []
@@ -116,6 +119,7 @@ class People:
                 f"{100 * share:.3g}% of the person-time is outside the {table} and takes the nearest cell's rate. "
                 f"{facts} If that is too much, extend the table or censor earlier, and check that time is in years."
             )
+        return bool(share > 1e-12)
 
 
 def refuse_cells(axes: Axes, holes: Array, table: str = "rate table") -> None:

@@ -1,6 +1,7 @@
 """Reading who people are (age, date of diagnosis and strata) from a frame."""
 
-from collections.abc import Hashable
+import copy
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._checks import refuse_rows, rows
 from .._types import Array
 from ..columns._dates import Dates, dates
 from ..columns._frame import evaluate, loose_name, no_column
-from ..columns._labels import Labels
+from ..columns._labels import Groups, Labels
 from ..columns._numbers import years
 from ._axes import Axes
 from ._people import People
@@ -30,6 +31,40 @@ class Subjects:
         self.gaps: dict[Hashable, tuple[pd.Series, Array]] = {}
         if birth_date is not None and age not in ("age", None):
             raise ValueError(f"Give age={age!r} or birth_date={birth_date!r}, not both.")
+
+    def take(self, index: Array) -> "Subjects":
+        """Some of the rows, none with gaps. What has been read is kept, since a part may be ambiguous alone."""
+        part = Subjects(self.frame.iloc[index], self._age, self._date, self._birth_date)
+        part._labels = {
+            key: (values.iloc[index], labels.take(index)) for key, (values, labels) in self._labels.items()
+        }
+        if "age" in vars(self):
+            part.age = self.age[index]
+        if "diagnosis" in vars(self):
+            day = self.diagnosis.day
+            part.diagnosis = Dates(self.diagnosis.year[index], None if day is None else day[index])
+        return part
+
+    def detached(self) -> "Subjects":
+        """The same people, safe from later changes to the caller's frame."""
+        own = copy.copy(self)
+        own.frame, own.gaps = self.frame.copy(), {}
+        own._labels = {key: (values.copy(), labels) for key, (values, labels) in self._labels.items()}
+        return own
+
+    def labelled(self, expressions: Sequence[Hashable], role: str) -> dict[Hashable, Labels]:
+        """The labels of some columns, which must be complete."""
+        labels = {expression: self.labels(expression, role)[1] for expression in expressions}
+        try:
+            self.refuse_gaps()
+        finally:  # A fitted estimator keeps its subjects, and one refused call must not spoil the next.
+            for expression in expressions:
+                if self.gaps.pop(expression, None) is not None:
+                    del self._labels[expression]
+        return labels
+
+    def groups(self, expressions: Sequence[Hashable], role: str) -> Groups:
+        return Groups.of(self.labelled(expressions, role), len(self.frame))
 
     def note_gaps(self, values: pd.Series, missing: Array) -> None:
         if missing.any():

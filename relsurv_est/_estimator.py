@@ -1,0 +1,184 @@
+"""What all estimators of a cohort's survival share."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from ._checks import as_list, check_times
+from ._types import TIE, Array
+from .cohort._cohort import CohortOptions, Reading
+from .population._subjects import Subjects
+from .reporting._html import html_view
+from .reporting._measures import choose_measures
+from .reporting._query import Query
+
+
+class Displayed(BaseEstimator):
+    """An estimator that Jupyter shows with its results once it is fitted."""
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} has not been fitted. Call fit(X) first.")
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_fitted", False)
+
+    def _forget(self) -> None:
+        """Start a fit. If it fails, no earlier result can be taken for the new one."""
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)
+        self._fitted = False
+
+    def _facts(self) -> Mapping[str, object]:
+        raise NotImplementedError
+
+    def _preview(self) -> pd.DataFrame | None:
+        return None
+
+    def _repr_html_(self) -> str:
+        if not self.__sklearn_is_fitted__():
+            return html_view(type(self).__name__, self.get_params(deep=False), notes=["Not fitted."])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = self._preview()
+        return html_view(type(self).__name__, self._facts(), table, [str(note.message) for note in caught])
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+
+@dataclass(repr=False, eq=False)
+class SurvivalEstimator(CohortOptions, Displayed):
+    """The options of every estimator of a cohort's survival.
+
+    Parameters
+    ----------
+    formula : str
+        ``"Surv(time, event) ~ covariates"``, or ``"Surv(time, event, entry=...) ~ ..."`` for late entry. The
+        arguments are expressions over columns; ``time`` and ``entry`` are years since diagnosis, timedeltas
+        or dates. With no left side the outcome is ``y``. Formulas are code: never take them from strangers.
+    rate_table : RateTable
+        The mortality of the patients' general population. Its strata are matched to columns of the same name.
+    age : str
+        Column or expression: age in years at diagnosis.
+    date : str
+        Column or expression: date or decimal year of diagnosis.
+    birth_date : str, optional
+        Column or expression that stands in for ``age``.
+    max_time : float, optional
+        Censor everyone this many years after diagnosis.
+    period : tuple, optional
+        ``(first_day, last_day)``: use only the follow-up within this calendar window (period analysis).
+    weights : str, optional
+        Column or expression of sampling weights.
+    missing : {"raise", "drop"}
+        Whether rows with missing values are an error, or are left out with a warning.
+
+    Attributes
+    ----------
+    n_patients_, n_deaths_ : int
+        The patients who are ever at risk, and the deaths among them within follow-up.
+    n_dropped_ : int
+        Rows left out for missing values.
+    n_unobserved_ : int
+        Rows that are never at risk, such as those outside ``period``.
+    """
+
+    _measures: ClassVar[tuple[str, ...]]
+    _default_measures: ClassVar[tuple[str, ...]] = ("relative_survival",)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # So that help() on a class shows the options that it inherits.
+        if cls.__module__.startswith(__package__):
+            cls.__doc__ = "\n\n".join(inspect.cleandoc(own.__doc__) for own in cls.__mro__[:2] if own.__doc__)
+
+    def _needs(self, subjects: Subjects) -> None:
+        """Read the columns that this estimator adds, so that missing values in them are found with the rest."""
+
+    def _start(self, X: Any, y: Any, **options: Any) -> Reading:
+        """Read the cohort for a fit, and record what was read."""
+        self._forget()
+        reading = self._read(X, y, self._needs, **options)
+        self._cohort, self._rows, self._table = reading.cohort, reading.rows, self.rate_table
+        self.n_dropped_, self.n_unobserved_ = reading.n_missing, reading.n_unobserved
+        observed = reading.cohort.observed if reading.n_unobserved else slice(None)
+        self.n_patients_, self.n_deaths_ = (
+            len(reading.cohort.dead[observed]),
+            int(reading.cohort.dead[observed].sum()),
+        )
+        self.feature_names_in_ = np.array(reading.subjects.frame.columns, dtype=object)
+        self.n_features_in_ = len(self.feature_names_in_)
+        return reading
+
+    def _query(self, times: Any, measure: Any, **options: Any) -> Query:
+        raise NotImplementedError
+
+    def _tabulate(self, query: Query, level: float, ci: str | None) -> pd.DataFrame:
+        """Answer a query. Every table and plot passes through here, where a strategy puts in its intervals."""
+        return query.table(level, ci)
+
+    def _choose_measures(self, measure: Any) -> list[str]:
+        self._check_fitted()
+        return choose_measures(measure, self._default_measures, self._measures)
+
+    def _one_measure(self, measure: Any) -> str:
+        if len(as_list(measure)) > 1:
+            raise ValueError(f"Give one measure here, not {measure!r}.")
+        return self._choose_measures(measure)[0]
+
+    def _default_times(self, given: float | None = None) -> Array:
+        """Whole years up to the last follow-up."""
+        last = self._cohort.exit.max()
+        years = np.arange(1, int(last + TIE) + 1)
+        years = years[years > (given or 0)]
+        return years if years.size else np.array([last])
+
+    def _plot_times(self, times: Any, given: float | None, count: int) -> Array:
+        """The caller's times, or an even grid up to the caller's one time or the last follow-up."""
+        if np.ndim(times) > 0:
+            return np.unique(check_times(times))
+        last = self._cohort.exit.max() if times is None else check_times(times)[0]
+        return np.linspace(given or 0.0, last, count)
+
+    def _facts(self) -> Mapping[str, object]:
+        facts = {
+            "formula": self.formula,
+            "rate table": self._table,
+            "patients": f"{self.n_patients_:,}",
+            "deaths": f"{self.n_deaths_:,}",
+        }
+        unused = {"dropped for missing values": self.n_dropped_, "never at risk": self.n_unobserved_}
+        defaults = vars(type(self)(self.formula, self.rate_table))
+        options = {
+            name: value
+            for name, value in self.get_params(deep=False).items()
+            if repr(value) != repr(defaults[name])
+        }
+        return facts | {name: f"{count:,}" for name, count in unused.items() if count} | options
+
+
+def check_given(given: float | None, times: Array) -> float | None:
+    """The time that patients are known to have survived."""
+    if given is None:
+        return None
+    if np.ndim(given) > 0:
+        raise ValueError(f"given must be one time, not {given!r}.")
+    start = float(check_times(given, "given")[0])
+    if times.min() < start - TIE:
+        raise ValueError(
+            f"Times count from diagnosis, so none may come before given={given}. For five more years, ask for "
+            f"time {start + 5:g}."
+        )
+    return start
+
+
+def prediction_frame(values: Array, index: pd.Index, times: Array) -> pd.DataFrame:
+    return pd.DataFrame(values, index=index, columns=pd.Index(times, name="time"))

@@ -1,0 +1,119 @@
+"""Reading follow-up from the formula or from ``y``, as years since diagnosis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed, refuse_rows
+from .._types import TIE, Array
+from ..columns._dates import holds_dates
+from ..columns._frame import as_frame, evaluate
+from ..columns._numbers import events, years
+from ..population._subjects import Subjects
+from ._formula import outcome
+
+LONGEST = 200
+
+
+class FollowUp(NamedTuple):
+    """Arrays in which a missing value is still NaN, and the column that the exit came from."""
+
+    entry: Array
+    exit: Array
+    event: Array
+    source: pd.Series
+
+    def take(self, index: Array) -> "FollowUp":
+        return FollowUp(self.entry[index], self.exit[index], self.event[index], self.source.iloc[index])
+
+
+def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
+    time, event, entry = _columns(subjects.frame, left, y)
+    exit_time = _since_diagnosis(subjects, time)
+    refuse_rows(
+        exit_time < -TIE, time, "puts the exit before diagnosis", "Correct these rows or remove them."
+    )
+    refuse_rows(exit_time > LONGEST, time, f"is over {LONGEST} years", units_remedy(time))
+    died = events(event)
+    subjects.note_gaps(event, np.isnan(died))
+    if entry is None:
+        return FollowUp(np.zeros(len(died)), np.maximum(exit_time, 0), died, time)
+    entry_time = _since_diagnosis(subjects, entry)
+    refuse_rows(
+        entry_time < -TIE,
+        entry,
+        "puts the entry before diagnosis",
+        "The earliest entry is diagnosis, time 0.",
+    )
+    refuse_rows(
+        exit_time < entry_time - TIE,
+        time,
+        f"is before the entry {entry.name!r}",
+        "Correct or remove these rows.",
+    )
+    return FollowUp(np.maximum(entry_time, 0), np.maximum(exit_time, 0), died, time)
+
+
+def units_remedy(time: pd.Series) -> str:
+    return (
+        f"Follow-up time must be in years: write Surv({time.name} / 365.241, ...) if it is in days, or "
+        f"Surv({time.name} / 12, ...) if it is in months."
+    )
+
+
+def _since_diagnosis(subjects: Subjects, values: pd.Series) -> Array:
+    if holds_dates(values):
+        return subjects.dates(values).since(subjects.diagnosis)
+    result = years(values)
+    subjects.note_gaps(values, np.isnan(result))
+    return result
+
+
+def _columns(frame: pd.DataFrame, left: str, y: Any) -> tuple[pd.Series, pd.Series, pd.Series | None]:
+    if left and y is not None:
+        raise ValueError(
+            "The outcome is given twice, in the formula's Surv(...) and in y. Leave one of them out."
+        )
+    if left:
+        time, event, entry = outcome(left)
+        return (
+            evaluate(frame, time, "the time in Surv()"),
+            evaluate(frame, event, "the event in Surv()"),
+            None if entry is None else evaluate(frame, entry, "the entry in Surv()"),
+        )
+    if y is None:
+        raise ValueError(
+            "There is no outcome. Write 'Surv(time, event) ~ ...', or pass the time and event as y."
+        )
+    if isinstance(y, np.ndarray):
+        if y.dtype.names is None:
+            raise ValueError(
+                "y must be a structured array or a DataFrame, so that its time and event have names."
+            )
+        y = pd.DataFrame(y)
+    y = as_frame(y, "y")
+    if len(y) != len(frame):
+        raise ValueError(
+            f"X has {len(frame):,} rows and y has {len(y):,}; they must describe the same patients."
+        )
+    if (
+        not (y.index.equals(frame.index) or isinstance(y.index, pd.RangeIndex))
+        and y.index.isin(frame.index).all()
+    ):
+        raise ValueError(
+            "y has X's rows in another order, and rows are matched by position. Pass y.loc[X.index]."
+        )
+    y = y.set_axis(frame.index)
+    names = [name for name in y.columns if name != "entry"]
+    if len(names) != 2:
+        raise ValueError(f"y must have a time, an event and perhaps an 'entry', but has {listed(y.columns)}.")
+    # scikit-survival puts the event first, and a frame usually the time; the names or the values tell which.
+    first, second = (_event_likeness(y[name]) for name in names)
+    time_name, event_name = names[::-1] if first > second else names
+    return y[time_name], y[event_name], y["entry"] if "entry" in y.columns else None
+
+
+def _event_likeness(values: pd.Series) -> tuple[bool, bool, bool, bool]:
+    binary = values.dtype.kind in "biuf" and bool(values.dropna().isin([0, 1]).all())
+    return values.dtype.kind == "b", values.name == "event", values.name != "time", binary

@@ -1,0 +1,246 @@
+"""What the non-parametric estimators share: everything but the choice of a weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_choice, check_times, warn
+from .._estimator import check_given
+from .._grouped import GroupedEstimator
+from .._types import TIE, Array
+from ..cohort._cohort import Cohort, Reading, check_table
+from ..cohort._standard import Standard, Standardization, check_standard
+from ..population._overlay import Overlay
+from ..population._subjects import Subjects
+from ..population._table import RateTable
+from ..reporting._curves import plot_at_risk, plot_curves
+from ..reporting._measures import SURVIVAL, YEARS_LOST
+from ..reporting._query import Query
+from ._layout import Evaluation, Layout
+from ._life_table import interval_breaks
+from ._life_table_frame import life_table_frame
+from ._sample import Estimate, Request, Sample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class NonParametricEstimator(GroupedEstimator):
+    """The options of every non-parametric estimator, in which the right side of the formula makes groups.
+
+    Parameters
+    ----------
+    intervals : float or list of float, optional
+        Estimate by life table, with intervals of this width in years or with these breaks. Follow-up ends at
+        the last break. The default is exact, continuous time.
+    form : {"product-limit", "exponential"}
+        Whether survival is the product integral of the hazard, or the exponential of its sum. In a life table,
+        the actuarial estimate or the transformed interval hazard.
+    standard : Standard, optional
+        The mix of patients to standardise to.
+    standardize : {"strata", "weights"}
+        Average the strata's estimates (the traditional way), or weight each patient (Brenner's).
+
+    Attributes
+    ----------
+    standard_weights_ : DataFrame
+        With a standard: each stratum's ``weight`` in each group, beside its ``observed`` share.
+    """
+
+    intervals: float | Sequence[float] | None = None
+    form: str = "product-limit"
+    standard: Standard | None = None
+    standardize: str = "strata"
+
+    _measures = SURVIVAL
+    #: Whether patients who are never at risk still count towards expected survival.
+    _keeps_unobserved = False
+
+    def _estimate(self, sample: Sample, measure: str) -> Estimate:
+        """One measure and its variance at the requested times. This is all that a subclass must define."""
+        raise NotImplementedError
+
+    def _reference_table(self) -> RateTable | None:
+        return None
+
+    def _potential_follow_up(self, reading: Reading) -> Array | None:
+        """How long each patient's counterpart in the population is followed, if not as long as the patient."""
+        return None
+
+    def _check(self, reading: Reading, overlay: Overlay | None) -> None:
+        """Refuse, or warn of, a cohort that this estimator does not suit."""
+
+    def _needs(self, subjects: Subjects) -> None:
+        super()._needs(subjects)
+        if (reference := self._reference_table()) is not None:
+            subjects.read_for(check_table(reference, "reference_table")._axes, "reference table")
+        if self.standard is not None:
+            check_standard(self.standard)._labels(subjects)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check and take in a cohort. The sums are made later, up to the times that are asked for.
+
+        Parameters
+        ----------
+        X : DataFrame
+            One row a patient.
+        y : structured array or DataFrame, optional
+            The time and the event, if the formula has no left side.
+        """
+        check_choice("form", self.form, ("product-limit", "exponential"))
+        check_choice("standardize", self.standardize, ("strata", "weights"))
+        last = np.inf if np.ndim(self.intervals) == 0 else interval_breaks(self.intervals, 0.0)[-1]
+        reading = self._start(X, y, last=last, keep_unobserved=self._keeps_unobserved)
+        cohort, subjects = reading.cohort, reading.subjects
+        self._outside, self._form = reading.outside, self.form
+        self._breaks = (
+            None
+            if self.intervals is None
+            else interval_breaks(self.intervals, cohort.exit.max(), self.max_time)
+        )
+        _warn_of_coarse_times(cohort, self._breaks)
+
+        self._reference, overlay = self._reference_table(), None
+        if self._reference is not None:
+            self._reference_people = self._reference._follow(subjects, cohort.exit, "reference table")
+            self._reference_people.check_cover(
+                self._reference._axes, cohort.entry, cohort.exit, "reference table"
+            )
+            overlay = Overlay.of(cohort.people, self._reference_people)
+        self._check(reading, overlay)
+        standardization = None
+        if self.standard is not None:
+            mass = cohort.weight * cohort.observed
+            standardization = Standardization.of(self.standard, subjects, self._groups, mass)
+            self.standard_weights_ = standardization.frame(mass)
+        potential = self._potential_follow_up(reading)
+        self._layout = Layout(
+            cohort, self._groups, standardization, self.standardize == "strata", overlay, potential
+        )
+        self._fitted = True
+        return self
+
+    def _default_times(self, given: float | None = None) -> Array:
+        if self._breaks is None:
+            return super()._default_times(given)
+        later = self._breaks[self._breaks > (given or 0) + TIE]
+        return later if later.size else self._breaks[-1:]
+
+    def _request(self, times: Array, given: float | None) -> Request:
+        given = check_given(given, times)
+        if given is not None and self._breaks is not None and np.abs(self._breaks - given).min() > TIE:
+            raise ValueError(
+                f"In a life table, given= must be one of the breaks, not {given:g}. Add it to intervals=."
+            )
+        return Request(times, given, self._form, self._breaks, self._cohort.late_entry)
+
+    def _reach(self, horizon: float) -> Array:
+        """How long after diagnosis each patient's rates matter, having checked that the tables hold them."""
+        cohort, potential, breaks = self._cohort, self._layout.potential, self._breaks
+        if potential is None and breaks is None:
+            return cohort.exit
+        reach = np.minimum(cohort.exit if potential is None else potential, min(horizon, cohort.exit.max()))
+        if potential is not None and not self._outside and self._reference is None:
+            cohort.people.check_cover(self._table._axes, cohort.entry, np.maximum(reach, cohort.entry))
+        if breaks is not None:
+            reach = breaks[np.clip(np.searchsorted(breaks, reach - TIE), 1, len(breaks) - 1)]
+        if self._reference is not None:
+            self._reference_people.refuse_holes(self._reference._axes, reach, "reference table")
+        if self._reference is None or breaks is not None:
+            cohort.people.refuse_holes(self._table._axes, reach)
+        return reach
+
+    def _query(self, times: Any, measure: Any, given: float | None = None) -> Query:  # type: ignore[override]
+        measures = self._choose_measures(measure)
+        if given is not None and set(measures) & set(YEARS_LOST):
+            raise ValueError(
+                "Years lost count from diagnosis, so given= does not apply to them. Leave it out."
+            )
+        times = self._default_times(given) if times is None else times
+        request = self._request(check_times(times), given)
+        reach = self._reach(request.times.max())
+        evaluation = Evaluation(self._layout, self._layout.cells(request), measures, self._estimate, reach)
+        return Query(self._groups.labels, measures, np.atleast_1d(times), evaluation)
+
+    def life_table(self, *, level: float = 0.95, ci: str | None = None) -> pd.DataFrame:
+        """The life table of each group, and of each stratum if their estimates are averaged.
+
+        Returns
+        -------
+        DataFrame
+            As in Stata's strs: the interval's ``start`` and ``end``; ``n`` at risk in it, ``d`` deaths, ``w``
+            withdrawals, ``n_prime`` = n − w/2, ``y`` person-years and ``d_star`` expected deaths; all-cause,
+            expected and relative survival through the interval, ``p``, ``p_star`` and ``r``; the same from
+            diagnosis, ``cp``, ``cp_star`` and ``cr``; and ``se``, ``lower`` and ``upper`` for ``cr``.
+        """
+        self._check_fitted()
+        if self._breaks is None:
+            raise ValueError("A life table needs intervals. Fit with intervals=1, or with a list of breaks.")
+        self._reach(self._breaks[-1])
+        return life_table_frame(self._layout, self._request(self._breaks, None), self._estimate, level, ci)
+
+    def _curve_times(self, times: Any, given: float | None) -> Array:
+        grid = self._plot_times(times, given, 301)
+        if np.ndim(times) > 0:
+            return grid
+        if self._breaks is not None:
+            last = self._breaks[-1] if times is None else grid[-1]
+            return np.union1d(self._breaks[(self._breaks >= grid[0]) & (self._breaks < last)], [last])
+        # While single deaths can be seen, each is drawn as a true step.
+        deaths = self._cohort.exit[self._cohort.dead]
+        deaths = np.unique(deaths[(deaths > grid[0] + 1e-6) & (deaths <= grid[-1])])
+        return grid if len(deaths) > 500 else np.unique(np.concatenate([grid, deaths, deaths - 1e-6]))
+
+    def plot(
+        self,
+        times: Any = None,
+        measure: str | None = None,
+        *,
+        given: float | None = None,
+        bands: bool = True,
+        at_risk: bool = False,
+        level: float = 0.95,
+        ci: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw one measure over time, a curve for each group.
+
+        Parameters
+        ----------
+        times : float or list of float, optional
+            The last time to draw, or the very times.
+        bands : bool
+            Whether to shade the pointwise confidence intervals.
+        at_risk : bool
+            Whether to print the numbers at risk under the axis.
+        """
+        measure = self._one_measure(measure)
+        query = self._query(self._curve_times(times, given), measure, given)
+        table = self._tabulate(query, level, ci) if bands else query.table(level, ci)
+        ax = plot_curves(table, list(query.groups), ax, bands=bands)
+        if at_risk:
+            plot_at_risk(ax, self._groups, self._cohort.entry, self._cohort.exit)
+        return ax
+
+
+def _warn_of_coarse_times(cohort: Cohort, breaks: Array | None) -> None:
+    deaths = cohort.exit[:2000][cohort.dead[:2000]]
+    if len(deaths) < 10 or np.ptp(deaths) == 0 or np.ptp(deaths % 1) > 0:
+        return
+    deaths = cohort.exit[cohort.dead]
+    if np.ptp(deaths % 1) > 0:
+        return
+    completed = (
+        "Times of 0 suggest completed years: write Surv(time + 0.5, ...), so that each falls in its own year."
+    )
+    if breaks is None:
+        warn(
+            "Follow-up is in whole years, too coarse for a continuous-time estimate, which is then biased. Pass "
+            f"intervals=1 for a life table. {completed if deaths.min() == 0 else ''}".strip()
+        )
+    elif deaths.min() == 0:
+        warn(f"Intervals include their end, so times 0 and 1 both fall in the first year. {completed}")

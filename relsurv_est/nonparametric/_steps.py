@@ -1,0 +1,94 @@
+"""From the steps of a weighted estimator to its measures and their variances."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._types import Array
+
+
+@dataclass(frozen=True)
+class Steps:
+    """What happens in each slot (time[k − 1], time[k]] to a cohort whose other-cause mortality is r**.
+
+    Its all-cause survival is multiplied by exp(drift) in the course of the slot, and then by ``jump``.
+    """
+
+    time: Array
+    #: ∫Σw(r* − r**)/Σw: the population's deaths taken out, and the reference's put in.
+    drift: Array
+    #: The share of the weight that survives the observed deaths.
+    jump: Array
+    #: The variance of log(jump).
+    variance: Array
+    #: ∫Σw·r**/Σw.
+    reference: Array
+    #: The chance of dying of other causes in the slot, for one alive as it opens.
+    other: Array
+    n_risk: Array
+    #: Σw, as the slot closes in exact time and as it opens in a life table.
+    weight: Array
+    #: (Σw)²/Σw², or NaN in slots where it was not computed.
+    n_effective: Array
+    #: Whether deaths are spread over the slot, as in a life table, rather than falling at its end.
+    spread: bool = False
+
+    def after(self, slot: int) -> "Steps":
+        """The steps of those who are alive as this slot closes."""
+        later = np.arange(len(self.time)) > slot
+        zeroed = {name: getattr(self, name) * later for name in ("drift", "variance", "reference", "other")}
+        return replace(self, jump=np.where(later, self.jump, 1.0), **zeroed)
+
+    def measure(self, name: str) -> tuple[Array, Array]:
+        """A measure at the close of every slot, and its variance from the deaths.
+
+        That variance is the whole of it except for the measures of other causes; see ``_influence``.
+        """
+        if name == "expected_survival":
+            return np.exp(-np.cumsum(self.reference)), np.zeros(len(self.time))
+        if name in ("relative_survival", "all_cause_survival", "all_cause_death"):
+            value = self.survival(net=name == "relative_survival")
+            return 1 - value if name == "all_cause_death" else value, value**2 * np.cumsum(self.variance)
+        survival, other = self.survival(), self.crude_other()
+        # A rise in the hazard of slot k moves the disease's share at t by S(t) + F_other(t) − F_other(k).
+        if name == "crude_disease":
+            return 1 - survival - other, self._sum_of_squares(
+                [survival + other, -1.0], [1.0, self._at_deaths(other)]
+            )
+        if name == "crude_other":
+            return other, np.zeros(len(self.time))
+        if name == "years_lost_other":
+            return self.area(other, other), np.zeros(len(self.time))
+        closing = survival if self.spread else _before(survival, 1.0) * np.exp(self.drift)
+        spared = self.area(survival + other, closing + other)
+        then, time_then = self._at_deaths(other), self._at_deaths(self.time)
+        terms = [1.0, then, then * time_then - self._at_deaths(spared)]
+        return self.time - spared, self._sum_of_squares([spared, -self.time, 1.0], terms)
+
+    def survival(self, *, net: bool = False) -> Array:
+        return np.cumprod(self.jump * np.exp(self.drift + self.reference if net else self.drift))
+
+    def crude_other(self) -> Array:
+        return np.cumsum(_before(self.survival(), 1.0) * self.other)
+
+    def area(self, after: Array, closing: Array) -> Array:
+        """The running area under a curve, from its values just after and just before each slot's close."""
+        return np.cumsum(np.diff(self.time, prepend=0.0) * (_before(after, 0.0) + closing) / 2)
+
+    def _at_deaths(self, values: Array) -> Array:
+        return (_before(values, 0.0) + values) / 2 if self.spread else values
+
+    def _sum_of_squares(self, at_t: list[Array | float], at_k: list[Array | float]) -> Array:
+        """Σ_{k ≤ t} variance[k]·(Σⱼ at_t[j]·at_k[j])², for every t."""
+        pairs = list(zip(at_t, at_k, strict=True))
+        total = sum(a * c * np.cumsum(self.variance * b * d) for a, b in pairs for c, d in pairs)
+        return np.maximum(total, 0)
+
+
+def _before(values: Array, first: float) -> Array:
+    return np.concatenate(([first], values[:-1]))
+
+
+def ratio(top: Array, bottom: Array, empty: float = 0.0) -> Array:
+    """top / bottom, and ``empty`` where nobody is at risk."""
+    return np.divide(top, bottom, out=np.full(len(top), empty), where=bottom > 0)

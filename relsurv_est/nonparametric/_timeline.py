@@ -1,0 +1,121 @@
+"""Exact estimation: a grid of every entry and exit, and the steps taken on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._kernel import slices, thread_map
+from .._types import TIE, Array
+from ..cohort._cohort import Cohort
+from . import _engine as engine
+from ._steps import Steps, ratio
+
+#: The slots of a fine timeline are no longer than this many years.
+FINE = 1 / 128
+
+_NO_REFERENCE = np.empty((0, 0, 0))
+_PATIENTS_PER_TASK = 50_000
+# The one integral with no closed form, ∫Σw·r**/Σw, is taken slot by slot. Its error in a slot is of the order
+# of an eighth of drift × reference, and slots are divided until that product is below this.
+_ROUGHNESS = 1e-5
+_MOST_ADDED = 1_000_000
+
+
+class Timeline:
+    """A cohort's follow-up cut at its exits, up to the last of ``marks``. It serves any weights and rates.
+
+    ``marks`` are times at which the effective number at risk is wanted, and ``stops`` any further times.
+    """
+
+    def __init__(self, cohort: Cohort, marks: Array, stops: Array, *, fine: bool = False) -> None:
+        self.cohort, self.marks, self.late = cohort, marks, cohort.late_entry
+        horizon = min(marks.max(), max(cohort.exit.max(), 0.0))
+        edges = np.concatenate([np.arange(0, horizon), marks[marks < horizon], [horizon]])
+        even = np.arange(0, horizon, FINE) if fine else []
+        times = np.unique(
+            np.concatenate([edges, stops, even, cohort.exit, cohort.entry if self.late else []])
+        )
+        times = times[np.searchsorted(times, 0.0) : np.searchsorted(times, horizon + TIE, side="right")]
+        self.time = times[np.diff(times, prepend=-1.0) > TIE]
+        self.arrays = _searchable(self.time)
+        self.exit = self.slots(cohort.exit)
+        self.entry = self.slots(cohort.entry) if self.late else np.zeros(len(cohort), np.int32)
+        self.block_ends = np.unique(self.slots(edges)).astype(np.int64)
+
+    def slots(self, times: Array) -> Array:
+        """The slot that closes at each time; one past the last for a time beyond the horizon."""
+        return engine.slots_of(*self.arrays, times, TIE)
+
+    def read(self, values: Array, times: Array) -> Array:
+        """Values on the grid at these times, NaN beyond the horizon."""
+        return np.append(values, np.nan)[self.slots(times)]
+
+    def sums(self, weight: Array, count: Array, growth: Array, reference: Array | None) -> Array:
+        people = self.cohort.people.with_rates(growth)
+        if self.late:
+            weight = weight * np.exp(
+                people.hazard_until(np.where(self.entry < self.exit, self.cohort.entry, 0))
+            )
+
+        def task(part: slice) -> Array:
+            follow_up = (self.entry[part], self.exit[part], self.cohort.dead[part], count[part])
+            rates = _NO_REFERENCE if reference is None else reference
+            return engine.risk_set_sums(
+                people.take(part).arrays, rates, follow_up, weight[part], self.arrays, self.block_ends
+            )
+
+        # Each task sweeps the whole grid, so a long grid is shared out among few tasks.
+        size = max(_PATIENTS_PER_TASK, min(8 * len(self.time), (len(weight) + 1) // 2), len(weight) // 64)
+        first, *others = thread_map(task, slices(len(weight), size))
+        for other in others:
+            first += other
+        return first
+
+    def steps(self, weight: Array, count: Array, growth: Array, reference: Array | None, form: str) -> Steps:
+        sums = self.sums(weight, count, growth, reference)
+        opening, closing = sums[engine.OPENING], sums[engine.CLOSING]
+        drift = np.log(ratio(closing, opening * (closing > 0), 1.0))
+        jump = ratio(sums[engine.SURVIVING], closing, 1.0)
+        other = hazard = np.zeros(len(drift))
+        if reference is not None:
+            # Within a slot survival is proportional to Σw, which makes ``other`` exact.
+            other = ratio(sums[engine.REFERENCE], opening)
+            hazard = other * np.divide(drift, np.expm1(drift), out=np.ones(len(drift)), where=drift != 0)
+        return Steps(
+            time=self.time,
+            drift=drift,
+            jump=jump if form == "product-limit" else np.exp(jump - 1),
+            variance=ratio(sums[engine.DEATH_SQUARES], closing**2),
+            reference=hazard,
+            other=other,
+            n_risk=sums[engine.AT_RISK],
+            weight=closing,
+            n_effective=ratio(closing**2, sums[engine.SQUARES], np.nan),
+        )
+
+    def expected(self, weight: Array, count: Array, rates: Array) -> Steps:
+        """Steps whose ``reference`` is the hazard of a matched population that is followed as this cohort is."""
+        steps = self.steps(weight, count, -rates, None, "product-limit")
+        return replace(steps, reference=-steps.drift)
+
+    def refined(self, steps: Steps) -> "Timeline | None":
+        """A finer timeline, if these steps are too rough for their ``reference`` to be exact."""
+        parts = np.minimum(np.ceil(np.sqrt(np.abs(steps.drift * steps.reference) / _ROUGHNESS)), 1000)
+        rough = np.flatnonzero(parts > 1)
+        if rough.size == 0:
+            return None
+        counts = np.ceil(parts[rough] * min(1, _MOST_ADDED / parts[rough].sum())).astype(int)
+        slot, within = (
+            rough.repeat(counts),
+            np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts),
+        )
+        added = self.time[slot - 1] + (self.time[slot] - self.time[slot - 1]) * within / counts.repeat(counts)
+        return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]))
+
+
+def _searchable(time: Array) -> tuple[Array, Array, float]:
+    """The grid, closed by infinity, with the table and the scale that ``engine.first_after`` needs."""
+    buckets = 2 * len(time)
+    scale = buckets / max(time[-1], 1e-3)
+    before = np.cumsum(np.bincount((time * scale).astype(np.intp) + 1, minlength=buckets + 4))
+    return np.append(time, np.inf), before.astype(np.int32), float(scale)

@@ -1,0 +1,111 @@
+"""Curves with confidence bands, drawn from a summary frame."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .._types import TIE, Array
+from ..columns._labels import Groups
+from ._measures import MEASURES
+from ._style import DASHES, PALETTE, group_label, literal, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TIME_LABEL = "Years since diagnosis"
+
+
+def by_group(table: pd.DataFrame, groups: Sequence[Hashable]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each group's label and rows, in the table's order."""
+    if not groups:
+        yield "", table
+        return
+    for key, rows in table.groupby(list(groups), sort=False, observed=True, dropna=False):
+        yield group_label(dict(zip(groups, key, strict=True))), rows
+
+
+def measure_label(measure: str) -> str:
+    return MEASURES[measure].label if measure in MEASURES else literal(measure)
+
+
+def plot_curves(
+    table: pd.DataFrame,
+    groups: Sequence[Hashable],
+    ax: "Axes | None",
+    *,
+    bands: bool,
+    x: Hashable = "time",
+    dashed: bool = False,
+    prefix: str = "",
+) -> "Axes":
+    """One line for each group. Colours carry on from lines already on the axes, unless ``dashed`` pairs them."""
+    ax = new_axes(ax)
+    first = 0 if dashed else len({line.get_color() for line in ax.lines if line.get_gid() == "estimate"})
+    for position, (label, rows) in enumerate(by_group(table, groups), first):
+        colour = PALETTE[position % len(PALETTE)]
+        dash = "--" if dashed else DASHES[position // len(PALETTE) % len(DASHES)]
+        label = ", ".join(filter(None, (prefix, label)))
+        ax.plot(
+            rows[x],
+            rows["estimate"],
+            color=colour,
+            linestyle=dash,
+            linewidth=1.7,
+            label=label or None,
+            gid="estimate",
+        )
+        if bands:
+            ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
+    measure = table["measure"].iloc[0]
+    ax.set(xlabel=TIME_LABEL if x == "time" else literal(x), ylabel=measure_label(measure))
+    ax.margins(x=0)
+    _limit_height(ax, MEASURES[measure].kind if measure in MEASURES else "amount")
+    if 0 < len(ax.get_legend_handles_labels()[0]) <= 16:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _limit_height(ax: "Axes", kind: str) -> None:
+    """Show every curve whole and from 0, but not all of a band that has blown up."""
+    values = np.concatenate(
+        [np.asarray(line.get_ydata(), float) for line in ax.lines if line.get_gid() == "estimate"]
+    )
+    values = values[np.isfinite(values)]
+    if values.size == 0 or not values.any():
+        return
+    low, high = min(values.min(), 0), max(values.max(), 1 if kind == "survival" else 0)
+    room = (high - low) * (0.0 if kind == "survival" else 0.5)
+    top = max(high, min(ax.dataLim.y1, high + room))
+    bottom = low if low == 0 else max(ax.dataLim.y0, low - room)
+    ax.set_ylim(bottom, top + 0.03 * (top - bottom))
+
+
+def plot_at_risk(ax: "Axes", groups: Groups, entry: Array, exit_time: Array) -> None:
+    """Print each group's number at risk under the ticks of the time axis."""
+    low, high = ax.get_xlim()
+    ticks = [tick for tick in ax.get_xticks() if low - TIE <= tick <= high + TIE]
+    at_risk = (((entry < tick - TIE) | (entry <= TIE)) & (exit_time >= tick - TIE) for tick in ticks)
+    counts = np.array([np.bincount(groups.codes[mask], minlength=groups.size) for mask in at_risk])
+
+    def write(text: str, x: float, line: int, across: str, **style: str) -> None:
+        offset = (-24 if across == "axes fraction" else 0, -46 - 13 * line)
+        ax.annotate(
+            text,
+            (x, 0),
+            offset,
+            (across, "axes fraction"),
+            "offset points",
+            annotation_clip=False,
+            size="small",
+            **style,
+        )
+
+    write("At risk", 0, 0, "axes fraction", ha="right", weight="bold")
+    for code in range(groups.size):
+        line = code + bool(groups.labels)
+        name = literal(", ".join(str(levels[code]) for levels in groups.labels.values()))
+        write(name, 0, line, "axes fraction", ha="right", color=PALETTE[code % len(PALETTE)])
+        for tick, count in zip(ticks, counts[:, code], strict=True):
+            write(f"{count:,}", tick, line, "data", ha="center")

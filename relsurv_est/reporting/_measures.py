@@ -1,0 +1,48 @@
+"""The one vocabulary of measures that every estimator draws on."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._checks import as_list, check_choice
+
+
+class Measure(NamedTuple):
+    label: str
+    #: "survival", "death" (a probability of it), "rate" or "amount". It decides the scale of the interval.
+    kind: str
+
+
+MEASURES = {
+    "relative_survival": Measure("Relative survival", "survival"),
+    "all_cause_survival": Measure("All-cause survival", "survival"),
+    "expected_survival": Measure("Expected survival", "survival"),
+    "transformed_survival": Measure("Share who outlive y", "survival"),
+    "all_cause_death": Measure("Probability of death, all causes", "death"),
+    "crude_disease": Measure("Probability of death from the disease", "death"),
+    "crude_other": Measure("Probability of death from other causes", "death"),
+    "excess_hazard": Measure("Excess deaths per person-year", "rate"),
+    "life_expectancy": Measure("Life expectancy (years)", "amount"),
+    "expected_life_expectancy": Measure("Population life expectancy (years)", "amount"),
+    "loss_in_life_expectancy": Measure("Loss in life expectancy (years)", "amount"),
+    "proportion_of_life_lost": Measure("Proportion of life lost", "amount"),
+    "years_lost_disease": Measure("Years lost to the disease", "amount"),
+    "years_lost_other": Measure("Years lost to other causes", "amount"),
+}
+
+SURVIVAL = ("relative_survival", "all_cause_survival", "expected_survival")
+CRUDE = ("all_cause_death", "crude_disease", "crude_other")
+YEARS_LOST = ("years_lost_disease", "years_lost_other")
+LIFETIME = (
+    "life_expectancy",
+    "expected_life_expectancy",
+    "loss_in_life_expectancy",
+    "proportion_of_life_lost",
+)
+
+
+def choose_measures(measure: Any, default: Sequence[str], available: Sequence[str]) -> list[str]:
+    """The measures that were asked for, checked against those that the estimator has."""
+    measures = as_list(measure) or list(default)
+    for name in measures:
+        check_choice("measure", name, available)
+    return measures
