@@ -1,9 +1,53 @@
-"""Relative and net survival, with intervals that count the life table's own error."""
+"""Relative and net survival, with intervals that count the life table's own error.
 
+The names in ``__all__``, and those in ``relsurv_est.datasets``, are the public interface. Modules are private.
+"""
+
+from . import datasets
 from ._checks import RelativeSurvivalWarning
 from .cohort._standard import Standard
+from .files._hmd import read_hmd
+from .files._read import read_table
+from .models._flexible import FlexibleParametricRS
+from .models._multiplicative import MultiplicativeRS
+from .models._piecewise import PiecewiseExcessRS
+from .models._popmort import PopMortModel
+from .models._transformed import TransformedRS
 from .nonparametric._adjusted import ReferenceAdjustedCrude, StandardizedRS
 from .nonparametric._classical import EdererI, EdererII, Hakulinen, PoharPerme
+from .nonparametric._individual import IndividualRS
 from .population._table import RateTable
+from .uncertainty._base import Uncertainty
+from .uncertainty._bootstrap import CohortBootstrap, JointBootstrap
+from .uncertainty._delta import PopMortDelta
+from .uncertainty._rubin import PopMortResampling
+from .uncertainty._target import Target
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CohortBootstrap",
+    "EdererI",
+    "EdererII",
+    "FlexibleParametricRS",
+    "Hakulinen",
+    "IndividualRS",
+    "JointBootstrap",
+    "MultiplicativeRS",
+    "PiecewiseExcessRS",
+    "PoharPerme",
+    "PopMortDelta",
+    "PopMortModel",
+    "PopMortResampling",
+    "RateTable",
+    "ReferenceAdjustedCrude",
+    "RelativeSurvivalWarning",
+    "Standard",
+    "StandardizedRS",
+    "Target",
+    "TransformedRS",
+    "Uncertainty",
+    "datasets",
+    "read_hmd",
+    "read_table",
+]

@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import listed, refuse_rows
 from ._estimator import SurvivalEstimator, prediction_frame
-from ._types import Array
 from .cohort._cohort import Reading
 from .cohort._formula import grouping, sides
-from .columns._labels import match_levels
 from .population._subjects import Subjects
 from .reporting._query import Detail
 
@@ -86,39 +83,10 @@ class GroupedEstimator(SurvivalEstimator):
         """The estimate for each row's group, as a frame of X's index by times."""
         query = self._query(times, self._one_measure(measure), given=given)
         subjects = self._subjects(X)
-        values = query.evaluate(None, None, Detail.FULL).value[self._groups_of(subjects), 0]
+        values = query.evaluate(None, None, Detail.CHECKED).value[
+            subjects.fitted_groups(self._groups, _ROLE), 0
+        ]
         return prediction_frame(values, subjects.frame.index, query.times)
-
-    def _groups_of(self, subjects: Subjects) -> Array:
-        """The fitted group of each new row."""
-        new = subjects.groups(list(self._groups.labels), _ROLE)
-        fitted, asked = [], []
-        for name, own in self._groups.labels.items():
-            known, given = list(own.unique()), list(new.labels[name])
-            exact = {level: position for position, level in enumerate(known)}
-            position = np.array(
-                [
-                    exact.get(level, near)
-                    for level, near in zip(given, match_levels(name, given, known), strict=True)
-                ]
-            )
-            remedy = f"The fit has {listed(known)}."
-            refuse_rows(
-                position[new.codes] < 0,
-                subjects.labels(name, _ROLE)[0],
-                "has a level that was not fitted",
-                remedy,
-            )
-            fitted.append([exact[level] for level in own])
-            asked.append(position)
-        if not fitted:
-            return new.codes
-        group = pd.MultiIndex.from_arrays(fitted).get_indexer(pd.MultiIndex.from_arrays(asked))
-        if (group < 0).any():
-            raise ValueError(
-                f"No fitted patient has {new.name(int(group.argmin()))}, so there is no estimate for that group."
-            )
-        return group[new.codes]
 
     def _preview(self) -> pd.DataFrame:
         times = self._default_times()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_number, counted, refuse_rows, rows, warn
+from .._checks import check_choice, check_number, refuse_rows, rows, warn
 from .._types import TIE, Array
 from ..columns._dates import Dates, dates
 from ..columns._frame import as_frame, evaluate
@@ -119,7 +119,7 @@ class CohortOptions:
         window = self._window(subjects)
         needs(subjects)
 
-        kept, n_missing = self._complete_rows(subjects), 0
+        kept, n_missing = subjects.complete_rows(self.missing), 0
         if kept is not None:
             n_missing = len(weight) - len(kept)
             subjects, follow_up, weight = subjects.take(kept), follow_up.take(kept), weight[kept]
@@ -164,18 +164,6 @@ class CohortOptions:
         subjects.note_gaps(values, np.isnan(weight))
         refuse_rows(weight < 0, values, "is a negative weight", "Weights must be 0 or more.")
         return weight
-
-    def _complete_rows(self, subjects: Subjects) -> Array | None:
-        if not subjects.gaps:
-            return None
-        if self.missing == "raise":
-            subjects.refuse_gaps("Fill in these values, or pass missing='drop' to leave the rows out.")
-        complete = np.flatnonzero(~np.logical_or.reduce([mask for _, mask in subjects.gaps.values()]))
-        if complete.size == 0:
-            subjects.refuse_gaps("No row is complete, so the cohort is empty.")
-        dropped = counted(len(subjects.frame) - len(complete), "row")
-        warn(f"Dropped {dropped} of {len(subjects.frame):,} with missing values: {subjects.describe_gaps()}.")
-        return complete
 
     def _window(self, subjects: Subjects) -> tuple[Array, Array] | None:
         """When the period opens and closes, in years from each diagnosis."""

@@ -12,6 +12,7 @@ from .._estimator import check_given
 from .._grouped import GroupedEstimator
 from .._types import TIE, Array
 from ..cohort._cohort import Cohort, Reading, check_table
+from ..cohort._intervals import interval_breaks, last_break
 from ..cohort._standard import Standard, Standardization, check_standard
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
@@ -20,7 +21,6 @@ from ..reporting._curves import plot_at_risk, plot_curves
 from ..reporting._measures import SURVIVAL, YEARS_LOST
 from ..reporting._query import Query
 from ._layout import Evaluation, Layout
-from ._life_table import interval_breaks
 from ._life_table_frame import life_table_frame
 from ._sample import Estimate, Request, Sample
 
@@ -93,8 +93,7 @@ class NonParametricEstimator(GroupedEstimator):
         """
         check_choice("form", self.form, ("product-limit", "exponential"))
         check_choice("standardize", self.standardize, ("strata", "weights"))
-        last = np.inf if np.ndim(self.intervals) == 0 else interval_breaks(self.intervals, 0.0)[-1]
-        reading = self._start(X, y, last=last, keep_unobserved=self._keeps_unobserved)
+        reading = self._start(X, y, last=last_break(self.intervals), keep_unobserved=self._keeps_unobserved)
         cohort, subjects = reading.cohort, reading.subjects
         self._outside, self._form = reading.outside, self.form
         self._breaks = (
@@ -220,7 +219,7 @@ class NonParametricEstimator(GroupedEstimator):
         """
         measure = self._one_measure(measure)
         query = self._query(self._curve_times(times, given), measure, given)
-        table = self._tabulate(query, level, ci) if bands else query.table(level, ci)
+        table = self._tabulate(query, level, ci) if bands else query.values()
         ax = plot_curves(table, list(query.groups), ax, bands=bands)
         if at_risk:
             plot_at_risk(ax, self._groups, self._cohort.entry, self._cohort.exit)

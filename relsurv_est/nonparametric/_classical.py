@@ -8,15 +8,17 @@ import numpy as np
 
 from .._checks import as_list, refuse_rows, rows, warn
 from .._types import Array
-from ..cohort._cohort import Reading, single_date
+from ..cohort._cohort import Cohort, Reading, single_date
 from ..columns._frame import evaluate
 from ..columns._labels import Groups, Labels
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
+from ..reporting._query import Query
 from ..reporting._significance import ChiSquaredTest
 from ._base import NonParametricEstimator
+from ._layout import Evaluation, Layout
 from ._logrank import logrank
-from ._sample import Estimate, Sample
+from ._sample import Estimate, Request, Sample
 
 
 class PoharPerme(NonParametricEstimator):
@@ -42,7 +44,8 @@ class PoharPerme(NonParametricEstimator):
     ['sex', 'measure', 'time', 'estimate', 'se', 'lower', 'upper']
     """
 
-    def _estimate(self, sample: Sample, measure: str) -> Estimate:
+    @staticmethod
+    def _estimate(sample: Sample, measure: str) -> Estimate:
         return (sample.net() if measure == "relative_survival" else sample.observed()).measure(measure)
 
     def _check(self, reading: Reading, overlay: Overlay | None) -> None:
@@ -75,6 +78,15 @@ class PoharPerme(NonParametricEstimator):
         elif applied is not None:
             weight = weight * applied.multipliers(weight)[0]
         return logrank(cohort, weight, self._groups, Groups.of(labels, len(cohort)))
+
+
+def net_survival(cohort: Cohort, groups: Groups, times: Array) -> Query:
+    """The Pohar Perme estimate for a cohort that another estimator has read."""
+    layout, measures = Layout(cohort, groups, None, False, None, None), ["relative_survival"]
+    cells = layout.cells(Request(times, None, "product-limit", None, cohort.late_entry))
+    return Query(
+        groups.labels, measures, times, Evaluation(layout, cells, measures, PoharPerme._estimate, cohort.exit)
+    )
 
 
 class EdererII(NonParametricEstimator):

@@ -84,7 +84,7 @@ class Layout:
             count = np.ones(len(own)) if counts is None else counts[self.rows[cell]]
             if not (own * count if self.cohort.weighted else count).any():
                 return None
-            return Sample(cells[cell], own, count, population, reference, detail >= Detail.SE)
+            return Sample(cells[cell], own, count, population, reference, Detail.SE in detail)
 
         return shares, sample
 
@@ -117,7 +117,7 @@ class Evaluation:
                 variance[group, m] += share**2 * own_variance
             followed = sample.followed()
             value[group, :, ~followed] = np.nan
-            if detail == Detail.FULL:
+            if Detail.CHECKED in detail:
                 support = sample.support()
                 n_risk[group] += support.n_risk
                 spread[group] += share**2 / support.n_effective
@@ -125,7 +125,7 @@ class Evaluation:
                     supports.append((layout.name(cell), support, followed))
                 ended.append((cell, followed))
         result = Estimates(value, np.where(np.isnan(value), np.nan, np.sqrt(variance)))
-        if detail == Detail.FULL:
+        if Detail.CHECKED in detail:
             n_effective = np.divide(1, spread, out=np.full(spread.shape, np.nan), where=spread > 0)
             result.extras = {
                 "n_risk": n_risk.astype(int),

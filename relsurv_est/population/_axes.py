@@ -54,6 +54,10 @@ class Axes:
     def year_ends(self) -> Array:
         return np.array([np.inf]) if self.years is None else np.append(self.years[1:], np.inf)
 
+    def same_cells(self, other: "Axes") -> bool:
+        ends = (self.age_ends, other.age_ends), (self.year_ends, other.year_ends)
+        return self is other or (self.strata == other.strata and all(np.array_equal(*pair) for pair in ends))
+
     def frame(self, cells: Array) -> pd.DataFrame:
         """The strata, year and age of these cells."""
         *levels, year, age = np.unravel_index(cells, (*self.strata_shape, *self.shape[1:]))

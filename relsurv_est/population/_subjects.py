@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._checks import refuse_rows, rows
+from .._checks import counted, listed, refuse_rows, rows, warn
 from .._types import Array
 from ..columns._dates import Dates, dates
 from ..columns._frame import evaluate, loose_name, no_column
-from ..columns._labels import Groups, Labels
+from ..columns._labels import Groups, Labels, match_levels
 from ..columns._numbers import years
 from ._axes import Axes
 from ._people import People
@@ -65,6 +65,45 @@ class Subjects:
 
     def groups(self, expressions: Sequence[Hashable], role: str) -> Groups:
         return Groups.of(self.labelled(expressions, role), len(self.frame))
+
+    def fitted_groups(self, fitted: Groups, role: str) -> Array:
+        """Each row's code among the groups of a fit."""
+        new, theirs, ours = self.groups(list(fitted.labels), role), [], []
+        for name, own in fitted.labels.items():
+            known, given = list(own.unique()), list(new.labels[name])
+            exact = {level: position for position, level in enumerate(known)}
+            spelt = zip(given, match_levels(name, given, known), strict=True)
+            position = np.array([exact.get(level, near) for level, near in spelt])
+            values = self.labels(name, role)[0]
+            refuse_rows(
+                position[new.codes] < 0,
+                values,
+                "has a level that was not fitted",
+                f"The fit has {listed(known)}.",
+            )
+            theirs.append([exact[level] for level in own])
+            ours.append(position)
+        if not theirs:
+            return new.codes
+        group = pd.MultiIndex.from_arrays(theirs).get_indexer(pd.MultiIndex.from_arrays(ours))
+        if (group < 0).any():
+            raise ValueError(
+                f"No fitted row has {new.name(int(group.argmin()))}, so there is no estimate for that group."
+            )
+        return group[new.codes]
+
+    def complete_rows(self, missing: str) -> Array | None:
+        """The positions of the rows with no gap in what has been read, or None if that is all of them."""
+        if not self.gaps:
+            return None
+        if missing == "raise":
+            self.refuse_gaps("Fill in these values, or pass missing='drop' to leave the rows out.")
+        complete = np.flatnonzero(~np.logical_or.reduce([mask for _, mask in self.gaps.values()]))
+        if complete.size == 0:
+            self.refuse_gaps("No row is complete, so what is left is empty.")
+        dropped = counted(len(self.frame) - len(complete), "row")
+        warn(f"Dropped {dropped} of {len(self.frame):,} with missing values: {self.describe_gaps()}.")
+        return complete
 
     def note_gaps(self, values: pd.Series, missing: Array) -> None:
         if missing.any():

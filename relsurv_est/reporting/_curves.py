@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._types import TIE, Array
 from ..columns._labels import Groups
-from ._measures import MEASURES
+from ._measures import MEASURES, kind_of
 from ._style import DASHES, PALETTE, group_label, literal, new_axes
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ def plot_curves(
     *,
     bands: bool,
     x: Hashable = "time",
+    kind: str | None = None,
     dashed: bool = False,
     prefix: str = "",
 ) -> "Axes":
@@ -59,9 +60,13 @@ def plot_curves(
         if bands:
             ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
     measure = table["measure"].iloc[0]
-    ax.set(xlabel=TIME_LABEL if x == "time" else literal(x), ylabel=measure_label(measure))
+    across = {"time": TIME_LABEL, "age": "Age at diagnosis (years)"}.get(str(x), literal(x))
+    ax.set(xlabel=across, ylabel=measure_label(measure) + (f": {kind}" if kind else ""))
     ax.margins(x=0)
-    _limit_height(ax, MEASURES[measure].kind if measure in MEASURES else "amount")
+    if kind is None:
+        _limit_height(ax, kind_of(measure))
+    else:
+        ax.axhline(1 if kind == "ratio" else 0, color="0.4", linewidth=0.9)
     if 0 < len(ax.get_legend_handles_labels()[0]) <= 16:
         ax.legend(frameon=False)
     return ax

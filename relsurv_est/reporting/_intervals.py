@@ -46,3 +46,12 @@ def interval(
                 limits = np.where((estimate > 0) & (estimate < 1), bounded, limits)
     lower, upper = np.where(se == 0, estimate, limits)
     return lower, upper
+
+
+def intervals(estimate: Array, se: Array, kinds: Array, level: float, ci: str | None) -> tuple[Array, Array]:
+    """Limits for estimates of several kinds, each on its own scale."""
+    lower, upper = np.empty((2, len(estimate)))
+    for kind in dict.fromkeys(kinds):
+        rows = kinds == kind
+        lower[rows], upper[rows] = interval(estimate[rows], se[rows], kind, level, ci)
+    return lower, upper

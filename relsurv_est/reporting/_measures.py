@@ -46,3 +46,8 @@ def choose_measures(measure: Any, default: Sequence[str], available: Sequence[st
     for name in measures:
         check_choice("measure", name, available)
     return measures
+
+
+def kind_of(measure: str) -> str:
+    """What is not in the vocabulary, such as a coefficient, is a plain amount."""
+    return MEASURES[measure].kind if measure in MEASURES else "amount"

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
+from enum import Flag
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,16 +10,17 @@ import pandas as pd
 
 from .._checks import check_choice, listed
 from .._types import Array
-from ._intervals import interval
-from ._measures import MEASURES
+from ._intervals import intervals
+from ._measures import kind_of
 
 
-class Detail(IntEnum):
-    """How much an answer holds. Only a full answer has extra columns and may warn."""
+class Detail(Flag):
+    """What an answer holds beyond its values. Only a checked answer has extra columns, and may warn."""
 
     VALUE = 0
     SE = 1
-    FULL = 2
+    CHECKED = 2
+    FULL = SE | CHECKED
 
 
 @dataclass
@@ -67,33 +68,30 @@ class Query:
     def n_groups(self) -> int:
         return len(next(iter(self.groups.values()))) if self.groups else 1
 
-    def limits(self, value: Array, se: Array, level: float, ci: str | None) -> tuple[Array, Array]:
-        """Normal-theory limits for flat arrays of estimates, each on its measure's scale."""
-        shape = (-1, len(self.measures), len(self.times))
-        value, se = value.reshape(shape), se.reshape(shape)
-        limits = np.empty((2, *value.shape))
-        for m, measure in enumerate(self.measures):
-            kind = self.comparison or MEASURES[measure].kind
-            pair = interval(value[:, m].ravel(), se[:, m].ravel(), kind, level, ci)
-            limits[:, :, m] = np.reshape(pair, (2, -1, len(self.times)))
-        return limits[0].ravel(), limits[1].ravel()
+    @property
+    def kinds(self) -> Array:
+        """The kind of each row's estimate, which decides the scale of its interval."""
+        return self._by_row([self.comparison or kind_of(measure) for measure in self.measures])
+
+    def _by_row(self, by_measure: list[str]) -> Array:
+        return np.tile(np.repeat(np.array(by_measure, object), len(self.times)), self.n_groups)
 
     def frame(self, columns: dict[str, Array]) -> pd.DataFrame:
         """One row for each group, measure and time, in that order."""
-        each, n_times = len(self.measures) * len(self.times), len(self.times)
+        each = len(self.measures) * len(self.times)
         labels: dict[Hashable, Any] = {name: levels.repeat(each) for name, levels in self.groups.items()}
-        labels["measure"] = np.tile(np.repeat(np.array(self.measures, object), n_times), self.n_groups)
+        labels["measure"] = self._by_row(self.measures)
         labels["time"] = np.tile(self.times, self.n_groups * len(self.measures))
         return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
 
     def values(self) -> pd.DataFrame:
         """The estimates alone."""
-        return self.frame({"estimate": self.evaluate(None, None, Detail.VALUE).value})
+        return self.frame({"estimate": self.evaluate(None, None, Detail.CHECKED).value})
 
     def table(self, level: float, ci: str | None) -> pd.DataFrame:
         """The answer with its conventional intervals."""
         answer = self.evaluate(None, None, Detail.FULL)
-        lower, upper = self.limits(answer.value, answer.se, level, ci)
+        lower, upper = intervals(answer.value.ravel(), answer.se.ravel(), self.kinds, level, ci)
         return self.frame(
             {"estimate": answer.value, "se": answer.se, "lower": lower, "upper": upper, **answer.extras}
         )

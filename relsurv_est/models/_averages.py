@@ -1,0 +1,157 @@
+"""A model's predictions averaged over groups of people: the ``Evaluator`` of every regression model."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._kernel import one_blas_thread
+from .._types import Array
+from ..cohort._cohort import Cohort
+from ..cohort._standard import Standardization
+from ..columns._labels import Groups
+from ..reporting._query import Detail, Estimates
+from ._means import RECIPES, Mean, Patients, conditional
+from ._newton import Optimum, Resample
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fit to one resample. The covariance of ``beta`` is ``root @ root.T``."""
+
+    beta: Array
+    root: Array
+    optimum: Optimum
+    resample: Resample
+
+
+class Model(Protocol):
+    _cohort: Cohort
+
+    def _solve(self, counts: Array | None, rates: Array | None, detail: Detail) -> Solution | None:
+        """None if the fit fails."""
+
+    def _means(
+        self,
+        solution: Solution,
+        patients: Patients,
+        weight: Array,
+        names: Collection[str],
+        times: Array,
+        detail: Detail,
+    ) -> dict[str, Mean]:
+        """The named means, with gradients along directions in which the fit's errors are independent and of size 1."""
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Each group of people is taken under each scenario, and these come one after another within a group."""
+
+    model: Model
+    measures: list[str]
+    times: Array
+    given: float | None
+    #: Sorted by group and then scenario.
+    patients: Patients
+    #: For each of those, the row of the data that it came from.
+    rows: Array
+    groups: Groups
+    weight: Array
+    standardization: Standardization | None
+    #: Whether the people are the fitted cohort, and so are resampled with it.
+    resampled: bool
+    #: Whether their mortality is that of the model's own table, and so is redrawn with it.
+    redrawn: bool
+
+    def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        with one_blas_thread():
+            return self._evaluate(counts, rates, detail)
+
+    def _evaluate(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        shape = self.patients.n_groups, len(self.measures), len(self.times)
+        solution = self.model._solve(counts, rates, detail)
+        if solution is None:
+            return Estimates(np.full(shape, np.nan), np.full(shape, np.nan))
+        mass = self.weight * counts if self.resampled and counts is not None else self.weight
+        complete = np.ones(self.groups.size, bool)
+        if self.standardization is not None:
+            multipliers, complete = self.standardization.multipliers(mass)
+            mass = mass * multipliers
+        totals = np.bincount(self.groups.codes, mass, self.groups.size)
+        weight = (mass / np.where(totals > 0, totals, 1)[self.groups.codes])[self.rows]
+        patients = self.patients
+        if self.redrawn and patients.people is not None:
+            patients = replace(patients, people=patients.people.with_rates(rates))
+
+        names = {name for measure in self.measures for name in RECIPES[measure][0]}
+        if self.given is None:
+            means = self.model._means(solution, patients, weight, names, self.times, detail)
+        else:
+            names |= {"alive"} if "other" in names else set()
+            means = conditional(
+                self.model._means(
+                    solution, patients, weight, names, np.append(self.times, self.given), detail
+                )
+            )
+        results = [
+            recipe(self.times, *(means[name] for name in needs))
+            for needs, recipe in map(RECIPES.get, self.measures)
+        ]  # type: ignore[misc]
+        value = np.stack([result.value for result in results], axis=1)
+        loadings = np.stack([result.gradient for result in results], axis=1)
+        value[np.repeat(~complete | (totals == 0), len(value) // len(totals))] = np.nan
+        if (
+            Detail.CHECKED in detail
+            and np.isnan(value[totals.repeat(len(value) // len(totals)) > 0][..., np.isinf(self.times)]).any()
+        ):
+            raise ValueError(
+                "Life never ends in this rate table: the rate of its last age band is 0 or nearly so. Widen that "
+                "band, or give a horizon in times=."
+            )
+        return Estimates(
+            value, np.where(np.isnan(value), np.nan, np.linalg.norm(loadings, axis=-1)), loadings
+        )
+
+    def reached(self) -> Array:
+        cohort, people = self.model._cohort, self.patients.people
+        mask = cohort.people.reached(cohort.exit)
+        return mask | people.reached(self.times.max()) if self.redrawn and people is not None else mask
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The ``Evaluator`` of a model's coefficients, each of which is a group."""
+
+    model: Model
+    kept: Array
+
+    def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        solution = self.model._solve(counts, rates, detail)
+        if solution is None:
+            return Estimates(*np.full((2, self.kept.sum(), 1, 1), np.nan))
+        se = np.linalg.norm(solution.root[self.kept], axis=1)
+        return Estimates(solution.beta[self.kept, None, None], se[:, None, None])
+
+    def reached(self) -> Array:
+        return self.model._cohort.people.reached(self.model._cohort.exit)
+
+
+def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:
+    """The settings that ``at=`` stands for and, if it is a list, the columns that label them."""
+    settings = [at or {}] if at is None or isinstance(at, Mapping) else at
+    if not (
+        isinstance(settings, Sequence) and settings and all(isinstance(one, Mapping) for one in settings)
+    ):
+        raise ValueError(
+            f"at must be a dictionary of values, such as {{'sex': 'male'}}, or a list of them, not {at!r}."
+        )
+    if any(np.ndim(value) > 0 for one in settings for value in one.values()):
+        raise ValueError(
+            "Each value in at= is given to everyone, so it must be single. For several, pass a list of dictionaries."
+        )
+    names = dict.fromkeys(name for one in settings for name in one) if settings is at else {}
+    return list(settings), {
+        name: pd.Index([one.get(name, "as observed") for one in settings]) for name in names
+    }

@@ -1,0 +1,71 @@
+"""What the excess-hazard models share."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import as_list
+from .._types import Array
+from ..nonparametric._classical import net_survival
+from ..reporting._curves import plot_curves
+from ..reporting._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
+from ..reporting._query import Detail
+from ._averages import Solution
+from ._excess import Curve, excess_means
+from ._means import Mean, Patients
+from ._predictive import PredictiveModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(repr=False, eq=False)
+class ExcessHazardModel(PredictiveModel):
+    _measures = (*SURVIVAL, "excess_hazard", *CRUDE, *LIFETIME, *YEARS_LOST)
+
+    def _relative_survival(self) -> Curve:
+        raise NotImplementedError
+
+    def _means(
+        self,
+        solution: Solution,
+        patients: Patients,
+        weight: Array,
+        names: Collection[str],
+        times: Array,
+        detail: Detail,
+    ) -> dict[str, Mean]:
+        means = excess_means(
+            self._relative_survival(), solution.beta, patients, weight, names, times, Detail.SE in detail
+        )
+        return (
+            {name: Mean(mean.value, mean.gradient @ solution.root) for name, mean in means.items()}
+            if Detail.SE in detail
+            else means
+        )
+
+    def plot_fit(
+        self,
+        times: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Check the model: its marginal relative survival, dashed, over the Pohar Perme estimate and its band.
+
+        ``times`` is the last time to draw, or the very times, and ``by`` gives a pair of curves for each group.
+        """
+        self._check_fitted()
+        grid, groups = self._plot_times(times, None, 201), self._patients.groups(as_list(by), "by=")
+        ax = plot_curves(
+            net_survival(self._cohort, groups, grid).table(level, None),
+            list(groups.labels),
+            ax,
+            bands=True,
+            prefix="Pohar Perme",
+        )
+        fitted = self._query(np.asarray(grid), "relative_survival", by=by).values()
+        return plot_curves(fitted, list(groups.labels), ax, bands=False, dashed=True, prefix="Model")

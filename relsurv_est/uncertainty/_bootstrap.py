@@ -1,0 +1,174 @@
+"""The bootstrap of the cohort, alone or with the rate table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from .._checks import as_list, check_choice
+from .._types import Array
+from ..columns._labels import Groups
+from ..population._subjects import Subjects
+from ..population._table import RateTable
+from ..reporting._intervals import normal_quantile
+from ._resampling import COHORT, JACKKNIFE, RATES, Resampling, stream, successes
+from ._target import Draw, Target
+
+#: The jackknife leaves out each of this many random groups of patients in turn.
+JACKKNIFE_GROUPS = 200
+
+
+class _Units:
+    """What is drawn with replacement: patients or clusters of rows, within strata."""
+
+    def __init__(self, strata: Groups, clusters: Groups | None) -> None:
+        self.cluster = None if clusters is None else clusters.codes
+        stratum = strata.codes
+        if clusters is not None:
+            stratum = np.zeros(clusters.size, np.intp)
+            stratum[clusters.codes] = strata.codes
+            if (stratum[clusters.codes] != strata.codes).any():
+                raise ValueError(
+                    "The rows of a cluster must lie in one stratum. Stratify by columns that do not vary in it."
+                )
+        self.size, self.order = len(stratum), None
+        if strata.size > 1:
+            self.order, sizes = np.argsort(stratum, kind="stable"), np.bincount(stratum)
+            self.first, self.among = np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
+
+    def by_row(self, by_unit: Array) -> Array:
+        return by_unit if self.cluster is None else by_unit[self.cluster]
+
+    def counts(self, rng: np.random.Generator) -> Array:
+        drawn = (
+            rng.integers(self.size, size=self.size)
+            if self.order is None
+            else self.order[self.first + rng.integers(self.among)]
+        )
+        return self.by_row(np.bincount(drawn, minlength=self.size))
+
+
+def _resample(
+    units: _Units, table: RateTable | None, entropy: int, index: int
+) -> tuple[Array, RateTable | None]:
+    return units.counts(stream(entropy, COHORT, index)), table and table.sample(stream(entropy, RATES, index))
+
+
+def _leave_out(group: Array, index: int) -> tuple[Array, None]:
+    return group != index, None
+
+
+@dataclass(repr=False, eq=False)
+class CohortBootstrap(Resampling):
+    """Resample the patients with replacement, taking the rate table as known.
+
+    Everything that is estimated from the cohort is estimated again in each resample: standardisation weights,
+    the censoring distribution, and the mix of people in a marginal prediction. A model keeps its knots. The
+    results gain ``n_failed``, the resamples that gave no estimate.
+
+    Parameters
+    ----------
+    estimator : estimator
+    n_resamples : int
+    interval : {"percentile", "bca", "normal"}
+        BCa's acceleration comes from a jackknife over 200 random groups of patients, and so reflects the cohort
+        alone. A normal interval is estimate ± z·se, or is formed on the scale that ``ci=`` names.
+    random_state : int or Generator, optional
+        One value gives one answer, whatever ``n_jobs`` is. Without one, a seed is drawn at ``fit``.
+    stratify : str or list of str, optional
+        Resample within each combination of these columns, such as the formula's groups.
+    cluster : str, optional
+        Resample together the rows that share this column, such as the rows of one patient.
+    n_jobs, progress
+        See `Uncertainty`.
+
+    Examples
+    --------
+    >>> import relsurv_est as rs
+    >>> table = rs.datasets.load_us_rates()
+    >>> patients = rs.datasets.simulate_cohort(500, table, random_state=0)
+    >>> net = rs.PoharPerme("Surv(time, dead) ~ 1", table)
+    >>> list(rs.CohortBootstrap(net, 200, random_state=0).fit(patients).summary([5]).columns[2:9])
+    ['estimate', 'se', 'lower', 'upper', 'se_conventional', 'relative_precision', 'n_failed']
+    """
+
+    interval: str = "percentile"
+    random_state: Any = None
+    _: KW_ONLY
+    stratify: str | Sequence[str] | None = None
+    cluster: str | None = None
+
+    def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
+        check_choice("interval", self.interval, ("percentile", "bca", "normal"))
+        self._seed(self.random_state)
+        patients = Subjects(frame if rows is None else frame.iloc[rows], "age", "date", None)
+        clusters = None if self.cluster is None else patients.groups([self.cluster], "cluster=")
+        self._units = _Units(patients.groups(as_list(self.stratify), "stratify="), clusters)
+
+    def _draw(self) -> Draw:
+        return partial(_resample, self._units, None, self._entropy)
+
+    def _name(self) -> str:
+        return f"{type(self).__name__} ({self.interval})"
+
+    def quantify(self, target: Target) -> Mapping[str, Array]:
+        if target._ci is not None and self.interval != "normal":
+            raise ValueError(
+                f"A {self.interval} interval is the same on every scale. Leave ci= out, or use interval='normal'."
+            )
+        values, n_failed = successes(target, target.evaluate_many(self._draw(), self.n_resamples))
+        se, z = (
+            values.std(axis=0, ddof=1).filled(np.nan),
+            normal_quantile(target.level) * np.array([[-1.0], [1.0]]),
+        )
+        if self.interval == "normal":
+            lower, upper = target.estimate + z * se if target._ci is None else target.interval(se)
+        else:
+            shares = ndtr(
+                self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1)
+            )
+            pairs = zip(values.T, shares.T, strict=True)
+            limits = [
+                np.quantile(row.compressed(), share)
+                if row.count() and np.isfinite(share).all()
+                else [np.nan] * 2
+                for row, share in pairs
+            ]
+            lower, upper = np.transpose(limits)
+        return {"se": se, "lower": lower, "upper": upper, "n_failed": n_failed}
+
+    def _adjusted(self, target: Target, values: np.ma.MaskedArray, z: Array) -> Array:
+        """Efron's bias-corrected and accelerated normal quantiles."""
+        below = ((values < target.estimate).mean(axis=0) + (values <= target.estimate).mean(axis=0)).filled(
+            np.nan
+        ) / 2
+        bias = ndtri(np.clip(below, 0.5 / self.n_resamples, 1 - 0.5 / self.n_resamples))
+        count = min(JACKKNIFE_GROUPS, self._units.size)
+        group = self._units.by_row(stream(self._entropy, JACKKNIFE).permutation(self._units.size) % count)
+        left_out = np.ma.masked_invalid(target.evaluate_many(partial(_leave_out, group), count))
+        influence = (left_out.mean(axis=0) - left_out).filled(0.0)
+        squares = (influence**2).sum(axis=0)
+        acceleration = np.divide(
+            (influence**3).sum(axis=0), 6 * squares**1.5, np.zeros(len(squares)), where=squares > 1e-26
+        )
+        return bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), 1e-6)
+
+
+class JointBootstrap(CohortBootstrap):
+    """Resample the patients and, independently, redraw the rate table (Gauffin 2017, section 4.5).
+
+    The options are those of `CohortBootstrap`, and with the same ``random_state`` so are the resampled cohorts.
+    The table must have a sampling distribution; a ``reference_table`` stays fixed. BCa's acceleration still
+    reflects the cohort alone.
+    """
+
+    def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
+        self._redrawable_table()
+        super()._prepare(frame, rows)
+
+    def _draw(self) -> Draw:
+        return partial(_resample, self._units, self._table, self._entropy)

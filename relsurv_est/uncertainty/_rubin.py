@@ -1,0 +1,61 @@
+"""Rubin's rules over redrawn rate tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Array
+from ..population._table import RateTable
+from ._resampling import RATES, Resampling, stream, successes
+from ._target import Draw, Target
+
+
+def _redraw(table: RateTable, entropy: int, index: int) -> tuple[None, RateTable]:
+    return None, table.sample(stream(entropy, RATES, index))
+
+
+@dataclass(repr=False, eq=False)
+class PopMortResampling(Resampling):
+    """Estimate again under M redrawn rate tables, and combine by Rubin's rules (Leontyeva et al. 2022).
+
+    The variance is W + (1 + 1/M)·B, where W is the mean of the conventional variances and B the variance of the
+    estimates. The interval is formed around the original estimate, on the estimator's own scale. The results gain
+    ``pooled``, the mean of the estimates, and ``n_failed``. The table must have a sampling distribution; a
+    ``reference_table`` stays fixed.
+
+    Parameters
+    ----------
+    estimator : estimator
+    n_resamples : int
+        M.
+    random_state : int or Generator, optional
+        One value gives one answer, whatever ``n_jobs`` is. Without one, a seed is drawn at ``fit``.
+    n_jobs, progress
+        See `Uncertainty`.
+    """
+
+    n_resamples: int = 1000
+    random_state: Any = None
+
+    def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
+        self._redrawable_table()
+        self._seed(self.random_state)
+
+    def _draw(self) -> Draw:
+        return partial(_redraw, self._redrawable_table(), self._entropy)
+
+    def quantify(self, target: Target) -> Mapping[str, Array]:
+        target._require_se(type(self).__name__)
+        estimates, se = target.evaluate_many(self._draw(), self.n_resamples, with_se=True)
+        values, n_failed = successes(target, np.where(np.isfinite(se), estimates, np.nan))
+        within = np.ma.masked_array(np.nan_to_num(se) ** 2, values.mask).mean(axis=0)
+        total = within + (1 + 1 / np.maximum(values.count(axis=0), 1)) * values.var(axis=0, ddof=1)
+        return {
+            "se": np.sqrt(total.filled(np.nan)),
+            "pooled": values.mean(axis=0).filled(np.nan),
+            "n_failed": n_failed,
+        }
