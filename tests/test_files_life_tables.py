@@ -134,7 +134,7 @@ def test_excel(tmp_path):
         (LONG, {"rate": "rate * 2"}, "no column 'rate \\* 2'"),
         (LONG, {"cells": "rate"}, "cells= is for wide tables"),
         (WIDE, {"title": "Probabilities of death\n"}, "cells="),
-        (WIDE, {"title": "Deaths per 1,000\n"}, "title says 'per 1,000'"),
+        (WIDE, {"title": "Deaths per 1,000\n"}, "title says 'per 1.000'"),
         (WIDE.rename(columns={1990: "deaths1990", 1991: "pop1990"}), {}, "several kinds"),
     ],
 )

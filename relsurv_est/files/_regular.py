@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from .._types import Array
-from ._values import Spelling
+from ._values import Spelling, is_number
 
 _NEWLINE, _QUOTE, _SPACE, _POINT, _ZERO, _NINE = b'\n" .09'
 _SAMPLE = 20_000
+# From 3.1, pandas always reads the nearest float, and deprecates the option.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read_regular(body: bytes, separator: str, names: list[str], spelling: Spelling) -> pd.DataFrame | None:
@@ -68,15 +71,16 @@ def _parse(
         keep_default_na=False,
         na_values=["", *spelling.na_values],
         skipinitialspace=True,
-        float_precision="round_trip",
         low_memory=False,
+        **_EXACT,
     )
     dtypes: dict[Hashable, Any] = {place: object for place, name in enumerate(names) if name in text}
     frame = read(io.BytesIO(body), dtype=dtypes, nrows=_SAMPLE)
     if len(frame) == _SAMPLE:
-        # Text that repeats itself is parsed fastest as categories.
+        # Repeated text is parsed fastest as categories, but those of digits alone would become numbers.
         for place, values in frame.items():
-            if values.dtype.kind == "O" and values.nunique() < 0.9 * _SAMPLE:
+            levels = values.dropna().unique() if values.dtype.kind == "O" else []
+            if len(levels) < 0.9 * _SAMPLE and not all(is_number(str(level).strip()) for level in levels):
                 dtypes[place] = "category"
         frame = read(io.BytesIO(body), dtype=dtypes)
     frame.columns = pd.Index(names)

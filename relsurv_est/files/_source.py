@@ -6,7 +6,6 @@ import gzip
 import importlib
 import lzma
 import re
-import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -64,8 +63,7 @@ class Source:
         data = self.data
         marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         if marked or encoding or not data.isascii() or b"\0" in data:
-            text = _decoded(data, marked or encoding, self.path.name).replace("\ufeff", "")
-            data = unicodedata.normalize("NFC", text).encode()
+            data = _decoded(data, marked or encoding, self.path.name).replace("\ufeff", "").encode()
         if b"\0" in data:
             raise ValueError(
                 "The file is damaged, or is not text. The formats are CSV and other text, Excel, Parquet, "

@@ -80,28 +80,35 @@ def _swallows(cells: list[str], separator: str) -> bool:
 
 
 def _find_separator(data: bytes, header: int | None) -> str:
-    """The most trusted separator that splits most lines, unless its first row is data to another one."""
+    """The most trusted separator that splits most lines, unless it only splits another one's values."""
     data = data[_line_start(data, header or 1) :][:1_000_000]
-    chosen, first = None, 0
+    chosen = None
     for separator in _SEPARATORS:
         rows = list(islice(_rows(data, separator, checked=False), HEAD))
         split = [row for row in rows if len(row.cells) > 1]
         if not split or (2 * len(split) <= len(rows) and len(rows[len(rows) * 3 // 4].cells) == 1):
             continue
-        width = usual(len(row.cells) for row in split[len(split) // 2 :])
-        fitting = [row for row in rows if len(row.cells) == width]
-        if chosen is None:
-            if separator == " " and len(rows[0].cells) == 1 and not any(map(is_value, fitting[-1].texts)):
-                continue  # One column of labels, some of several words.
-            chosen, first = separator, fitting[0].line
-        elif (
-            fitting[0].line < first
-            and (texts := next((row.texts for row in fitting if row.line == first), None))
-            and any(map(is_value, texts))
-            and not any(text.endswith(chosen) for text in texts)
-        ):
-            chosen, first = separator, fitting[0].line
+        if separator == " " and len(rows[0].cells) == 1 and not any(map(is_value, split[-1].texts)):
+            continue  # One column of labels, some of several words.
+        if chosen is None or _is_within_values(chosen, rows):
+            chosen = separator
     return chosen or ","
+
+
+def _is_within_values(mark: str, rows: list[Row]) -> bool:
+    """Whether these rows make a table whose header lacks ``mark``, and whose first data have it in a cell."""
+    try:
+        position = find_header(rows, None)
+        names, first = rows[position : position + 2]
+    except ValueError:
+        return False
+    return (
+        len(names.cells) == usual(len(row.cells) for row in rows[position + 1 :])
+        and mark not in "".join(names.texts)
+        and mark in "".join(first.texts)
+        and any(map(is_value, first.texts))
+        and not any(text.endswith(mark) for text in first.texts)
+    )
 
 
 def _has_row_names(data: bytes, rows: list[Row]) -> bool:

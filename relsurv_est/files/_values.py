@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ class _Cells:
     @classmethod
     def of(cls, values: pd.Series, na_values: Collection[str]) -> "_Cells":
         codes, distinct = pd.factorize(values)
-        levels = [level.strip() if isinstance(level, str) else level for level in distinct.tolist()]
+        levels = [normalize("NFC", v.strip()) if isinstance(v, str) else v for v in distinct.tolist()]
         absent = {"", *na_values}
         if absent.isdisjoint(levels):
             return cls(codes, levels)
