@@ -74,8 +74,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not among its choices."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(
-            f"{name}={value!r} is not available here.{suggestion(value, choices)} "
-            f"Choose from {listed(choices, 20)}."
+            f"{name}={value!r} is not available here.{suggestion(value, choices)} Choose from {listed(choices, 20)}."
         )
 
 
@@ -92,9 +91,7 @@ def check_number(name: str, value: Any, *, zero: bool = False) -> float:
         number = float(value)
         if np.isfinite(number) and (number > 0 or (zero and number == 0)):
             return number
-    raise ValueError(
-        f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}."
-    )
+    raise ValueError(f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}.")
 
 
 def check_times(times: Any, name: str = "times", *, endless: bool = False) -> Array:
@@ -105,9 +102,7 @@ def check_times(times: Any, name: str = "times", *, endless: bool = False) -> Ar
     except (TypeError, ValueError):
         values = None
     if values is None or values.ndim != 1 or values.size == 0:
-        raise ValueError(
-            f"{name} must be a number of years or a list of them, such as [1, 5], not {times!r}."
-        )
+        raise ValueError(f"{name} must be a number of years or a list of them, such as [1, 5], not {times!r}.")
     bad = ~(values >= 0) if endless else ~((values >= 0) & np.isfinite(values))
     if bad.any():
         raise ValueError(f"{name} must be finite and not negative, but holds {listed(values[bad])}.")

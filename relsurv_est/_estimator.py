@@ -158,9 +158,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
         unused = {"dropped for missing values": self.n_dropped_, "never at risk": self.n_unobserved_}
         defaults = vars(type(self)(self.formula, self.rate_table))
         options = {
-            name: value
-            for name, value in self.get_params(deep=False).items()
-            if repr(value) != repr(defaults[name])
+            name: value for name, value in self.get_params(deep=False).items() if repr(value) != repr(defaults[name])
         }
         return facts | {name: f"{count:,}" for name, count in unused.items() if count} | options
 

@@ -83,9 +83,7 @@ class GroupedEstimator(SurvivalEstimator):
         """The estimate for each row's group, as a frame of X's index by times."""
         query = self._query(times, self._one_measure(measure), given=given)
         subjects = self._subjects(X)
-        values = query.evaluate(None, None, Detail.CHECKED).value[
-            subjects.fitted_groups(self._groups, _ROLE), 0
-        ]
+        values = query.evaluate(None, None, Detail.CHECKED).value[subjects.fitted_groups(self._groups, _ROLE), 0]
         return prediction_frame(values, subjects.frame.index, query.times)
 
     def _preview(self) -> pd.DataFrame:

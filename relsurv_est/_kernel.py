@@ -9,7 +9,9 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic, register_jitable
 from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,14 +25,39 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def kernel(function: Function) -> Function:
     """Compile at first use, and cache the result on disk if any cache folder is writable."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
 
 
 def inline(function: Function) -> Function:
-    """Mark a helper that is compiled into the kernels that call it."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    """Mark a helper that is compiled into the kernels that call it. It may not allocate or slice arrays.
+
+    That spares it the reference counting of its arguments, which would cost more than its arithmetic.
+    """
+    return register_jitable(_nrt=False, forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def add_to_row(typing_context: Any, table: Any, row: Any, values: Any, factor: Any) -> Any:
+    """``table[row, :len(values)] += factor * values`` for a tuple of floats, inside a kernel.
+
+    Numba unrolls such a short loop into scalar instructions; this asks LLVM for vector ones.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        first = [context.cast(builder, arguments[1], row, numba.intp), context.get_constant(numba.intp, 0)]
+        vector = ir.VectorType(ir.DoubleType(), len(values))
+        target = builder.bitcast(cgutils.get_item_pointer(context, builder, table, array, first), vector.as_pointer())
+        terms = factors = ir.Constant(vector, None)
+        for lane in range(len(values)):
+            terms = builder.insert_element(terms, builder.extract_value(arguments[2], lane), ir.IntType(32)(lane))
+            factors = builder.insert_element(factors, arguments[3], ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(target, align=8), builder.fmul(terms, factors)), target, align=8)
+        return context.get_dummy_value()
+
+    return numba.void(table, row, values, numba.float64), generate
 
 
 class _CompileNotice(event.Listener):

@@ -49,9 +49,7 @@ def texts(draw, layout):
     harms = draw(st.dictionaries(st.integers(1, len(lines) - 1), st.sampled_from(list(HARMS)), max_size=3))
     for place, harm in harms.items():
         lines[place] = HARMS[harm](lines[place], mark)
-    titles = (
-        ["Utopia, Death rates (period 1x1)\n"] if layout == "hmd" else ["", "Table 1\n", "Rates, 1990\n\n"]
-    )
+    titles = ["Utopia, Death rates (period 1x1)\n"] if layout == "hmd" else ["", "Table 1\n", "Rates, 1990\n\n"]
     text = "\n".join([*draw(st.sampled_from(titles)).splitlines(), *lines, ""])
     text = text.replace("\n", draw(st.sampled_from(["\n", "\r\n", "\r"])))
     harmless = set(harms.values()) <= {"none", "empty rows", "spaces"}

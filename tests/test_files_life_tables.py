@@ -82,9 +82,7 @@ def test_bands_and_periods(read):
 
 
 def test_strata(read):
-    regions = pd.concat(
-        [LONG.assign(Shire=1, name="North"), LONG.assign(Shire=2, name="South", rate=2 * RATE)]
-    )
+    regions = pd.concat([LONG.assign(Shire=1, name="North"), LONG.assign(Shire=2, name="South", rate=2 * RATE)])
     assert read(regions).strata == {"sex": ["female", "male"], "shire": [1, 2]}
     assert list(read(regions, by=["name", "sex"]).strata) == ["name", "sex"]
     assert read(LONG[LONG.sex == "male"]).strata == {"sex": ["male"]}

@@ -99,9 +99,7 @@ def test_code_page_is_not_guessed_in_silence(read):
 )
 @pytest.mark.parametrize("gap", ["\n", "\n\n"], ids=["regular", "irregular"])
 def test_decimal_marks(read, content, options, expected, gap):
-    assert (
-        read((content + content.splitlines()[1]).replace("\n", gap), **options).a.tolist() == [expected] * 2
-    )
+    assert read((content + content.splitlines()[1]).replace("\n", gap), **options).a.tolist() == [expected] * 2
 
 
 @pytest.mark.parametrize("content", ["a;b\n1,234;1\n", "a\tb\n1.234\t1\n987\t2\n", 'a,b\n"1,234",1\n'])
@@ -222,9 +220,7 @@ def test_parquet_keeps_a_named_index(tmp_path):
 
 @pytest.mark.parametrize("version", [114, 118])
 def test_stata(tmp_path, version):
-    frame = pd.DataFrame(
-        {"sex": pd.Categorical(["m", "f"]), "dx": pd.to_datetime(["1995-12-31", "1950-01-01"])}
-    )
+    frame = pd.DataFrame({"sex": pd.Categorical(["m", "f"]), "dx": pd.to_datetime(["1995-12-31", "1950-01-01"])})
     frame.to_stata(tmp_path / "table.dta", write_index=False, convert_dates={"dx": "td"}, version=version)
     assert read_table(tmp_path / "table.dta").to_dict("list") == frame.to_dict("list")
 

@@ -129,7 +129,8 @@ class CohortOptions:
         entry, exit_time, dead = follow_up.entry, follow_up.exit, follow_up.event == 1
         if entry.any() and (empty := (entry > TIE) & (exit_time <= entry + TIE)).any():
             warn(
-                f"The exit equals the entry in {rows(empty, follow_up.source)}. These are never at risk, and are left out."
+                f"The exit equals the entry in {rows(empty, follow_up.source)}. These are never at risk, and are "
+                "left out."
             )
         end: Any = last
         if window is not None:

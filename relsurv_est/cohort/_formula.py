@@ -37,9 +37,7 @@ def outcome(left: str) -> Outcome:
     try:
         call = ast.parse(source, mode="eval").body
     except SyntaxError:
-        raise ValueError(
-            f"Cannot read {left!r}. {_EXAMPLE} Put `backticks` around names with spaces."
-        ) from None
+        raise ValueError(f"Cannot read {left!r}. {_EXAMPLE} Put `backticks` around names with spaces.") from None
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id == "Surv"):
         raise ValueError(f"The left side of the formula must be Surv(...), not {left!r}. {_EXAMPLE}")
 
@@ -67,9 +65,7 @@ def grouping(right: str) -> tuple[str, ...]:
 
     try:
         terms = list(Formula(right, _ordering="none"))
-        factors = [
-            factor.expr for term in terms for factor in term.factors if factor.eval_method.value != "literal"
-        ]
+        factors = [factor.expr for term in terms for factor in term.factors if factor.eval_method.value != "literal"]
     except (FormulaicError, SyntaxError, AttributeError) as error:
         raise ValueError(
             f"Cannot read the groups {right!r}. Join columns with +, and wrap an expression in I(), as in "
@@ -80,8 +76,5 @@ def grouping(right: str) -> tuple[str, ...]:
             "The right side of this formula makes groups, so it cannot hold a spline. Cut the column into bands, "
             "or use a model such as FlexibleParametricRS."
         )
-    bare = [
-        re.sub(r"^(?:I\((.*)\)|C\(`?([\w ]*)`?\))$", lambda match: match[1] or match[2], name)
-        for name in factors
-    ]
+    bare = [re.sub(r"^(?:I\((.*)\)|C\(`?([\w ]*)`?\))$", lambda match: match[1] or match[2], name) for name in factors]
     return tuple(dict.fromkeys(bare))

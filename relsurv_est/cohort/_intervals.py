@@ -17,21 +17,17 @@ def interval_breaks(intervals: Any, last: float, max_time: float | None = None) 
         count = max(1.0, np.ceil((last - TIE) / width))
         if count > MAX_INTERVALS or width > 100:
             raise ValueError(
-                f"intervals={intervals!r} makes {count:,.0f} intervals of {width:g} years; at most {MAX_INTERVALS:,}, of "
-                "up to 100 years, are allowed. Give the width in years: 1 / 12 is monthly."
+                f"intervals={intervals!r} makes {count:,.0f} intervals of {width:g} years; at most "
+                f"{MAX_INTERVALS:,}, of up to 100 years, are allowed. Give the width in years: 1 / 12 is monthly."
             )
         breaks = np.arange(count + 1) * width
     else:
         if len(intervals) > MAX_INTERVALS:
-            raise ValueError(
-                f"intervals holds {len(intervals):,} breaks, and at most {MAX_INTERVALS:,} are allowed."
-            )
+            raise ValueError(f"intervals holds {len(intervals):,} breaks, and at most {MAX_INTERVALS:,} are allowed.")
         breaks = check_times(intervals, "intervals")
         breaks = breaks if breaks[0] == 0 else np.append(0.0, breaks)
         if len(breaks) < 2 or (np.diff(breaks) <= TIE).any():
-            raise ValueError(
-                f"intervals must be a width or rising breaks, such as [0, 1, 2, 5], not {intervals!r}."
-            )
+            raise ValueError(f"intervals must be a width or rising breaks, such as [0, 1, 2, 5], not {intervals!r}.")
     if max_time is not None and breaks[-1] > max_time + TIE:
         return np.append(breaks[breaks < max_time - TIE], max_time)
     return breaks

@@ -31,9 +31,7 @@ class FollowUp(NamedTuple):
 def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
     time, event, entry = _columns(subjects.frame, left, y)
     exit_time = _since_diagnosis(subjects, time)
-    refuse_rows(
-        exit_time < -TIE, time, "puts the exit before diagnosis", "Correct these rows or remove them."
-    )
+    refuse_rows(exit_time < -TIE, time, "puts the exit before diagnosis", "Correct these rows or remove them.")
     refuse_rows(exit_time > LONGEST, time, f"is over {LONGEST} years", units_remedy(time))
     died = events(event)
     subjects.note_gaps(event, np.isnan(died))
@@ -72,9 +70,7 @@ def _since_diagnosis(subjects: Subjects, values: pd.Series) -> Array:
 
 def _columns(frame: pd.DataFrame, left: str, y: Any) -> tuple[pd.Series, pd.Series, pd.Series | None]:
     if left and y is not None:
-        raise ValueError(
-            "The outcome is given twice, in the formula's Surv(...) and in y. Leave one of them out."
-        )
+        raise ValueError("The outcome is given twice, in the formula's Surv(...) and in y. Leave one of them out.")
     if left:
         time, event, entry = outcome(left)
         return (
@@ -83,27 +79,16 @@ def _columns(frame: pd.DataFrame, left: str, y: Any) -> tuple[pd.Series, pd.Seri
             None if entry is None else evaluate(frame, entry, "the entry in Surv()"),
         )
     if y is None:
-        raise ValueError(
-            "There is no outcome. Write 'Surv(time, event) ~ ...', or pass the time and event as y."
-        )
+        raise ValueError("There is no outcome. Write 'Surv(time, event) ~ ...', or pass the time and event as y.")
     if isinstance(y, np.ndarray):
         if y.dtype.names is None:
-            raise ValueError(
-                "y must be a structured array or a DataFrame, so that its time and event have names."
-            )
+            raise ValueError("y must be a structured array or a DataFrame, so that its time and event have names.")
         y = pd.DataFrame(y)
     y = as_frame(y, "y")
     if len(y) != len(frame):
-        raise ValueError(
-            f"X has {len(frame):,} rows and y has {len(y):,}; they must describe the same patients."
-        )
-    if (
-        not (y.index.equals(frame.index) or isinstance(y.index, pd.RangeIndex))
-        and y.index.isin(frame.index).all()
-    ):
-        raise ValueError(
-            "y has X's rows in another order, and rows are matched by position. Pass y.loc[X.index]."
-        )
+        raise ValueError(f"X has {len(frame):,} rows and y has {len(y):,}; they must describe the same patients.")
+    if not (y.index.equals(frame.index) or isinstance(y.index, pd.RangeIndex)) and y.index.isin(frame.index).all():
+        raise ValueError("y has X's rows in another order, and rows are matched by position. Pass y.loc[X.index].")
     y = y.set_axis(frame.index)
     names = [name for name in y.columns if name != "entry"]
     if len(names) != 2:

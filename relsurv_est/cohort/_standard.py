@@ -72,9 +72,7 @@ class Standard:
         broadly constant incidence; 3 for those of young adults.
         """
         check_choice("number", number, _ICSS)
-        standard = cls.from_frame(
-            pd.DataFrame({"age": [0, 45, 55, 65, 75], "weight": _ICSS[number]}), weight="weight"
-        )
+        standard = cls.from_frame(pd.DataFrame({"age": [0, 45, 55, 65, 75], "weight": _ICSS[number]}), weight="weight")
         standard._name = f"icss({number})"
         return standard
 
@@ -132,9 +130,7 @@ class Standard:
         if age is not None:
             ages = bands(column(frame, age, "age=; pass age=None for a standard that is not by age"))[0]
             if age_breaks is None and weight is None:
-                raise ValueError(
-                    "Pass weight= for a table of weights, or age_breaks= for a reference cohort."
-                )
+                raise ValueError("Pass weight= for a table of weights, or age_breaks= for a reference cohort.")
             if age_breaks is None and len(starts := np.unique(ages)) > 1:
                 age_breaks = list(starts[1:])
         elif age_breaks is not None:
@@ -143,9 +139,7 @@ class Standard:
         labels = {} if standard._breaks is None or ages is None else {_AGE: standard._age_groups(ages)}
         for name in standard._by:
             labels[name] = merge_spellings(name, Labels.of(values := column(frame, name, "by=")))  # type: ignore[index]
-            refuse_rows(
-                labels[name].codes < 0, values, "is missing", "Every row of a standard needs its stratum."
-            )  # type: ignore[index]
+            refuse_rows(labels[name].codes < 0, values, "is missing", "Every row of a standard needs its stratum.")  # type: ignore[index]
         mass = np.ones(len(frame))
         if weight is not None:
             mass = numbers(values := column(frame, weight, "weight="))
@@ -187,20 +181,14 @@ class Standard:
     def _age_groups(self, age: Array) -> Labels:
         assert self._breaks is not None
         gap = 1 if (self._breaks % 1 == 0).all() else 0
-        inner = [
-            f"{low:g}-{high - gap:g}" for low, high in zip(self._breaks[:-1], self._breaks[1:], strict=True)
-        ]
+        inner = [f"{low:g}-{high - gap:g}" for low, high in zip(self._breaks[:-1], self._breaks[1:], strict=True)]
         names = [f"<{self._breaks[0]:g}", *inner, f"{self._breaks[-1]:g}+"]
         return Labels(np.searchsorted(self._breaks, age + TIE, side="right"), pd.Index(names))
 
     def _labels(self, subjects: Subjects) -> dict[Hashable, Labels]:
         """Each patient's labels. Any gaps in them are noted."""
-        labels: dict[Hashable, Labels] = (
-            {} if self._breaks is None else {_AGE: self._age_groups(subjects.age)}
-        )
-        return labels | {
-            name: subjects.named_labels(name, "a stratum of the standard")[1] for name in self._by
-        }
+        labels: dict[Hashable, Labels] = {} if self._breaks is None else {_AGE: self._age_groups(subjects.age)}
+        return labels | {name: subjects.named_labels(name, "a stratum of the standard")[1] for name in self._by}
 
     def _strata(self, subjects: Subjects) -> Groups:
         labels = self._labels(subjects)
@@ -211,20 +199,15 @@ class Standard:
         for name, known in self._levels.items():
             position = labels[name].spread(match_levels(name, list(labels[name].levels), list(known)), -1)
             if name in self._by:
-                remedy = (
-                    f"The standard has {listed(known)}. Relabel the data, or add the label with weight 0."
-                )
-                refuse_rows(
-                    position < 0, subjects.named_labels(name, "")[0], "is not in the standard", remedy
-                )
+                remedy = f"The standard has {listed(known)}. Relabel the data, or add the label with weight 0."
+                refuse_rows(position < 0, subjects.named_labels(name, "")[0], "is not in the standard", remedy)
             codes = codes * len(known) + position
         strata = Groups(codes, self._all_strata(), len(self._weights))
         if np.isnan(self._weights).any() and (unlisted := np.isnan(self._weights)[codes]).any():
-            names = listed(
-                (strata.name(code) for code in np.unique(codes[unlisted])), 3, quote=False, separator="; "
-            )
+            names = listed((strata.name(code) for code in np.unique(codes[unlisted])), 3, quote=False, separator="; ")
             warn(
-                f"The standard has nobody in {names}, which gives weight 0 to {counted(int(unlisted.sum()), 'patient')}."
+                f"The standard has nobody in {names}, which gives weight 0 to "
+                f"{counted(int(unlisted.sum()), 'patient')}."
             )
         return strata
 
@@ -273,9 +256,7 @@ class Standardization:
 
     def shares(self, mass: Array) -> tuple[Array, Array]:
         """The standard's share of each stratum, and the mass that is there; both of shape (groups, strata)."""
-        totals = np.bincount(self.joint, mass, self.groups.size * self.strata.size).reshape(
-            self.groups.size, -1
-        )
+        totals = np.bincount(self.joint, mass, self.groups.size * self.strata.size).reshape(self.groups.size, -1)
         if self.standard._weights is not None:
             target = np.nan_to_num(self.standard._weights)
         else:
@@ -289,9 +270,7 @@ class Standardization:
         """Brenner's weight for each patient, and which groups have someone in every stratum that counts."""
         shares, totals = self.shares(mass)
         complete = ((totals > 0) | (shares == 0)).all(axis=1) & ~np.isnan(shares).any(axis=1)
-        ratio = np.divide(
-            shares * totals.sum(axis=1, keepdims=True), totals, np.zeros(totals.shape), where=totals > 0
-        )
+        ratio = np.divide(shares * totals.sum(axis=1, keepdims=True), totals, np.zeros(totals.shape), where=totals > 0)
         return np.nan_to_num(ratio).ravel()[self.joint], complete
 
     def names(self, joint: Array) -> str:

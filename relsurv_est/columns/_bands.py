@@ -13,9 +13,7 @@ _NUMBER = r"(\d+(?:\.\d+)?)"
 _UNIT = r"(?: ?(?:years?|yrs?|y))?"
 _SINGLE = re.compile(rf"(-?\d+(?:\.\d+)?){_UNIT}")
 _RANGE = re.compile(rf"{_NUMBER} ?(?:-+|–|—|to|/) ?{_NUMBER}{_UNIT}")
-_OPEN = re.compile(
-    rf"{_NUMBER}{_UNIT} ?(?:\+|(?:and|or) (?:over|older|above|more)){_UNIT}|(?:>=|≥) ?{_NUMBER}"
-)
+_OPEN = re.compile(rf"{_NUMBER}{_UNIT} ?(?:\+|(?:and|or) (?:over|older|above|more)){_UNIT}|(?:>=|≥) ?{_NUMBER}")
 _UNDER = re.compile(rf"(?:<|under|less than) ?{_NUMBER}{_UNIT}")
 
 

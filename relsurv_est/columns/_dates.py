@@ -13,9 +13,20 @@ from ._numbers import numbers_or_nan
 
 FIRST_YEAR, LAST_YEAR = 1600, 2300
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december"
-).split()
+_MONTH_NAMES = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
 _MONTHS = {name[:size]: number for number, name in enumerate(_MONTH_NAMES, 1) for size in (3, 4, 9)}
 _CLOCK = r"(?:[ t:]\d{1,2}:\d\d.*)?"
 _FORMS = [
@@ -57,9 +68,7 @@ def dates(values: pd.Series) -> Dates:
         return Dates(number)
     known = ~np.isnan(number)
     if np.median(number[known]) // 10_000 >= FIRST_YEAR and np.median(number[known]) < 1e8:
-        digits = np.where(known & (np.abs(number) < 1e8) & (np.floor(number) == number), number, 0).astype(
-            int
-        )
+        digits = np.where(known & (np.abs(number) < 1e8) & (np.floor(number) == number), number, 0).astype(int)
         return _from_parts(digits // 10_000, digits // 100 % 100, digits % 100, known, values)
     wrong = (number < FIRST_YEAR) | (number > LAST_YEAR)
     raise ValueError(
@@ -73,10 +82,7 @@ def holds_dates(values: pd.Series) -> bool:
     """Whether a follow-up column is exit dates rather than lengths of time."""
     if values.dtype.kind in "Mm":
         return values.dtype.kind == "M"
-    if (
-        values.dtype.kind in "biuf"
-        and not values.iloc[:1].fillna(FIRST_YEAR).to_numpy(float)[0] >= FIRST_YEAR
-    ):
+    if values.dtype.kind in "biuf" and isinstance(values.dtype, np.dtype) and values.to_numpy()[0] < FIRST_YEAR:
         return False
     if values.dtype == object and pd.api.types.infer_dtype(values) == "timedelta":
         return False
@@ -84,9 +90,7 @@ def holds_dates(values: pd.Series) -> bool:
     if is_text.any():
         return bool(is_text.sum() > np.isfinite(number).sum())
     number = number[np.isfinite(number)]
-    return bool(
-        number.size and number.min() >= FIRST_YEAR and (number.max() <= LAST_YEAR or number.min() > 1e7)
-    )
+    return bool(number.size and number.min() >= FIRST_YEAR and (number.max() <= LAST_YEAR or number.min() > 1e7))
 
 
 def _from_days(days: Array, source: pd.Series) -> Dates:
@@ -104,9 +108,7 @@ def _from_days(days: Array, source: pd.Series) -> Dates:
             "Replace codes for an unknown date by the true date or by a missing value.",
         )
     # A cohort has far fewer calendar days than patients, so the conversion goes through a table of days.
-    span = np.arange(
-        *(np.array([first, last]).view("datetime64[D]").astype("datetime64[Y]") + np.arange(2) * 2)
-    )
+    span = np.arange(*(np.array([first, last]).view("datetime64[D]").astype("datetime64[Y]") + np.arange(2) * 2))
     new_years = span.astype("datetime64[D]").view(np.int64)
     decimal = np.interp(np.arange(first, last + 1), new_years, span.view(np.int64) + 1970.0)
     year, day = decimal[count - first], count.astype(float)

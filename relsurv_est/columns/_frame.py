@@ -54,9 +54,7 @@ def loose_name(frame: pd.DataFrame, name: Hashable) -> Hashable:
     """The one column that differs from ``name`` only in case and spaces; failing that, ``name``."""
     if name in frame.columns:
         return name
-    alike = [
-        label for label in frame.columns if str(label).strip().casefold() == str(name).strip().casefold()
-    ]
+    alike = [label for label in frame.columns if str(label).strip().casefold() == str(name).strip().casefold()]
     return alike[0] if len(alike) == 1 else name
 
 
@@ -68,9 +66,7 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
         raise no_column(name, frame, role)
     values = frame[name]
     if isinstance(values, pd.DataFrame):
-        raise ValueError(
-            f"{values.shape[1]} columns are named {name!r} ({role}). Rename or drop all but one."
-        )
+        raise ValueError(f"{values.shape[1]} columns are named {name!r} ({role}). Rename or drop all but one.")
     return values
 
 

@@ -66,9 +66,7 @@ class Groups:
                 present, codes = np.unique(joint, return_inverse=True)
             picks = [*(pick[present // width] for pick in picks), present % width]
             size = len(present)
-        return cls(
-            codes, {name: columns[name].levels[pick] for name, pick in zip(columns, picks, strict=True)}, size
-        )
+        return cls(codes, {name: columns[name].levels[pick] for name, pick in zip(columns, picks, strict=True)}, size)
 
     def name(self, code: int) -> str:
         """A group in words, such as ``sex='male', stage=2``. Empty if there are no labels."""

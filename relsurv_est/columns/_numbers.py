@@ -12,7 +12,7 @@ def numbers_or_nan(values: pd.Series) -> tuple[Array, Array]:
     """A new array of floats, and which rows held something that is neither a number nor missing."""
     if values.dtype.kind in "biuf":
         if isinstance(values.dtype, np.dtype):
-            return np.array(values, dtype=float), np.zeros(len(values), bool)
+            return values.to_numpy().astype(float), np.zeros(len(values), bool)
         return np.array(values.to_numpy(dtype=float, na_value=np.nan)), np.zeros(len(values), bool)
     labels = Labels.of(values)
     parsed = np.array([_number(level) for level in labels.levels], dtype=float)

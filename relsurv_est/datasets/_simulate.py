@@ -45,15 +45,11 @@ class ExcessHazard:
     def _levels(self, frame: pd.DataFrame) -> Array:
         check_number("shape", self.shape)
         age = numbers(column(frame, "age", "the age at diagnosis"))
-        level = check_number("level", self.level, zero=True) * check_number("age_ratio", self.age_ratio) ** (
-            age - 70
-        )
+        level = check_number("level", self.level, zero=True) * check_number("age_ratio", self.age_ratio) ** (age - 70)
         for name, ratios in self.ratios.items():
             values = column(frame, name, "ratios=")
             for label, ratio in ratios.items():
-                level = np.where(
-                    values == label, level * check_number("A hazard ratio", ratio, zero=True), level
-                )
+                level = np.where(values == label, level * check_number("A hazard ratio", ratio, zero=True), level)
         return level
 
     def net_survival(self, X: Any, times: Any) -> pd.DataFrame:
@@ -106,12 +102,8 @@ def simulate_cohort(
     n = check_count("n", n, 1, 1_000_000_000)
     first, last, closing = (_day(day) for day in (*diagnosed, closing_date))
     if not first <= last <= closing or not 0 <= age_range[0] < age_range[1]:
-        raise ValueError(
-            "diagnosed and age_range must each run from low to high, and closing_date must come last."
-        )
-    distributions = {name: dict.fromkeys(levels, 1.0) for name, levels in table.strata.items()} | dict(
-        shares or {}
-    )
+        raise ValueError("diagnosed and age_range must each run from low to high, and closing_date must come last.")
+    distributions = {name: dict.fromkeys(levels, 1.0) for name, levels in table.strata.items()} | dict(shares or {})
     frame = pd.DataFrame(index=pd.RangeIndex(n))
     for name, share in distributions.items():
         weights = np.array([check_number("A share", value, zero=True) for value in share.values()])
@@ -125,9 +117,7 @@ def simulate_cohort(
     people = table._follow(Subjects(frame, "age", "date", None), (closing - day) / DAYS_PER_YEAR)
     with np.errstate(divide="ignore", over="ignore"):
         disease = (rng.exponential(size=n) / excess._levels(frame)) ** (1 / excess.shape)
-    lifetime = np.ceil(
-        np.fmin(disease, _walk.time_of_hazard(*people.arrays, rng.exponential(size=n))) * DAYS_PER_YEAR
-    )
+    lifetime = np.ceil(np.fmin(disease, _walk.time_of_hazard(*people.arrays, rng.exponential(size=n))) * DAYS_PER_YEAR)
     days = np.minimum(lifetime, closing - day).astype(int)
     return frame.assign(
         exit=pd.to_datetime(day + days, unit="D"), time=days / DAYS_PER_YEAR, dead=1 * (lifetime == days)

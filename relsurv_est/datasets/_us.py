@@ -25,6 +25,4 @@ def load_us_rates(*, race: bool = False) -> RateTable:
     by, name = (["sex", "race"], "us_by_sex_and_race") if race else (["sex"], "us_by_sex")
     with files(__package__).joinpath(f"{name}.csv.gz").open("rb") as file:
         wide = pd.read_csv(file, compression="gzip")
-    return RateTable.from_frame(
-        wide.melt([*by, "year"], var_name="age", value_name="rate"), by=by, rate="rate"
-    )
+    return RateTable.from_frame(wide.melt([*by, "year"], var_name="age", value_name="rate"), by=by, rate="rate")

@@ -33,9 +33,7 @@ def read_excel(source: Source, spelling: Spelling, sheet: str | None, header: in
     require(engine, "excel")
     with parsing("an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(style|extension is not supported)", module="openpyxl")
-        sheets = pd.read_excel(
-            io.BytesIO(source.data), None, header=None, dtype=object, na_filter=False, engine=engine
-        )
+        sheets = pd.read_excel(io.BytesIO(source.data), None, header=None, dtype=object, na_filter=False, engine=engine)
     if sheet is None:  # A sheet of one column, beside a wider one, holds notes.
         widest = max((cells.shape[1] for cells in sheets.values()), default=0)
         sheets = {name: cells for name, cells in sheets.items() if cells.shape[1] > (widest > 1)}

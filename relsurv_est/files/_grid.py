@@ -137,9 +137,7 @@ def column_names(header: Row, width: int) -> list[str]:
     texts = [" ".join(text.split()) for text in header.texts]
     names = [text or f"unnamed_{place}" for place, text in enumerate(texts + [""] * (width - len(texts)), 1)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(
-            f"More than one column is named {listed(repeated)} in {header}. Give each its own name."
-        )
+        raise ValueError(f"More than one column is named {listed(repeated)} in {header}. Give each its own name.")
     return names
 
 

@@ -130,9 +130,7 @@ def _kind_by_numbers(frame: pd.DataFrame) -> str:
         both = (female > 0) & (male > 0)
         if both.any() and np.isclose(total, female + male, rtol=0.01)[both].mean() > 0.9:
             return "counts"
-        if both.any() and (total <= 1.001 * np.maximum(female, male))[both].mean() > 0.9 > np.median(
-            male[both]
-        ):
+        if both.any() and (total <= 1.001 * np.maximum(female, male))[both].mean() > 0.9 > np.median(male[both]):
             return "rates"
     raise ValueError(
         "Nothing says whether it holds deaths, exposures or rates. Restore its title, or put Deaths, "
@@ -148,9 +146,7 @@ def _place(years: pd.Series, ages: pd.Series) -> pd.DataFrame:
     (year, year_end), age = bands(pd.Series(labels[codes], name=years.name)), bands(ages)[0]
     for start, values, least, most in ((year, years, 1600, 2300), (age, ages, 0, 150)):
         wrong = (start % 1 != 0) | (start < least) | (start > most)
-        refuse_rows(
-            wrong, values, f"is not a whole number from {least} to {most}", "Download the file again."
-        )
+        refuse_rows(wrong, values, f"is not a whole number from {least} to {most}", "Download the file again.")
     place = pd.DataFrame({"year": year.astype(int), "age": age.astype(int), "side": side})
     repeated = place.assign(side=side == "-").duplicated().to_numpy()
     refuse_rows(repeated, years, "repeats an age", "Remove the repeated rows.")
@@ -162,9 +158,7 @@ def _place(years: pd.Series, ages: pd.Series) -> pd.DataFrame:
         )
     # A year that only has its "-" rows has no other territory to prefer.
     lone = (side == "-") & ~np.isin(year, year[side != "-"])
-    return place.assign(
-        side=np.where(lone, "", side), year_end=np.where(np.isnan(year_end), year + 1, year_end)
-    )
+    return place.assign(side=np.where(lone, "", side), year_end=np.where(np.isnan(year_end), year + 1, year_end))
 
 
 def _person_years(population: pd.DataFrame) -> pd.DataFrame:

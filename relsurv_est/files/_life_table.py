@@ -27,9 +27,7 @@ _TABLE_OPTIONS = (*NAMES, "by", "per", "cells")
 _UNIT = re.compile(r"per[ _]?1(?:0*[,. ]?000|00)")
 
 
-def read_life_table(
-    path: FilePath, options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]] | HmdFile:
+def read_life_table(path: FilePath, options: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]] | HmdFile:
     """A file's rows and the arguments of ``RateTable.from_frame`` for them, unless it is an HMD file."""
     for option in options:
         if option not in (known := (*_TABLE_OPTIONS, *FILE_OPTIONS)):
@@ -83,9 +81,7 @@ def _recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict
     if not named:
         _check_one_year(frame, roles)
     if per is None and "deaths" not in roles and (unit := _UNIT.search(table.title.lower())):
-        raise ValueError(
-            f"The title says {unit[0]!r}. Pass that number as per=, or per=1 if it does not apply."
-        )
+        raise ValueError(f"The title says {unit[0]!r}. Pass that number as per=, or per=1 if it does not apply.")
     roles.setdefault("year", None)
     if "by" not in given:
         strata = _strata(frame, roles)

@@ -61,9 +61,7 @@ def _field_ends(data: Array, separator: int, width: int) -> Array | None:
     return ends.reshape(rows, width)
 
 
-def _parse(
-    body: bytes, separator: str, names: list[str], text: Collection[object], spelling: Spelling
-) -> pd.DataFrame:
+def _parse(body: bytes, separator: str, names: list[str], text: Collection[object], spelling: Spelling) -> pd.DataFrame:
     read = partial(
         pd.read_csv,
         sep=separator,

@@ -99,8 +99,7 @@ def _decoded(data: bytes, encoding: str | None, name: str) -> str:
             f"as encoding=, such as {remedy}."
         )
     example = (
-        re.split(r"[\s,;]", text[max(start - 20, 0) : start])[-1]
-        + re.split(r"[\r\n\t,;]", text[start : start + 20])[0]
+        re.split(r"[\s,;]", text[max(start - 20, 0) : start])[-1] + re.split(r"[\r\n\t,;]", text[start : start + 20])[0]
     )
     warn(
         f"{name} is not UTF-8 and does not name its code page. It is read as cp1252, which gives {example!r} "
@@ -139,6 +138,4 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"This format needs {module}. Install it with: pip install 'relsurv_est[{extra}]'"
-        ) from error
+        raise ImportError(f"This format needs {module}. Install it with: pip install 'relsurv_est[{extra}]'") from error

@@ -97,13 +97,10 @@ def typed(frame: pd.DataFrame, spelling: Spelling, *, comma_separated: bool = Fa
         if name not in frame.columns:
             raise no_column(name, frame, "text=")
     cells = {
-        name: _Cells.of(values, spelling.na_values)
-        for name, values in frame.items()
-        if values.dtype.kind not in "biuf"
+        name: _Cells.of(values, spelling.na_values) for name, values in frame.items() if values.dtype.kind not in "biuf"
     }
     marks = {
-        name: "" if name in spelling.text else column.marks(spelling.decimal or ".,")
-        for name, column in cells.items()
+        name: "" if name in spelling.text else column.marks(spelling.decimal or ".,") for name, column in cells.items()
     }
     # 1.234 and 1,234 are numbers under either mark. The file's other columns may show which it uses.
     seen = {mark for mark in marks.values() if len(mark) == 1}
@@ -111,9 +108,7 @@ def typed(frame: pd.DataFrame, spelling: Spelling, *, comma_separated: bool = Fa
     for name, column in cells.items():
         mark = marks[name]
         if len(mark) == 2 and (example := column.marked()) is not None:
-            if any(
-                v.dtype.kind == "f" and (v.fillna(0) != v.fillna(0).round()).any() for _, v in frame.items()
-            ):
+            if any(v.dtype.kind == "f" and (v.fillna(0) != v.fillna(0).round()).any() for _, v in frame.items()):
                 seen.add(".")
             mark = _settled(name, example, seen or ({"."} if comma_separated and "." in example else seen))
         columns[name] = column.numbers(mark[0]) if mark else column.labels(booleans=name not in spelling.text)

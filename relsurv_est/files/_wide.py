@@ -17,9 +17,7 @@ from ._names import QUANTITIES, plain, role_of
 _HEADING = re.compile(r"([a-z_ ]*?)[_ .]?(\d.*)", re.IGNORECASE)
 
 
-def lengthened(
-    frame: pd.DataFrame, title: str, options: dict[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A wide table with one row a cell, and the options that name its new columns."""
     axis, headings, stub = _headings(frame)
     cells = options.get("cells") or (role_of(stub) if role_of(stub) in QUANTITIES else None)
@@ -33,8 +31,7 @@ def lengthened(
     rest = frame.drop(columns=list(headings))
     if axis in options or any(axis in (role_of(name), plain(name)) for name in rest.columns):
         raise ValueError(
-            f"The {axis} is in the headings {listed(headings, 3)}, and also in a column or option. "
-            "Remove one."
+            f"The {axis} is in the headings {listed(headings, 3)}, and also in a column or option. Remove one."
         )
     new = {cells: cells} if axis == "sex" else {cells: cells, axis: axis}
     other = "year" if axis == "age" else "age"

@@ -91,13 +91,10 @@ class Averages:
         else:
             names |= {"alive"} if "other" in names else set()
             means = conditional(
-                self.model._means(
-                    solution, patients, weight, names, np.append(self.times, self.given), detail
-                )
+                self.model._means(solution, patients, weight, names, np.append(self.times, self.given), detail)
             )
         results = [
-            recipe(self.times, *(means[name] for name in needs))
-            for needs, recipe in map(RECIPES.get, self.measures)
+            recipe(self.times, *(means[name] for name in needs)) for needs, recipe in map(RECIPES.get, self.measures)
         ]  # type: ignore[misc]
         value = np.stack([result.value for result in results], axis=1)
         loadings = np.stack([result.gradient for result in results], axis=1)
@@ -110,9 +107,7 @@ class Averages:
                 "Life never ends in this rate table: the rate of its last age band is 0 or nearly so. Widen that "
                 "band, or give a horizon in times=."
             )
-        return Estimates(
-            value, np.where(np.isnan(value), np.nan, np.linalg.norm(loadings, axis=-1)), loadings
-        )
+        return Estimates(value, np.where(np.isnan(value), np.nan, np.linalg.norm(loadings, axis=-1)), loadings)
 
     def reached(self) -> Array:
         cohort, people = self.model._cohort, self.patients.people
@@ -141,9 +136,7 @@ class Coefficients:
 def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:
     """The settings that ``at=`` stands for and, if it is a list, the columns that label them."""
     settings = [at or {}] if at is None or isinstance(at, Mapping) else at
-    if not (
-        isinstance(settings, Sequence) and settings and all(isinstance(one, Mapping) for one in settings)
-    ):
+    if not (isinstance(settings, Sequence) and settings and all(isinstance(one, Mapping) for one in settings)):
         raise ValueError(
             f"at must be a dictionary of values, such as {{'sex': 'male'}}, or a list of them, not {at!r}."
         )
@@ -152,6 +145,4 @@ def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index
             "Each value in at= is given to everyone, so it must be single. For several, pass a list of dictionaries."
         )
     names = dict.fromkeys(name for one in settings for name in one) if settings is at else {}
-    return list(settings), {
-        name: pd.Index([one.get(name, "as observed") for one in settings]) for name in names
-    }
+    return list(settings), {name: pd.Index([one.get(name, "as observed") for one in settings]) for name in names}

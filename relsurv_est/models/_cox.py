@@ -76,9 +76,7 @@ class _RiskSets:
         if values.ndim == 1:
             return np.bincount(slot, values, len(self.times))
         return (
-            np.array([np.bincount(slot, column, len(self.times)) for column in values.T])
-            .reshape(-1, len(self.times))
-            .T
+            np.array([np.bincount(slot, column, len(self.times)) for column in values.T]).reshape(-1, len(self.times)).T
         )
 
     def steps(self, design: Array, theta: Array) -> tuple[Array, Array, Array]:
@@ -92,13 +90,9 @@ class _RiskSets:
     def exposure(self, at_steps: Array) -> Array:
         """For each patient, the sum of m × a quantity over the steps at which they are at risk."""
         at_steps = at_steps.reshape(len(at_steps), -1)
-        running = np.vstack(
-            [np.zeros(at_steps.shape[1]), np.cumsum(self.by_time(at_steps, self.step), axis=0)]
-        )
+        running = np.vstack([np.zeros(at_steps.shape[1]), np.cumsum(self.by_time(at_steps, self.step), axis=0)])
         result = self.differences.T @ running
-        result[self.deaths] -= (
-            self.own[:, None] * self.by_time(at_steps * self.share[:, None], self.step)[self.slot]
-        )
+        result[self.deaths] -= self.own[:, None] * self.by_time(at_steps * self.share[:, None], self.step)[self.slot]
         return result
 
 
@@ -165,6 +159,4 @@ class CoxLikelihood(Likelihood):
             sets.by_time((resample.mass * resample.weight)[sets.deaths]) / sets.tied,
         )
         se = np.sqrt(squares * sets.by_time(total**-2.0, sets.step))
-        return Baseline(
-            sets.times, sets.by_time(jumps, sets.step), se, -sets.by_time(jumps[:, None] * mean, sets.step)
-        )
+        return Baseline(sets.times, sets.by_time(jumps, sets.step), se, -sets.by_time(jumps[:, None] * mean, sets.step))

@@ -27,9 +27,7 @@ def _rcs(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -
         if (df is None) == (knots is None):
             raise ValueError("Write rcs(x, df) or rcs(x, knots=[...]).")
         refuse_rows(np.isnan(x), values, "is missing", "Fill in these values or remove the rows.")
-        _state["knots"] = (
-            check_knots(knots, "knots") if df is None else centile_knots(x, df, repr(values.name))
-        )
+        _state["knots"] = check_knots(knots, "knots") if df is None else centile_knots(x, df, repr(values.name))
     return dict(enumerate(spline_basis(x, _state["knots"]).T, 1))
 
 
@@ -56,9 +54,7 @@ def _parse(text: str) -> tuple[Any, tuple[str, ...]]:
                 nodes = ast.walk(ast.parse(source, mode="eval"))
                 names += [quoted.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name)]
     except (FormulaicError, SyntaxError, AttributeError) as error:
-        raise ValueError(
-            f"Cannot read the terms {text!r}. Write them as in 'sex + rcs(age, 4)'. {error}"
-        ) from None
+        raise ValueError(f"Cannot read the terms {text!r}. Write them as in 'sex + rcs(age, 4)'. {error}") from None
     return formula, tuple(dict.fromkeys(names))
 
 
@@ -71,10 +67,7 @@ def variables(text: str, frame: pd.DataFrame) -> list[str]:
     names = _parse(text)[1]
     for name in names:
         if not (
-            name in frame.columns
-            or name in TRANSFORMS
-            or name in _context()
-            or name in ("abs", "float", "int", "str")
+            name in frame.columns or name in TRANSFORMS or name in _context() or name in ("abs", "float", "int", "str")
         ):
             raise no_column(name, frame, _ROLE)
     return [name for name in names if name in frame.columns]
@@ -119,9 +112,7 @@ class Design:
             if frame[name].dtype.kind in "Mm" and name in [
                 str(factor) for term in _parse(self.text)[0] for factor in term.factors
             ]:
-                raise ValueError(
-                    f"{name!r} holds dates or durations. Make a number of it, as in I({name}.dt.year)."
-                )
+                raise ValueError(f"{name!r} holds dates or durations. Make a number of it, as in I({name}.dt.year).")
         try:
             if self._spec is None:
                 result = _parse(self.text)[0].get_model_matrix(
@@ -138,14 +129,10 @@ class Design:
         if not np.isfinite(matrix).all():
             for name, values in zip(self.names, matrix.T, strict=True):
                 term = pd.Series(values, index=subjects.frame.index, name=name)
-                refuse_rows(
-                    ~np.isfinite(values), term, "is not finite", "Correct the rows, or change the term."
-                )
+                refuse_rows(~np.isfinite(values), term, "is not finite", "Correct the rows, or change the term.")
         return matrix
 
-    def _refuse_new_levels(
-        self, frame: pd.DataFrame, subjects: Subjects, *, only_declared: bool = False
-    ) -> None:
+    def _refuse_new_levels(self, frame: pd.DataFrame, subjects: Subjects, *, only_declared: bool = False) -> None:
         """formulaic would code an unknown level as the reference level, with no more than a warning."""
         for expression, (_, state) in self._spec.encoder_state.items():
             if "categories" not in state or (only_declared and "levels" not in expression):

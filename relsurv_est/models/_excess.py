@@ -46,9 +46,7 @@ class Curve(ABC):
 
 
 @kernel
-def _group_sums(
-    values: Array, factors: Array, covariates: Array, weight: Array, group: Array, size: int
-) -> Array:
+def _group_sums(values: Array, factors: Array, covariates: Array, weight: Array, group: Array, size: int) -> Array:
     """Σ weight·covariate·value·factor over each group's people, of shape (groups, covariates, times)."""
     sums, row = np.zeros((size, covariates.shape[1], values.shape[1])), np.empty(values.shape[1])
     for i in range(len(values)):
@@ -113,9 +111,7 @@ class _Batch:
                 means["alive"] = self.mean(relative, expected)
         return means
 
-    def integrals(
-        self, names: Collection[str], times: Array, panels: Panels, *, of_death: bool
-    ) -> dict[str, Mean]:
+    def integrals(self, names: Collection[str], times: Array, panels: Panels, *, of_death: bool) -> dict[str, Mean]:
         assert self.patients.people is not None
         weights, immortal = panels.weights(self.patients.people, of_death=of_death)
         points = panels.points[: weights.shape[1]]
@@ -160,9 +156,7 @@ def excess_means(
 
     shape = patients.n_groups, len(times)
     totals = {name: Mean(np.zeros(shape), np.zeros((*shape, len(beta) * gradients))) for name in names}
-    parts = slices(
-        len(weight), max(_BATCH // (len(times) if panels is None else len(panels.points) // 2), 16)
-    )
+    parts = slices(len(weight), max(_BATCH // (len(times) if panels is None else len(panels.points) // 2), 16))
     for run in slices(len(parts), 64):
         for part, means in zip(parts[run], thread_map(task, parts[run]), strict=True):
             first = patients.group[part.start]

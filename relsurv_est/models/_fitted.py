@@ -35,9 +35,7 @@ class LikelihoodFit(Displayed):
 
     def _record_likelihood(self, value: float, n_parameters: int, n_observations: int) -> None:
         self.log_likelihood_, self.n_parameters_ = value, n_parameters
-        self.aic_, self.bic_ = (
-            -2 * value + penalty * n_parameters for penalty in (2, float(np.log(n_observations)))
-        )
+        self.aic_, self.bic_ = (-2 * value + penalty * n_parameters for penalty in (2, float(np.log(n_observations))))
 
     def _comparable(self, other: Any) -> float:
         """Refuse a fit whose likelihood cannot be set against this one's; else give the dispersion."""
@@ -62,9 +60,7 @@ class LikelihoodFit(Displayed):
         small, large = sorted((self, other), key=lambda fit: fit.n_parameters_)
         statistic = 2 * (large.log_likelihood_ - small.log_likelihood_) / large._comparable(small)
         if small.n_parameters_ == large.n_parameters_ or statistic < -1e-6:
-            raise ValueError(
-                "Neither fit is nested in the other, so the test does not apply. Compare their aic_."
-            )
+            raise ValueError("Neither fit is nested in the other, so the test does not apply. Compare their aic_.")
         return chi_squared_test(max(statistic, 0), large.n_parameters_ - small.n_parameters_)
 
     def plot_coefficients(
@@ -75,16 +71,10 @@ class LikelihoodFit(Displayed):
         ``terms`` chooses among the rows of `coefficients`; the default is all but the baseline's.
         """
         table = self.coefficients(level=level)
-        table.index = pd.Index(
-            [" ".join(map(str, key)) if isinstance(key, tuple) else key for key in table.index]
-        )
+        table.index = pd.Index([" ".join(map(str, key)) if isinstance(key, tuple) else key for key in table.index])
         for term in as_list(terms):
             check_choice("terms", term, list(table.index))
-        chosen = (
-            as_list(terms)
-            or [name for name in table.index if not self._is_baseline(name)]
-            or list(table.index)
-        )
+        chosen = as_list(terms) or [name for name in table.index if not self._is_baseline(name)] or list(table.index)
         table = table.loc[chosen]
         return plot_coefficients(table, self._ratio_label if table["ratio"].notna().all() else None, ax)
 
@@ -95,23 +85,21 @@ class LikelihoodFit(Displayed):
 def report_aliased(names: Sequence[str]) -> None:
     if names:
         warn(
-            f"Dropped as aliased, since earlier terms span them: {listed(names)}. The fitted values are unaffected; see aliased_."
+            f"Dropped as aliased, since earlier terms span them: {listed(names)}. The fitted values are unaffected; "
+            "see aliased_."
         )
 
 
-def report_optimum(
-    optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = ""
-) -> None:
+def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = "") -> None:
     """Warn of a fit that has not converged, or whose coefficients have no finite best value."""
     if not optimum.converged:
         warn(
-            f"The fit{where} did not converge in {optimum.iterations} iterations, and its results cannot be trusted. {remedy}",
+            f"The fit{where} did not converge in {optimum.iterations} iterations, and its results cannot be trusted. "
+            f"{remedy}",
             ConvergenceWarning,
         )
     elif optimum.boundless.size:
-        movement = (
-            np.abs(basis.transform @ optimum.boundless) * np.linalg.norm(basis.inverse, axis=0)[:, None]
-        )
+        movement = np.abs(basis.transform @ optimum.boundless) * np.linalg.norm(basis.inverse, axis=0)[:, None]
         moving = (movement > 0.01 * movement.max(axis=0)).any(axis=1)
         warn(
             f"The fit{where} has no finite estimate of {listed(np.array(names)[moving])}: some group or period has no "

@@ -85,13 +85,9 @@ class FlexibleParametricRS(ExcessHazardModel):
         check_choice("scale", self.scale, LINKS)
         check_count("df_tvc", self.df_tvc, 1, MAX_DF)
         self._scale = self.scale
-        self._ratio_label = {"hazard": "Excess hazard ratio", "odds": "Odds ratio of net death"}.get(
-            self.scale
-        )
+        self._ratio_label = {"hazard": "Excess hazard ratio", "odds": "Odds ratio of net death"}.get(self.scale)
         if not (cohort.exit > TIE).any():
-            raise ValueError(
-                "Every follow-up time is 0, so no model can be fitted. Check the time in the formula."
-            )
+            raise ValueError("Every follow-up time is 0, so no model can be fitted. Check the time in the formula.")
         self._earliest = cohort.exit[cohort.exit > TIE].min() / 2
         log_times = np.log(np.maximum(cohort.exit[cohort.dead], self._earliest))
         knots = [_time_knots(log_times, self.df, self.knots, "")]
@@ -100,9 +96,7 @@ class FlexibleParametricRS(ExcessHazardModel):
         self.knots_, self.knots_tvc_ = np.exp(knots[0]), np.exp(knots[1]) if len(knots) > 1 else None
         first, second = len(knots[0]) - 1, len(knots[-1]) - 1
         baseline = {0: INTERCEPT} | {j: f"log_time[{j}]" for j in range(1, first + 1)}
-        terms = Terms.of(
-            self._covariates, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)}
-        )
+        terms = Terms.of(self._covariates, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)})
         self._curve = SplineCurve(terms, LINKS[self.scale], tuple(knots))
         return terms
 
@@ -142,7 +136,8 @@ class FlexibleParametricRS(ExcessHazardModel):
             linear = theirs is None or len(theirs) == 2
             if not linear and (ours is None or not np.isclose(theirs[:, None], ours).any(axis=1).all()):
                 warn(
-                    "The smaller model's knots are not among the larger's, so the test is only a rough guide. Compare aic_."
+                    "The smaller model's knots are not among the larger's, so the test is only a rough guide. "
+                    "Compare aic_."
                 )
                 break
         return dispersion

@@ -22,9 +22,7 @@ class Patients:
     def take(self, part: slice) -> "Patients":
         """A run of them, with its groups numbered from 0."""
         group = self.group[part] - self.group[part.start]
-        return Patients(
-            self.covariates[part], self.people and self.people.take(part), group, int(group[-1]) + 1
-        )
+        return Patients(self.covariates[part], self.people and self.people.take(part), group, int(group[-1]) + 1)
 
 
 @dataclass(frozen=True)

@@ -68,9 +68,7 @@ class Likelihood(ABC):
 def total_of(parts: list[tuple[float, Array, Array]]) -> tuple[float, Array, Array] | None:
     """The sum of an objective's parts, or None if it has overflowed."""
     value, score, information = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
-    return (
-        (float(value), score, information) if np.isfinite(value) and np.isfinite(information).all() else None
-    )
+    return (float(value), score, information) if np.isfinite(value) and np.isfinite(information).all() else None
 
 
 @dataclass(frozen=True)
@@ -86,13 +84,9 @@ class Optimum:
 
 def _maximise(likelihood: Likelihood, objective: Objective, starts: list[Array]) -> Optimum:
     """Climb from the first start that is feasible."""
-    theta, point = next(
-        ((start, at) for start in starts if (at := objective(start)) is not None), (starts[-1], None)
-    )
+    theta, point = next(((start, at) for start in starts if (at := objective(start)) is not None), (starts[-1], None))
     if point is None or theta.size == 0:
-        return Optimum(
-            theta, np.full((len(theta),) * 2, np.nan), point is not None, 0, np.empty((len(theta), 0))
-        )
+        return Optimum(theta, np.full((len(theta),) * 2, np.nan), point is not None, 0, np.empty((len(theta), 0)))
     converged, iteration = False, 0
     while True:
         value, score, information = point
@@ -116,17 +110,13 @@ def _maximise(likelihood: Likelihood, objective: Objective, starts: list[Array])
             break
         theta, point, iteration = theta + length * step, trial, iteration + 1
     root = vectors / np.sqrt(curvature)
-    boundless = [
-        j for j in np.flatnonzero(curvature < 1) if likelihood.largest_change(root[:, j]) > _BOUNDLESS
-    ]
+    boundless = [j for j in np.flatnonzero(curvature < 1) if likelihood.largest_change(root[:, j]) > _BOUNDLESS]
     if converged and not boundless:
         theta = theta + step
     return Optimum(theta, root, converged, iteration, root[:, boundless])
 
 
-def solve(
-    likelihood: Likelihood, starts: list[Array], resample: Resample, *, sandwich: bool = False
-) -> Optimum:
+def solve(likelihood: Likelihood, starts: list[Array], resample: Resample, *, sandwich: bool = False) -> Optimum:
     """Maximise the likelihood of a resample. Sampling weights call for the ``sandwich`` covariance."""
     # On one scale for the weights, the tolerances mean the same for all.
     resample = replace(resample, weight=resample.weight / np.mean(resample.weight))

@@ -75,9 +75,7 @@ class _BandRisk:
     rates: Array
 
     def __call__(self, rates: Array | None) -> tuple[Array, Array]:
-        return self.exposure, np.where(
-            self.dies, (self.rates if rates is None else rates).ravel()[self.cells], 0.0
-        )
+        return self.exposure, np.where(self.dies, (self.rates if rates is None else rates).ravel()[self.cells], 0.0)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -140,9 +138,7 @@ class PiecewiseExcessRS(ExcessHazardModel):
         blocks = []
         for j, basis in enumerate(self._curve.basis):
             if (rows := np.flatnonzero((first <= j) & (j <= last))).size:
-                exposure = np.minimum(cohort.exit[rows], breaks[j + 1]) - np.maximum(
-                    cohort.entry[rows], breaks[j]
-                )
+                exposure = np.minimum(cohort.exit[rows], breaks[j + 1]) - np.maximum(cohort.entry[rows], breaks[j])
                 dies = cohort.dead[rows] & (last[rows] == j)
                 risk = _BandRisk(exposure, cells[rows], dies, cohort.people.rates)
                 blocks.append(Block(rows, terms.covariate, basis[terms.time], dies, risk))

@@ -30,9 +30,7 @@ class PoissonLikelihood(Likelihood):
         self.orthogonal, factor = np.linalg.qr(covariates)
         self.blocks = blocks
         self.maps = [factor[:, block.columns] * block.factors for block in blocks]
-        deaths, exposure = np.sum(
-            [(block.deaths.sum(), block.risk(None)[0].sum()) for block in blocks], axis=0
-        )
+        deaths, exposure = np.sum([(block.deaths.sum(), block.risk(None)[0].sum()) for block in blocks], axis=0)
         self.guess = intercepts * np.log(max(deaths, 0.5) / max(exposure, 1e-12))
 
     def gram(self) -> tuple[Array, int]:
@@ -47,9 +45,7 @@ class PoissonLikelihood(Likelihood):
 
     def largest_change(self, step: Array) -> float:
         pairs = zip(self.blocks, self.maps, strict=True)
-        return max(
-            float(np.abs((self.orthogonal @ (mapping @ step))[block.rows]).max()) for block, mapping in pairs
-        )
+        return max(float(np.abs((self.orthogonal @ (mapping @ step))[block.rows]).max()) for block, mapping in pairs)
 
     def objective(self, resample: Resample) -> Objective:
         mass, risks = resample.mass, [block.risk(resample.rates) for block in self.blocks]
@@ -59,9 +55,7 @@ class PoissonLikelihood(Likelihood):
             for block, mapping, risk in zip(self.blocks, self.maps, risks, strict=True):
                 q, m = self.orthogonal[block.rows], mass[block.rows]
                 value, first, second = _derivatives(q @ (mapping @ theta), block.deaths, *risk)
-                parts.append(
-                    (m @ value, (m * first) @ q @ mapping, mapping.T @ ((q.T * (m * second)) @ q) @ mapping)
-                )
+                parts.append((m @ value, (m * first) @ q @ mapping, mapping.T @ ((q.T * (m * second)) @ q) @ mapping))
             return total_of(parts)
 
         return evaluate
@@ -75,9 +69,7 @@ class PoissonLikelihood(Likelihood):
         return scores
 
 
-def _derivatives(
-    eta: Array, deaths: Array, exposure: Array, background: Array | float
-) -> tuple[Array, Array, Array]:
+def _derivatives(eta: Array, deaths: Array, exposure: Array, background: Array | float) -> tuple[Array, Array, Array]:
     """Each row's log-likelihood, its derivative in η, and minus its second derivative."""
     hazard = np.exp(np.clip(eta, -600, 300))
     total, expected = background + hazard, exposure * hazard
@@ -89,8 +81,6 @@ def _derivatives(
     )
 
 
-def plain_block(
-    covariates: Array, deaths: Array, risk: Callable[[Array | None], tuple[Array, Array | float]]
-) -> Block:
+def plain_block(covariates: Array, deaths: Array, risk: Callable[[Array | None], tuple[Array, Array | float]]) -> Block:
     """All rows, with one coefficient for each column."""
     return Block(slice(None), np.arange(covariates.shape[1]), np.ones(covariates.shape[1]), deaths, risk)

@@ -134,13 +134,9 @@ class PopMortModel(LikelihoodFit):
         check_choice("missing", self.missing, ("raise", "drop"))
         cells, (left, right) = _cells(X), sides(self.formula)
         if bool(left) == (y is not None):
-            raise ValueError(
-                "Give the deaths once: on the left of the formula, as in 'deaths ~ rcs(age, 4)', or as y."
-            )
+            raise ValueError("Give the deaths once: on the left of the formula, as in 'deaths ~ rcs(age, 4)', or as y.")
         died = (
-            evaluate(cells.frame, left, "the deaths")
-            if left
-            else pd.Series(np.ravel(y), cells.frame.index, name="y")
+            evaluate(cells.frame, left, "the deaths") if left else pd.Series(np.ravel(y), cells.frame.index, name="y")
         )
         amounts = []
         for values in (died, evaluate(cells.frame, self.exposure, "exposure=, the person-years")):
@@ -157,13 +153,12 @@ class PopMortModel(LikelihoodFit):
             cells.named_labels(name, "by=")
         if (lost := (amounts[0] > 0) & (amounts[1] == 0)).any():
             warn(
-                f"There are deaths but no person-years in {rows(lost, died)}. These give no rate, and are left out of the fit."
+                f"There are deaths but no person-years in {rows(lost, died)}. These give no rate, and are left out "
+                "of the fit."
             )
         kept = cells.complete_rows(self.missing)
         return (
-            (cells, amounts[0], amounts[1])
-            if kept is None
-            else (cells.take(kept), amounts[0][kept], amounts[1][kept])
+            (cells, amounts[0], amounts[1]) if kept is None else (cells.take(kept), amounts[0][kept], amounts[1][kept])
         )
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -201,16 +196,12 @@ class PopMortModel(LikelihoodFit):
         self.dispersion_ = self._dispersion(deaths, expected, n_parameters)
         self._fits = [_Fit(*fit, self.dispersion_ / fraction) for fit in fits]
         self.aliased_ = list(
-            dict.fromkeys(
-                name for fit in self._fits for name in np.array(fit.design.names)[~fit.basis.kept].tolist()
-            )
+            dict.fromkeys(name for fit in self._fits for name in np.array(fit.design.names)[~fit.basis.kept].tolist())
         )
         report_aliased(self.aliased_)
         self.converged_ = all(fit.optimum.converged for fit in self._fits)
         deaths, expected = fraction * deaths, fraction * expected
-        self.deviance_ = float(
-            2 * (xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected).sum()
-        )
+        self.deviance_ = float(2 * (xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected).sum())
         self._record_likelihood(float(_log_poisson(deaths, expected).sum()), n_parameters, len(deaths))
         self._fraction, self._fitted = fraction, True
         return self
@@ -260,9 +251,7 @@ class PopMortModel(LikelihoodFit):
             labels = {name: levels[code] for name, levels in self._groups.labels.items()}
             terms = np.array(fit.design.names, object)[fit.basis.kept]
             tables.append(
-                pd.DataFrame(
-                    {**labels, "term": terms, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
-                )
+                pd.DataFrame({**labels, "term": terms, "estimate": estimate, "se": se, "lower": lower, "upper": upper})
             )
         return with_wald_tests(pd.concat(tables).set_index([*self._groups.labels, "term"]), True)
 
@@ -320,9 +309,7 @@ class PopMortModel(LikelihoodFit):
                 }
             )
         table = pd.DataFrame(results)
-        return table.assign(
-            delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min()
-        )
+        return table.assign(delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min())
 
     def plot(self, ax: "Axes | None" = None, **strata: Any) -> "Axes":
         """Draw one stratum's fitted rates over year and age; see `RateTable.plot`."""
@@ -343,19 +330,15 @@ class PopMortModel(LikelihoodFit):
         ``plot_draws("year", age=80, sex="male")``. What it leaves open is chosen, and named in the title.
         """
         table = self.rate_table()
-        cells = self._cells.frame.assign(**{"age": self._cells.frame[self.age]})
+        cells = self._cells.frame.assign(age=self._cells.frame[self.age])
         if table.years is not None:
             cells["year"] = self._cells.frame[self.year]
         return plot_draws(table, cells, self._deaths, self._exposure, over, where, n_draws, random_state, ax)
 
     def _comparable(self, other: Any) -> float:
-        ours, theirs = (
-            [fit.n_cells_, fit._deaths.sum(), fit._exposure.sum(), fit._fraction] for fit in (self, other)
-        )
+        ours, theirs = ([fit.n_cells_, fit._deaths.sum(), fit._exposure.sum(), fit._fraction] for fit in (self, other))
         if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
-            raise ValueError(
-                "The two fits differ in their counts or population_fraction. Fit both to the same data."
-            )
+            raise ValueError("The two fits differ in their counts or population_fraction. Fit both to the same data.")
         return self.dispersion_
 
     def _facts(self) -> Mapping[str, object]:

@@ -23,9 +23,7 @@ def rate_grid(
     column(frame, age, "age=")
     year = None if year == "year" and year not in frame.columns else year
     time = [age] if year is None else [year, age]
-    if unplaced := [
-        name for name in variables if str(name).casefold() in ("year", "period") and year is None
-    ]:
+    if unplaced := [name for name in variables if str(name).casefold() in ("year", "period") and year is None]:
         raise ValueError(
             f"The formula has {unplaced[0]!r}, but it is not the calendar axis. Pass year={unplaced[0]!r}."
         )
@@ -35,18 +33,14 @@ def rate_grid(
     strata = [*by, *(name for name in others if name not in derived)]
     for name in strata:
         if frame[name].nunique() > MOST_LEVELS and name not in by and frame[name].dtype.kind == "f":
-            raise ValueError(
-                f"{name!r} is continuous, so it cannot be a stratum of a rate table. Cut it into groups."
-            )
+            raise ValueError(f"{name!r} is continuous, so it cannot be a stratum of a rate table. Cut it into groups.")
     axes, cells = locate(frame, age, year, strata)
 
     # Each axis takes its values from the fitted rows, so that they are spelt and typed as the model saw them.
     shape = (*axes.strata_shape, *axes.shape[1:])
     fitted, wanted = np.unravel_index(cells, shape), np.unravel_index(np.arange(np.prod(shape)), shape)
     examples = {
-        name: _example(fitted, wanted, shape, [k])
-        for k, name in enumerate([*strata, year, age])
-        if name is not None
+        name: _example(fitted, wanted, shape, [k]) for k, name in enumerate([*strata, year, age]) if name is not None
     }
     examples |= dict.fromkeys(derived, _example(fitted, wanted, shape, [-2, -1]))
     known = np.all(
@@ -57,9 +51,7 @@ def rate_grid(
     return axes, pd.DataFrame(columns, index=np.flatnonzero(known))
 
 
-def _example(
-    fitted: tuple[Array, ...], wanted: tuple[Array, ...], shape: tuple[int, ...], axes: list[int]
-) -> Array:
+def _example(fitted: tuple[Array, ...], wanted: tuple[Array, ...], shape: tuple[int, ...], axes: list[int]) -> Array:
     """For each wanted cell, a fitted row that agrees with it on these axes, or -1."""
     if not axes:
         return np.zeros(len(wanted[0]), int)

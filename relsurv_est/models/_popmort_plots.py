@@ -43,14 +43,10 @@ def plot_draws(
     observed = cells(counts.assign(**{name: bands(counts[name])[0] for name in axes}))
     died, lived = (np.bincount(observed, amount, table._rates.size)[line] for amount in (deaths, exposure))
     rng = np.random.default_rng(random_state)
-    draws = [
-        table.sample(rng)._rates.ravel()[line] for _ in range(check_count("n_draws", n_draws, 1, 10_000))
-    ]
+    draws = [table.sample(rng)._rates.ravel()[line] for _ in range(check_count("n_draws", n_draws, 1, 10_000))]
 
     ax = new_axes(ax)
-    drawn = ax.plot(
-        axes[over], np.transpose(draws), color=PALETTE[0], alpha=max(0.06, 1 / n_draws), linewidth=0.8
-    )
+    drawn = ax.plot(axes[over], np.transpose(draws), color=PALETTE[0], alpha=max(0.06, 1 / n_draws), linewidth=0.8)
     fitted = ax.plot(axes[over], table._rates.ravel()[line], color="black", linewidth=1)
     # On the log axis that ages need, a cell with no deaths has no place.
     shown = (lived > 0) & ((died > 0) | (over == "year"))

@@ -121,9 +121,7 @@ class PredictiveModel(Regression):
         ``kind`` is ``"difference"`` or ``"ratio"``, and the rest is as in `summary`. For one row of ``data``, the
         ratio of ``measure="excess_hazard"`` is the excess hazard ratio at each time.
         """
-        return self._tabulate(
-            self._compare(self._query(times, measure, at=at, **options), kind, at), level, ci
-        )
+        return self._tabulate(self._compare(self._query(times, measure, at=at, **options), kind, at), level, ci)
 
     def predict(
         self,
@@ -138,9 +136,7 @@ class PredictiveModel(Regression):
         measures, subjects = [self._one_measure(measure)], self._subjects(X)
         n, times = len(subjects.frame), self._times(times, measures, given)
         each = Groups(np.arange(n), {}, n)
-        averages = self._averages(
-            subjects, [{}], each, np.ones(n), None, measures, times, reference_table, given
-        )
+        averages = self._averages(subjects, [{}], each, np.ones(n), None, measures, times, reference_table, given)
         value = averages(None, None, Detail.CHECKED).value[:, 0]
         return prediction_frame(value, subjects.frame.index, times)
 
@@ -183,9 +179,7 @@ class PredictiveModel(Regression):
         else:
             grid = self._plot_times(times, options.get("given"), 101)
             times = (
-                grid[grid > 0]
-                if measure in ("excess_hazard", "proportion_of_life_lost") or kind == "ratio"
-                else grid
+                grid[grid > 0] if measure in ("excess_hazard", "proportion_of_life_lost") or kind == "ratio" else grid
             )
         query = self._query(times, measure, at=settings, **options)
         if kind is not None:
@@ -195,9 +189,7 @@ class PredictiveModel(Regression):
                 )
             query = self._compare(query, kind, at)
         table = self._tabulate(query, level, ci) if bands else query.values()
-        curves = [name for name in query.groups if name != over] + (
-            ["time"] if over and len(query.times) > 1 else []
-        )
+        curves = [name for name in query.groups if name != over] + (["time"] if over and len(query.times) > 1 else [])
         return plot_curves(table, curves, ax, bands=bands, x=over or "time", kind=kind)
 
     @staticmethod
@@ -208,12 +200,11 @@ class PredictiveModel(Regression):
     def _times(self, times: Any, measures: list[str], given: float | None) -> Array:
         lifetime = [measure in LIFETIME for measure in measures]
         if given is not None and (any(lifetime) or set(measures) & set(YEARS_LOST)):
-            raise ValueError(
-                "Measures in years count from diagnosis, so given= does not apply to them. Leave it out."
-            )
+            raise ValueError("Measures in years count from diagnosis, so given= does not apply to them. Leave it out.")
         if times is None and any(lifetime) and not all(lifetime):
             raise ValueError(
-                "Give times=, or ask for the measures of life expectancy on their own: they default to the whole of life."
+                "Give times=, or ask for the measures of life expectancy on their own: they default to the whole of "
+                "life."
             )
         if times is None:
             return np.array([np.inf]) if all(lifetime) else self._default_times(given)
@@ -249,9 +240,7 @@ class PredictiveModel(Regression):
             subjects, settings, groups, weight, standardization, measures, times, reference_table, given
         )
         columns = {name: levels.repeat(len(settings)) for name, levels in groups.labels.items()}
-        columns |= {
-            name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()
-        }
+        columns |= {name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()}
         return Query(columns, measures, times, averages)
 
     def _averages(
@@ -307,16 +296,15 @@ class PredictiveModel(Regression):
             if text
             for name in variables(text.text, fitted)
         }
-        used |= {
-            name for option in (self.age, self.date, self.birth_date) for name in used_columns(fitted, option)
-        }
+        used |= {name for option in (self.age, self.date, self.birth_date) for name in used_columns(fitted, option)}
         used |= {loose_name(fitted, name) for name in table.strata}
         for name in setting:
             if name not in fitted.columns and name not in used:
                 raise no_column(name, fitted, "at=")
             if name not in used:
                 raise ValueError(
-                    f"at= sets {name!r}, which neither the model nor the life table uses. Set one of {listed(sorted(map(str, used)))}."
+                    f"at= sets {name!r}, which neither the model nor the life table uses. Set one of "
+                    f"{listed(sorted(map(str, used)))}."
                 )
         return self._subjects(subjects.frame.assign(**setting))
 

@@ -95,21 +95,15 @@ class Regression(SurvivalEstimator, LikelihoodFit):
         self._basis = basis = Basis.of(*likelihood.gram())
         likelihood.rebase(basis.transform)
         self._guess = basis.inverse @ likelihood.guess
-        self._optimum = optimum = solve(
-            likelihood, [self._guess], _resample(cohort), sandwich=cohort.weighted
-        )
+        self._optimum = optimum = solve(likelihood, [self._guess], _resample(cohort), sandwich=cohort.weighted)
 
         # A covariate that only tvc names is given a main effect unasked, so its being aliased is no news.
         asked = (self._terms.covariate < len(self._covariates.main.names)) | (self._terms.time > 0)
-        self.aliased_ = [
-            name for name, dropped in zip(self._terms.names, asked & ~basis.kept, strict=True) if dropped
-        ]
+        self.aliased_ = [name for name, dropped in zip(self._terms.names, asked & ~basis.kept, strict=True) if dropped]
         report_aliased(self.aliased_)
         report_optimum(optimum, basis, self._terms.names, self._remedy)
         self.converged_, self.n_iter_ = optimum.converged, optimum.iterations
-        self._record_likelihood(
-            likelihood.value(optimum.theta, _resample(cohort)), len(optimum.theta), len(cohort)
-        )
+        self._record_likelihood(likelihood.value(optimum.theta, _resample(cohort)), len(optimum.theta), len(cohort))
         self._finish()
 
     def _build(self, covariates: Array, cohort: Cohort) -> Likelihood:
@@ -125,9 +119,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
             warm = [optimum.theta] if optimum.converged and not optimum.boundless.size else []
             sandwich = self._cohort.weighted and Detail.SE in detail
             optimum = solve(self._likelihood, [*warm, self._guess], resample, sandwich=sandwich)
-            if not optimum.converged or (
-                counts is not None and optimum.boundless.size and self._loses_a_term(counts)
-            ):
+            if not optimum.converged or (counts is not None and optimum.boundless.size and self._loses_a_term(counts)):
                 return None
         elif Detail.CHECKED in detail and not optimum.converged:
             report_optimum(optimum, self._basis, self._terms.names, self._remedy)
@@ -191,9 +183,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
                 "The two fits differ in their patients, follow-up or rate table. Fit both to the same data."
             )
         if self._family() != other._family():
-            raise ValueError(
-                f"A {self._family()} model is not nested in a {other._family()} model, nor the reverse."
-            )
+            raise ValueError(f"A {self._family()} model is not nested in a {other._family()} model, nor the reverse.")
         return 1.0
 
     def _family(self) -> str:

@@ -36,9 +36,7 @@ class _ConstantLikelihood(PoissonLikelihood):
     def __init__(self, covariates: Array, cohort: Cohort) -> None:
         block = plain_block(covariates, cohort.dead, partial(_expected_deaths, cohort))
         super().__init__(covariates, [block], np.arange(covariates.shape[1]) == 0)
-        self.log_rates = np.log(
-            np.where(cohort.dead, cohort.people.rates.ravel()[cohort.people.cells(cohort.exit)], 1)
-        )
+        self.log_rates = np.log(np.where(cohort.dead, cohort.people.rates.ravel()[cohort.people.cells(cohort.exit)], 1))
 
     def value(self, theta: Array, resample: Resample) -> float:
         return super().value(theta, resample) + float(resample.mass @ self.log_rates)
@@ -94,8 +92,7 @@ class RelativeMortalityModel(PredictiveModel):
             baseline = likelihood.baseline(solution.optimum.theta, solution.resample)
             covariates = covariates[:, 1:] - likelihood.centre
         results = [
-            self._at_time(solution, baseline, patients, covariates, weight, t, Detail.SE in detail)
-            for t in times
+            self._at_time(solution, baseline, patients, covariates, weight, t, Detail.SE in detail) for t in times
         ]
         expected, alive, gradient = (np.stack(arrays, axis=1) for arrays in zip(*results, strict=True))
         if baseline is not None:
@@ -148,9 +145,7 @@ class RelativeMortalityModel(PredictiveModel):
             return expected, alive, by_beta
         loadings = by_beta @ solution.root
         if baseline is not None:
-            loadings = np.hstack(
-                [loadings + by_jump @ baseline.slopes @ solution.optimum.root, by_jump * baseline.se]
-            )
+            loadings = np.hstack([loadings + by_jump @ baseline.slopes @ solution.optimum.root, by_jump * baseline.se])
         return expected, alive, loadings
 
 

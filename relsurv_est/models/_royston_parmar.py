@@ -108,9 +108,7 @@ class SplineLikelihood(Likelihood):
             (np.flatnonzero(~cohort.dead & (cohort.exit > TIE)), cohort.exit, 1.0, False),
             (np.flatnonzero(cohort.entry > TIE), cohort.entry, -1.0, False),
         ]
-        jobs = [
-            (rows[piece], *rest) for rows, *rest in kinds if len(rows) for piece in slices(len(rows), 16_384)
-        ]
+        jobs = [(rows[piece], *rest) for rows, *rest in kinds if len(rows) for piece in slices(len(rows), 16_384)]
         self.parts = self._map(part, jobs)
         # A Weibull-like curve with a rising η has λ > 0 everywhere, so it is always feasible.
         level = cohort.dead.sum() / max(np.sum(cohort.exit**0.7 - cohort.entry**0.7), TIE)
@@ -169,9 +167,7 @@ class SplineLikelihood(Likelihood):
         scores = np.zeros((self.n_patients, len(theta)))
         for part in self.parts:
             if part.slope is None:
-                scores[part.patients] -= (
-                    part.design * (part.sign * self.link(part.design @ theta)[1])[:, None]
-                )
+                scores[part.patients] -= part.design * (part.sign * self.link(part.design @ theta)[1])[:, None]
             else:
                 (_, first, second, _), rise, total = self._hazards(part, theta, rates)
                 total = np.where(mass[part.patients] > 0, total, 1.0)

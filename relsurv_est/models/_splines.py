@@ -27,7 +27,8 @@ def centile_knots(x: Array, df: int, what: str, option: str = "df") -> Array:
     knots = knots[np.diff(knots, prepend=-np.inf) > 1e-9]
     if len(knots) <= df:
         warn(
-            f"There are too many ties in {what} for {option}={df}, so {option}={len(knots) - 1} is used. Ask for that, or give knots."
+            f"There are too many ties in {what} for {option}={df}, so {option}={len(knots) - 1} is used. Ask for "
+            "that, or give knots."
         )
     return knots
 

@@ -52,9 +52,7 @@ class Terms:
         terms = [(0, column, name) for column, name in baseline.items()]
         terms += [(a, 0, names[a]) for a in range(1, len(names))]
         terms += [
-            (a, column, f"{names[a]}:{name}")
-            for a in covariates.time_varying
-            for column, name in varying.items()
+            (a, column, f"{names[a]}:{name}") for a in covariates.time_varying for column, name in varying.items()
         ]
         return cls(
             np.array([term[0] for term in terms], int),

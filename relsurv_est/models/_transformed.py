@@ -52,13 +52,11 @@ class TransformedRS(RelativeMortalityModel):
     def _warn_beyond_baseline(self, patients: Patients, times: Array) -> None:
         assert patients.people is not None
         furthest = self._cohort.people.hazard_until(self._cohort.exit).max()
-        if times.size and (
-            share := (patients.people.hazard_at(times.max(keepdims=True)) > furthest + TIE).mean()
-        ):
+        if times.size and (share := (patients.people.hazard_at(times.max(keepdims=True)) > furthest + TIE).mean()):
             warn(
-                f"By time {times.max():g}, {100 * share:.2g}% of the people pass y = {-np.expm1(-furthest):.4g}, the highest "
-                "that any patient was followed to. Their survival is held at its last value, which overstates it. Use "
-                "earlier times, or model='power'."
+                f"By time {times.max():g}, {100 * share:.2g}% of the people pass y = {-np.expm1(-furthest):.4g}, the "
+                "highest that any patient was followed to. Their survival is held at its last value, which "
+                "overstates it. Use earlier times, or model='power'."
             )
 
     def to_lifelines(self) -> tuple["CoxPHFitter", pd.DataFrame]:
@@ -80,6 +78,4 @@ class TransformedRS(RelativeMortalityModel):
         frame = pd.concat([frame, pd.DataFrame(own)], axis=1)
         columns = {"entry_col": "y_entry", "weights_col": "y_weight"}
         options = {option: name for option, name in columns.items() if name in own}
-        return CoxPHFitter().fit(
-            frame, "y", "y_event", initial_point=start, robust=cohort.weighted, **options
-        ), frame
+        return CoxPHFitter().fit(frame, "y", "y_event", initial_point=start, robust=cohort.weighted, **options), frame

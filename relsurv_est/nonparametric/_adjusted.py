@@ -82,9 +82,9 @@ class StandardizedRS(NonParametricEstimator):
             if weight.max() > _OUTLIVES:
                 warn(
                     f"The reference population outlives the cohort's own: S**/S* passes {_OUTLIVES} for "
-                    f"{(weight > _OUTLIVES).sum():,} of the patients and reaches {weight.max():.3g}. The weights are then not "
-                    "bounded, and the estimate not robust. Choose a reference with higher mortality than every "
-                    "population compared, such as table.scaled(2)."
+                    f"{(weight > _OUTLIVES).sum():,} of the patients and reaches {weight.max():.3g}. The weights are "
+                    "then not bounded, and the estimate not robust. Choose a reference with higher mortality than "
+                    "every population compared, such as table.scaled(2)."
                 )
 
 

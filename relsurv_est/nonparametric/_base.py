@@ -97,18 +97,14 @@ class NonParametricEstimator(GroupedEstimator):
         cohort, subjects = reading.cohort, reading.subjects
         self._outside, self._form = reading.outside, self.form
         self._breaks = (
-            None
-            if self.intervals is None
-            else interval_breaks(self.intervals, cohort.exit.max(), self.max_time)
+            None if self.intervals is None else interval_breaks(self.intervals, cohort.exit.max(), self.max_time)
         )
         _warn_of_coarse_times(cohort, self._breaks)
 
         self._reference, overlay = self._reference_table(), None
         if self._reference is not None:
             self._reference_people = self._reference._follow(subjects, cohort.exit, "reference table")
-            self._reference_people.check_cover(
-                self._reference._axes, cohort.entry, cohort.exit, "reference table"
-            )
+            self._reference_people.check_cover(self._reference._axes, cohort.entry, cohort.exit, "reference table")
             overlay = Overlay.of(cohort.people, self._reference_people)
         self._check(reading, overlay)
         standardization = None
@@ -117,9 +113,7 @@ class NonParametricEstimator(GroupedEstimator):
             standardization = Standardization.of(self.standard, subjects, self._groups, mass)
             self.standard_weights_ = standardization.frame(mass)
         potential = self._potential_follow_up(reading)
-        self._layout = Layout(
-            cohort, self._groups, standardization, self.standardize == "strata", overlay, potential
-        )
+        self._layout = Layout(cohort, self._groups, standardization, self.standardize == "strata", overlay, potential)
         self._fitted = True
         return self
 
@@ -132,9 +126,7 @@ class NonParametricEstimator(GroupedEstimator):
     def _request(self, times: Array, given: float | None) -> Request:
         given = check_given(given, times)
         if given is not None and self._breaks is not None and np.abs(self._breaks - given).min() > TIE:
-            raise ValueError(
-                f"In a life table, given= must be one of the breaks, not {given:g}. Add it to intervals=."
-            )
+            raise ValueError(f"In a life table, given= must be one of the breaks, not {given:g}. Add it to intervals=.")
         return Request(times, given, self._form, self._breaks, self._cohort.late_entry)
 
     def _reach(self, horizon: float) -> Array:
@@ -156,9 +148,7 @@ class NonParametricEstimator(GroupedEstimator):
     def _query(self, times: Any, measure: Any, given: float | None = None) -> Query:  # type: ignore[override]
         measures = self._choose_measures(measure)
         if given is not None and set(measures) & set(YEARS_LOST):
-            raise ValueError(
-                "Years lost count from diagnosis, so given= does not apply to them. Leave it out."
-            )
+            raise ValueError("Years lost count from diagnosis, so given= does not apply to them. Leave it out.")
         times = self._default_times(given) if times is None else times
         request = self._request(check_times(times), given)
         reach = self._reach(request.times.max())
@@ -233,9 +223,7 @@ def _warn_of_coarse_times(cohort: Cohort, breaks: Array | None) -> None:
     deaths = cohort.exit[cohort.dead]
     if np.ptp(deaths % 1) > 0:
         return
-    completed = (
-        "Times of 0 suggest completed years: write Surv(time + 0.5, ...), so that each falls in its own year."
-    )
+    completed = "Times of 0 suggest completed years: write Surv(time + 0.5, ...), so that each falls in its own year."
     if breaks is None:
         warn(
             "Follow-up is in whole years, too coarse for a continuous-time estimate, which is then biased. Pass "

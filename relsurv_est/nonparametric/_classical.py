@@ -84,9 +84,7 @@ def net_survival(cohort: Cohort, groups: Groups, times: Array) -> Query:
     """The Pohar Perme estimate for a cohort that another estimator has read."""
     layout, measures = Layout(cohort, groups, None, False, None, None), ["relative_survival"]
     cells = layout.cells(Request(times, None, "product-limit", None, cohort.late_entry))
-    return Query(
-        groups.labels, measures, times, Evaluation(layout, cells, measures, PoharPerme._estimate, cohort.exit)
-    )
+    return Query(groups.labels, measures, times, Evaluation(layout, cells, measures, PoharPerme._estimate, cohort.exit))
 
 
 class EdererII(NonParametricEstimator):
@@ -111,11 +109,7 @@ class _MatchedAtDiagnosis(NonParametricEstimator):
         if measure == "all_cause_survival":
             return observed, variance
         expected = sample.matched().measure("expected_survival")
-        return (
-            expected
-            if measure == "expected_survival"
-            else (observed / expected[0], variance / expected[0] ** 2)
-        )
+        return expected if measure == "expected_survival" else (observed / expected[0], variance / expected[0] ** 2)
 
 
 class EdererI(_MatchedAtDiagnosis):
@@ -165,9 +159,7 @@ class Hakulinen(_MatchedAtDiagnosis):
 
     def _until_closing(self, subjects: Subjects) -> Array:
         if self.closing_date is None:
-            raise ValueError(
-                "Hakulinen needs the date on which follow-up closed: pass closing_date='2020-12-31'."
-            )
+            raise ValueError("Hakulinen needs the date on which follow-up closed: pass closing_date='2020-12-31'.")
         if isinstance(self.closing_date, str) and (
             self.closing_date in subjects.frame.columns or self.closing_date.isidentifier()
         ):
@@ -188,9 +180,7 @@ class Hakulinen(_MatchedAtDiagnosis):
         remedy = "Give the true closing date, or censor the follow-up at this one."
         refuse_rows(overhang > 1, follow_up.source, "ends over a year after closing_date", remedy)
         if (late := overhang > 1 / 12).any():
-            warn(
-                f"{follow_up.source.name!r} ends after closing_date in {rows(late, follow_up.source)}. {remedy}"
-            )
+            warn(f"{follow_up.source.name!r} ends after closing_date in {rows(late, follow_up.source)}. {remedy}")
         potential = np.where(follow_up.event == 1, np.maximum(closing, follow_up.exit), follow_up.exit)
         window = self._window(reading.subjects)
         return potential if window is None else np.minimum(potential, window[1])

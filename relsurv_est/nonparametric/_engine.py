@@ -1,7 +1,7 @@
 """Weighted risk-set sums in time linear in the person-years.
 
 A patient's weight w(t) = c·exp(∫ρ) is exponential within each cell of the table, where ρ = r* − r** is the
-population's rate less the reference's. Time is cut into blocks of at most a year. Within a block each such
+population's rate less the reference's. Time is cut into blocks. Within a block each such
 piece is expanded about the block's centre, w = Σₚ bₚxᵖ/p!, and its coefficients are added to a difference
 array where it starts and subtracted where it ends. A running sum then gives Σw at every time of the grid.
 The running integral ∫w·r** is carried in the same way.
@@ -14,9 +14,10 @@ Slot k of the grid is the interval (grid[k − 1], grid[k]], and slot 0 is time 
 
 import numpy as np
 
-from .._kernel import inline, kernel
+from .._kernel import add_to_row, inline, kernel
 from .._types import Array
 from ..population._walk import band, cross
+from ._series import REACH, TERMS, antiderivative, coefficients, exponential, polynomial, row_of
 
 #: Rows of the result. Each is a sum over the patients at risk in a slot, and so adds up over patients.
 OPENING = 0  # w as the slot opens
@@ -29,25 +30,31 @@ SQUARES = 6  # w² as it closes, for the last slot of a block only
 N_SUMS = 7
 
 # Columns of the events of a slot.
-_ENTERING, _LEAVING, _DYING, _DYING_SQUARES, _COUNT, _LEAVING_INTEGRAL = range(6)
+_COUNT, _LEAVING, _DYING, _DYING_SQUARES, _ENTERING, _LEAVING_INTEGRAL = range(6)
 
-TERMS = 8
-#: The largest |ρ·x| in a series, which then errs by at most 0.2⁸/8! = 6e-11. Steeper pieces are cut shorter.
-REACH = 0.2
+#: The longest block, in years.
+BLOCK = 1.0
 #: A sum this far below the largest one that its block has held is not trusted.
 CANCELLATION = 1e-5
 #: Weights below this count as 0, so that their squares stay within the range of a float.
 NEGLIGIBLE = 1e-150
+#: Pieces are cut, grown and entered about this many at a time: three tight loops beat one that does it all.
+_BATCH = 256
+#: No piece is cut shorter for being steep. That bounds their number, and serves rates of up to 3,000 a year.
+_SHORTEST = 1e-4
+
+# An unsigned index spares the test for a negative one.
+_U = np.uint64
 
 
 @inline
 def first_after(grid: Array, lookup: Array, scale: float, t: float) -> int:
     """The first slot that closes after ``t``. ``lookup`` counts the grid's times before each 1/scale."""
-    bucket = np.uint64(t * scale)
+    bucket = _U(np.int64(t * scale))
     low = lookup[bucket]
-    low += grid[np.uint64(low)] <= t
-    if grid[np.uint64(low)] <= t:
-        high = lookup[bucket + np.uint64(1)]
+    low += grid[_U(low)] <= t
+    if grid[_U(low)] <= t:
+        high = lookup[bucket + _U(1)]
         while low < high:
             middle = (low + high) // 2
             if grid[middle] <= t:
@@ -64,174 +71,154 @@ def slots_of(grid: Array, lookup: Array, scale: float, times: Array, slack: floa
     result = np.empty(len(times), np.int32)
     for i in range(len(times)):
         t = times[i]
-        result[i] = (
-            last + 1 if t > grid[last] + slack else first_after(grid, lookup, scale, max(t + slack, 0.0)) - 1
-        )
+        result[i] = last + 1 if t > grid[last] + slack else first_after(grid, lookup, scale, max(t + slack, 0.0)) - 1
     return result
 
 
 @inline
-def _series(z: float) -> float:
-    """exp(z), to ``TERMS`` terms."""
-    square = z * z
-    low = (1 + z) + square * (1 / 2 + z * (1 / 6))
-    high = (1 / 24 + z * (1 / 120)) + square * (1 / 720 + z * (1 / 5040))
-    return low + square * square * high
+def _cut(
+    block: tuple, people: tuple, reference: Array, follow_up: tuple, batch: tuple, state: tuple, pieces: tuple
+) -> tuple[int, int]:
+    """Cut into pieces the follow-up, within the block, of as much of a batch of active patients as there is room for.
 
-
-@inline
-def _polynomial(b: Array, x: float, order: int) -> float:
-    """Σₚ bₚxᵖ/p! (order 0), or its integral from 0 to x (order 1)."""
-    total = b[TERMS - 1]
-    for p in range(TERMS - 1, 0, -1):
-        total = b[p - 1] + total * (x * (1 / (p + order)))
-    return total * x if order else total
-
-
-@inline
-def _expand(b: Array, w: float, rho: float, start: float, stop: float, half: float) -> float:
-    """Fill ``b`` for the weight that is ``w`` at ``start``, and return its growth up to ``stop``.
-
-    Times are measured from the block's centre, and ``half`` is half the block's length.
-    """
-    if abs(rho) * half <= REACH:
-        shrink = 1 / _series(rho * start)
-        term = w * shrink
-        for p in range(TERMS):
-            b[p] = term
-            term *= rho
-        return shrink * _series(rho * stop)
-    # A steep piece is short. Its series is taken about its own middle, then rewritten about the block's centre.
-    z = rho * (stop - start) / 2
-    shrink = 1 / _series(-z)
-    shift = -rho * (start + stop) / 2
-    partial, term = 0.0, 1.0
-    for p in range(TERMS):
-        partial += term
-        b[TERMS - 1 - p] = partial
-        term *= shift * (1 / (p + 1))
-    term = w * shrink
-    for p in range(TERMS):
-        b[p] *= term
-        term *= rho
-    return shrink * _series(z)
-
-
-@kernel
-def _accumulate(
-    people: tuple,
-    reference: Array,
-    follow_up: tuple,
-    timeline: tuple,
-    low: int,
-    high: int,
-    active: Array,
-    weight: Array,
-    following: Array,
-    next_weight: Array,
-    changes: Array,
-    integrals: Array,
-    events: Array,
-) -> tuple[int, float, float]:
-    """Enter the pieces of slots low + 1 to high in the difference arrays, whose row 0 is slot low + 1.
-
-    Returns how many patients go on to the next block, and the closing sums of w (survivors only) and w².
+    Returns the position after the last patient taken, and the number of pieces.
     """
     age, year, stratum, age_ends, year_ends, growth = people
+    (grid, _, _), low, high = block
+    entry, exit_, _, _ = follow_up
+    active, _, _, cells = state
+    starts, stops, origins, rhos, rates, _, _, _, bounds = pieces
+    centre, steepest = (grid[low] + grid[high]) / 2, 2 * REACH / (grid[high] - grid[low])
+    first, beyond = batch
+    j = _U(0)
+    for member in range(beyond - first):
+        position = _U(first + member)
+        i, a, y = _U(active[position]), np.int64(cells[position, 0]), np.int64(cells[position, 1])
+        t, limit = grid[_U(min(max(entry[i], low), high))], grid[_U(min(exit_[i], high))]
+        own_age, own_year, s = age[i], year[i], _U(stratum[i])
+        while t < limit:
+            rho = rhos[j] = growth[s, _U(y), _U(a)]
+            if reference.size:
+                rates[j] = reference[s, _U(y), _U(a)]
+            # A steep piece is cut short, and its series is taken about its own middle.
+            steep = abs(rho) > steepest
+            furthest = min(limit, t + max(1.5 * REACH / abs(rho), _SHORTEST)) if steep else limit
+            stop, a, y = cross(age_ends[_U(a)] - own_age, year_ends[_U(y)] - own_year, furthest, a, y)
+            stop = max(stop, t)
+            starts[j], stops[j], origins[j] = t, stop, (t + stop) / 2 if steep else centre
+            t, j = stop, j + _U(1)
+        bounds[member], cells[position, 2], cells[position, 3] = j, a, y
+        if j >= _BATCH:
+            return first + member + 1, j
+    return beyond, j
+
+
+@inline
+def _grow(block: tuple, pieces: tuple, count: int) -> None:
+    """Find each piece's weight at its origin and at its stop, relative to its start, and the row where it ends."""
+    (grid, lookup, scale), low, _ = block
+    starts, stops, origins, rhos, _, at_origin, at_stop, ends, _ = pieces
+    for j in range(count):  # On its own this loop vectorises.
+        ratio = 1 / exponential(rhos[j] * (starts[j] - origins[j]))
+        at_origin[j], at_stop[j] = ratio, ratio * exponential(rhos[j] * (stops[j] - origins[j]))
+    for j in range(count):
+        ends[j] = first_after(grid, lookup, scale, stops[j]) - low - 1
+
+
+@inline
+def _enter(
+    block: tuple, follow_up: tuple, batch: tuple, state: tuple, pieces: tuple, tables: tuple
+) -> tuple[float, float]:
+    """Enter a batch's pieces in the difference arrays, whose row 0 is the block's first slot.
+
+    Returns the block's closing sums of w (survivors only) and of w².
+    """
+    (grid, _, _), low, high = block
+    active, weight, grown, _ = state
+    centre = (grid[low] + grid[high]) / 2
     entry, exit_, dead, count = follow_up
-    grid, lookup, scale = timeline
-    split = reference.size > 0
-    centre, half = (grid[low] + grid[high]) / 2, (grid[high] - grid[low]) / 2
-    b = np.empty(TERMS)
-    n_following, surviving, squares = 0, 0.0, 0.0
-    for position in range(len(active)):
-        i, w = np.uint64(active[position]), weight[position]
-        if entry[i] < high:
-            first, last, copies = max(entry[i], low), min(exit_[i], high), count[i]
-            t, limit = grid[first], grid[last]
-            row, final = np.uint64(first - low), np.uint64(last - low)
+    starts, stops, origins, rhos, rates, at_origin, at_stop, ends, bounds = pieces
+    changes, integrals, events = tables
+    first, beyond = batch
+    surviving, squares, done = 0.0, 0.0, _U(0)
+    for member in range(beyond - first):
+        position, bound = _U(first + member), _U(bounds[member])
+        i, w = _U(active[position]), weight[position]
+        if bound > done:
+            copies, integral = count[i], 0.0
+            row = _U(max(entry[i], low) - low)
             events[row, _ENTERING] += copies * w
             events[row, _COUNT] += copies
-            a, y, s = band(age_ends, age[i] + t), band(year_ends, year[i] + t), np.uint64(stratum[i])
-            integral = 0.0
-            while t < limit:
-                ua, uy = np.uint64(a), np.uint64(y)
-                rho = growth[s, uy, ua]
-                furthest = limit if not abs(rho) * half > REACH else min(limit, t + 2 * REACH / abs(rho))
-                stop, a, y = cross(age_ends[ua] - age[i], year_ends[uy] - year[i], furthest, a, y)
-                stop = max(stop, t)
-                end = final if stop >= limit else np.uint64(first_after(grid, lookup, scale, stop) - low - 1)
-                w *= _expand(b, copies * w, rho, t - centre, stop - centre, half)
+            for j in range(done, bound):
+                b, end = coefficients(copies * w * at_origin[j], rhos[j], origins[j] - centre), _U(ends[j])
                 if end > row:
-                    for p in range(TERMS):
-                        changes[row, p] += b[p]
-                        changes[end, p] -= b[p]
-                if split:
-                    rate = reference[s, uy, ua]
-                    constant = integral - rate * _polynomial(b, t - centre, 1)
-                    integral = constant + rate * _polynomial(b, stop - centre, 1)
+                    add_to_row(changes, row, b, 1.0)
+                    add_to_row(changes, end, b, -1.0)
+                if len(integrals):
+                    constant = integral - rates[j] * antiderivative(b, starts[j] - centre)
+                    integral = constant + rates[j] * antiderivative(b, stops[j] - centre)
                     if end > row:
                         integrals[row, TERMS] += constant
                         integrals[end, TERMS] -= constant
-                        for p in range(TERMS):
-                            integrals[row, p] += rate * b[p]
-                            integrals[end, p] -= rate * b[p]
-                t, row = stop, end
-            events[final, _LEAVING] += copies * w
-            events[final, _COUNT] -= copies
-            events[final, _LEAVING_INTEGRAL] += integral
+                        add_to_row(integrals, row, b, rates[j])
+                        add_to_row(integrals, end, b, -rates[j])
+                row, w = end, w * at_stop[j]
             dying = copies * w * (dead[i] & (exit_[i] <= high))
-            events[final, _DYING] += dying
-            events[final, _DYING_SQUARES] += dying * w
-            closing = copies * w * (last == high)
+            add_to_row(events, row, (-copies, copies * w, dying, dying * w), 1.0)
+            events[row, _LEAVING_INTEGRAL] += integral
+            closing = copies * w * (exit_[i] >= high)
             surviving += closing * (dying == 0)
             squares += closing * w
-        following[n_following], next_weight[n_following] = i, w
-        n_following += (exit_[i] > high) & (w > NEGLIGIBLE)
-    return n_following, surviving, squares
+        grown[position], done = w, bound
+    return surviving, squares
 
 
-@kernel
-def _sweep(
-    grid: Array,
-    low: int,
-    high: int,
-    split: bool,
-    changes: Array,
-    integrals: Array,
-    events: Array,
-    sums: Array,
-) -> bool:
-    """Run the sums through a block. False if one of them has lost too many digits."""
+@inline
+def _sweep(block: tuple, tables: tuple, sums: Array) -> bool:
+    """Turn a block's differences into running sums, and read those. False if one has lost too many digits."""
+    (grid, _, _), low, high = block
+    changes, integrals, events = tables
     centre, half = (grid[low] + grid[high]) / 2, (grid[high] - grid[low]) / 2
-    state, integral_state, size = np.zeros(TERMS), np.zeros(TERMS + 1), np.zeros(TERMS)
     closing = integral = at_risk = peak = 0.0
     for row in range(high - low):
         k, x = low + 1 + row, grid[low + 1 + row] - centre
         staying = at_risk > 0
         at_risk += events[row, _COUNT]
-        if at_risk == 0:
-            state[:], integral_state[:], sums[:, k] = 0.0, 0.0, 0.0
+        if at_risk == 0:  # Nothing is carried on, not even rounding error.
             closing = integral = peak = 0.0
             continue
         opening = (closing - events[row, _LEAVING] if staying else 0.0) + events[row, _ENTERING]
-        for p in range(TERMS):
-            state[p] += changes[row, p]
-            size[p] = abs(state[p])
-        closing = _polynomial(state, x, 0)
+        b = row_of(changes, row)
+        add_to_row(changes, row + 1, b, 1.0)
+        closing = polynomial(b, x)
         surviving = closing - events[row + 1, _DYING]
-        peak = max(peak, _polynomial(size, half, 0))
+        size = (abs(b[0]), abs(b[1]), abs(b[2]), abs(b[3]), abs(b[4]), abs(b[5]), abs(b[6]), abs(b[7]))
+        peak = max(peak, polynomial(size, half))
         if high > low + 1 and min(opening, closing if k == high else surviving) < CANCELLATION * peak:
             return False
         sums[OPENING, k], sums[CLOSING, k], sums[SURVIVING, k] = opening, closing, surviving
         sums[DEATH_SQUARES, k], sums[AT_RISK, k] = events[row + 1, _DYING_SQUARES], at_risk
-        if split:
-            for p in range(TERMS + 1):
-                integral_state[p] += integrals[row, p]
+        if len(integrals):
+            b = row_of(integrals, row)
+            add_to_row(integrals, row + 1, b, 1.0)
+            integrals[row + 1, TERMS] += integrals[row, TERMS]
             before = integral - events[row, _LEAVING_INTEGRAL]
-            integral = integral_state[TERMS] + _polynomial(integral_state, x, 1)
+            integral = integrals[row, TERMS] + antiderivative(b, x)
             sums[REFERENCE, k] = integral - before
     return True
+
+
+@inline
+def _carry_on(exit_: Array, high: int, n_active: int, state: tuple) -> int:
+    """Keep those who outlast a block, with their state as it closes. Returns how many they are."""
+    active, weight, grown, cells = state
+    kept = 0
+    for position in range(n_active):
+        patient, w, target = active[position], grown[position], _U(kept)
+        active[target], weight[target] = patient, w
+        cells[target, 0], cells[target, 1] = cells[position, 2], cells[position, 3]
+        kept += (exit_[_U(patient)] > high) & (w > NEGLIGIBLE)
+    return kept
 
 
 @kernel
@@ -247,14 +234,20 @@ def risk_set_sums(
     follow_up : each patient's entry slot, exit slot, death indicator and case count.
     weight : each patient's weight at entry.
     timeline : the grid, closed by infinity, and its lookup table and scale.
-    block_ends : rising slots, at most a year apart, ending with the last.
+    block_ends : rising slots, at most ``BLOCK`` years apart, ending with the last.
     """
     entry, exit_, dead, count = follow_up
     grid, split = timeline[0], reference.size > 0
     sums = np.zeros((N_SUMS, len(grid) - 1))
-    active, current = np.empty(len(weight), np.int32), np.empty(len(weight))
-    following, next_weight = np.empty(len(weight), np.int32), np.empty(len(weight))
-    n_active, total, surviving, death_squares, at_risk, squares = 0, 0.0, 0.0, 0.0, 0.0, 0.0
+    # Those still to exit; their weights, and their age bands and periods, as the block opens and as it closes.
+    state = (
+        np.empty(len(weight), np.int32),
+        np.empty(len(weight)),
+        np.empty(len(weight)),
+        np.empty((len(weight), 4), np.int32),
+    )
+    active, current, grown, cells = state
+    n_active, total, surviving, death_squares, at_risk, squares = np.int64(0), 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(len(weight)):
         copies = count[i] * (weight[i] > NEGLIGIBLE)
         present = copies * (entry[i] == 0)
@@ -264,29 +257,43 @@ def risk_set_sums(
         death_squares += dying * weight[i] ** 2
         squares += present * weight[i] ** 2
         at_risk += present
-        active[n_active], current[n_active] = i, weight[i]
+        active[_U(n_active)], current[_U(n_active)] = i, weight[i]
         n_active += (copies > 0) & (exit_[i] > entry[i])
+    age, year, _, age_ends, year_ends, _ = people
+    for position in range(n_active):
+        patient = _U(active[position])
+        start = grid[_U(entry[patient])]
+        cells[position, 0], cells[position, 1] = (
+            band(age_ends, age[patient] + start),
+            band(year_ends, year[patient] + start),
+        )
     sums[OPENING, 0], sums[CLOSING, 0], sums[SURVIVING, 0] = total, total, surviving
     sums[DEATH_SQUARES, 0], sums[AT_RISK, 0], sums[SQUARES, 0] = death_squares, at_risk, squares
 
-    low = 0
+    room = _BATCH + len(age_ends) + len(year_ends) + int(BLOCK / _SHORTEST) + 8
+    pieces = (
+        np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room),
+        np.empty(room, np.int32), np.empty(_BATCH, np.int32),
+    )  # fmt: skip
+    low = np.int64(0)
     for block_end in block_ends:
         high = block_end
         while low < block_end:
-            rows = high - low + 1
-            changes, events = np.zeros((rows, TERMS)), np.zeros((rows, 6))
-            integrals = np.zeros((rows if split else 0, TERMS + 1))
-            n_following, surviving, squares = _accumulate(
-                people, reference, follow_up, timeline, low, high,
-                active[:n_active], current, following, next_weight, changes, integrals, events,
-            )  # fmt: skip
-            if not _sweep(grid, low, high, split, changes, integrals, events, sums):
+            block, rows = (timeline, low, high), high - low + 1
+            tables = np.zeros((rows, TERMS)), np.zeros((rows if split else 0, TERMS + 1)), np.zeros((rows, 6))
+            first, surviving, squares = np.int64(0), 0.0, 0.0
+            while first < n_active:
+                batch = first, min(first + _BATCH, n_active)
+                beyond, n_pieces = _cut(block, people, reference, follow_up, batch, state, pieces)
+                _grow(block, pieces, n_pieces)
+                closing = _enter(block, follow_up, (first, beyond), state, pieces, tables)
+                first, surviving, squares = beyond, surviving + closing[0], squares + closing[1]
+            if not _sweep(block, tables, sums):
                 high = (low + high) // 2
                 continue
             sums[SURVIVING, high], sums[SQUARES, high] = surviving, squares
-            sums[CLOSING, high] = surviving + events[high - low, _DYING]
-            active, following, current, next_weight = following, active, next_weight, current
-            n_active, low, high = n_following, high, block_end
+            sums[CLOSING, high] = surviving + tables[2][high - low, _DYING]
+            n_active, low, high = _carry_on(exit_, high, n_active, state), high, block_end
     return sums
 
 

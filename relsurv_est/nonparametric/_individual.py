@@ -71,9 +71,7 @@ class _KaplanMeier:
         counted = (deaths > 0) & (time > (-np.inf if self.given is None else self.given + TIE))
         left = np.where(at_risk - deaths > 1e-12 * at_risk, at_risk - deaths, 0.0)
         survival = np.cumprod(np.divide(left, at_risk, out=np.ones(len(time)), where=counted))
-        greenwood = np.cumsum(
-            np.divide(squares, at_risk * left, out=np.zeros(len(time)), where=counted & (left > 0))
-        )
+        greenwood = np.cumsum(np.divide(squares, at_risk * left, out=np.zeros(len(time)), where=counted & (left > 0)))
         last = np.searchsorted(time, self.times + TIE, side="right") - 1
         value = np.where(self.times <= time[-1] + TIE, survival[last], np.nan)
         return (
@@ -133,14 +131,10 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         self._check_fitted()
         frame = as_frame(X)
         if taken := [name for name in _COLUMNS if name in frame.columns]:
-            raise ValueError(
-                f"X already has a column {listed(taken)}, which would be overwritten. Rename it."
-            )
+            raise ValueError(f"X already has a column {listed(taken)}, which would be overwritten. Rename it.")
         reading = self._read(frame, y, lambda subjects: None)
         cohort = _transformed(reading.cohort)
-        columns = dict(
-            zip(_COLUMNS, (self._to_y(cohort.exit), 1 * cohort.dead, self._to_y(cohort.entry)), strict=True)
-        )
+        columns = dict(zip(_COLUMNS, (self._to_y(cohort.exit), 1 * cohort.dead, self._to_y(cohort.entry)), strict=True))
         added = pd.DataFrame(columns, index=reading.rows).reindex(range(len(frame)))
         return frame.assign(**{name: added[name].to_numpy() for name in _COLUMNS})
 
@@ -151,9 +145,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The columns that `transform` returns."""
         self._check_fitted()
-        return np.array(
-            [*(self.feature_names_in_ if input_features is None else input_features), *_COLUMNS], object
-        )
+        return np.array([*(self.feature_names_in_ if input_features is None else input_features), *_COLUMNS], object)
 
     def inverse_transform(self, X: Any, y: float | None = None) -> pd.Series:
         """The years after diagnosis at which each row reaches a value of y: X's column ``y``, or the one given."""
@@ -278,9 +270,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             label="Population",
         )
         ax.set_xlabel(
-            "y, the share of the population outlived"
-            if self._probability
-            else "y, the population's cumulative hazard"
+            "y, the share of the population outlived" if self._probability else "y, the population's cumulative hazard"
         )
         ax.legend(frameon=False)
         return ax

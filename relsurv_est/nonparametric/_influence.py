@@ -42,13 +42,9 @@ class InfluenceSums:
     def variance(self) -> Array:
         if self.strata is None:
             return self.squares
-        mass, mass_squares = (
-            np.bincount(self.strata, self.count * self.own_weight**power) for power in (1, 2)
-        )
+        mass, mass_squares = (np.bincount(self.strata, self.count * self.own_weight**power) for power in (1, 2))
         mean = self.totals[0] / np.where(mass > 0, mass, 1)[:, None]
-        return np.maximum(
-            self.squares + (mean * (mean * mass_squares[:, None] - 2 * self.totals[1])).sum(axis=0), 0
-        )
+        return np.maximum(self.squares + (mean * (mean * mass_squares[:, None] - 2 * self.totals[1])).sum(axis=0), 0)
 
 
 @kernel
@@ -76,9 +72,7 @@ def _patient_integrals(
             continue
         w = weight[i] * math.exp(integrate(people, reference, i, 0.0, time[low])[0]) if low > 0 else weight[i]
         for j in range(len(total)):
-            total[j] = (
-                w * (tables[0, j, 2] + tables[0, j, 3] * (dead[i] and exit_[i] == 0)) if low == 0 else 0.0
-            )
+            total[j] = w * (tables[0, j, 2] + tables[0, j, 3] * (dead[i] and exit_[i] == 0)) if low == 0 else 0.0
         for k in range(len(stops)):
             high = min(stops[k], exit_[i])
             if high > low:
@@ -125,9 +119,7 @@ def other_cause_variance(
     def table(on_rate: Array | float, on_hazard: Array | float) -> Array:
         centring = on_hazard * (steps.drift * share - (1 - steps.jump) * at_death)
         centring -= on_rate * np.diff(other, prepend=0.0) * share
-        running = np.cumsum(
-            [on_rate * survival * share * width, -on_hazard * share * width, centring], axis=1
-        )
+        running = np.cumsum([on_rate * survival * share * width, -on_hazard * share * width, centring], axis=1)
         return np.vstack([running, on_hazard * at_death]).T
 
     tables = [table(1.0, other), table(0.0, 1.0)]

@@ -152,5 +152,6 @@ class Evaluation:
         if ended:
             warn(
                 "The standardised estimate is NaN where a stratum has run out of follow-up: "
-                f"{listed(ended, 4, quote=False, separator='; ')}. Use standardize='weights', wider strata, or earlier times."
+                f"{listed(ended, 4, quote=False, separator='; ')}. Use standardize='weights', wider strata, or "
+                "earlier times."
             )

@@ -55,11 +55,7 @@ def _interval_sums(people: tuple, reference: Array, follow_up: tuple, weight: Ar
             if entry[i] < b - TIE:
                 dies, withdraws = ends and dead[i], not dead[i] and exit_[i] < b - TIE
                 start, stop = max(entry[i], a), min(exit_[i], b)
-                at_risk = (
-                    (growth, hazard)
-                    if start == a and stop == b
-                    else integrate(people, reference, i, start, stop)
-                )
+                at_risk = (growth, hazard) if start == a and stop == b else integrate(people, reference, i, start, stop)
                 w = opening * math.exp(early[0])
                 mass, row = count[i] * w, sums[k]
                 row[Sum.N.value] += count[i]

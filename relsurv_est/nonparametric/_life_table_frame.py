@@ -31,37 +31,34 @@ def life_table_frame(
         if layout.standardization is not None and layout.by_strata:
             labels |= {name: levels[stratum] for name, levels in layout.standardization.strata.labels.items()}
         cr, variance = estimate(sample, "relative_survival")
-        cp, cp_star = (
-            estimate(sample, measure)[0] for measure in ("all_cause_survival", "expected_survival")
-        )
-        sums = sample.cell.cut().sums(
-            sample.count, sample.count, np.zeros_like(sample.population), sample.population
-        )[:, 1:]
+        cp, cp_star = (estimate(sample, measure)[0] for measure in ("all_cause_survival", "expected_survival"))
+        sums = sample.cell.cut().sums(sample.count, sample.count, np.zeros_like(sample.population), sample.population)[
+            :, 1:
+        ]
         n, d, w = (sums[column].astype(int) for column in (Sum.N, Sum.DEATHS, Sum.WITHDRAWN))
         se = np.sqrt(variance[1:])
         lower, upper = interval(cr[1:], se, "survival", level, ci)
         p, p_star, r = (ratio(curve[1:], curve[:-1], np.nan) for curve in (cp, cp_star, cr))
         columns = {
-            **{
-                "start": request.times[:-1],
-                "end": request.times[1:],
-                "n": n,
-                "d": d,
-                "w": w,
-                "n_prime": n - w / 2,
-            },
-            **{
-                "y": sums[Sum.TIME],
-                "d_star": sums[Sum.W_REFERENCE_AT_RISK],
-                "p": p,
-                "p_star": p_star,
-                "r": r,
-            },
-            **{"cp": cp[1:], "cp_star": cp_star[1:], "cr": cr[1:], "se": se, "lower": lower, "upper": upper},
+            "start": request.times[:-1],
+            "end": request.times[1:],
+            "n": n,
+            "d": d,
+            "w": w,
+            "n_prime": n - w / 2,
+            "y": sums[Sum.TIME],
+            "d_star": sums[Sum.W_REFERENCE_AT_RISK],
+            "p": p,
+            "p_star": p_star,
+            "r": r,
+            "cp": cp[1:],
+            "cp_star": cp_star[1:],
+            "cr": cr[1:],
+            "se": se,
+            "lower": lower,
+            "upper": upper,
         }
         if clash := set(labels) & set(columns):
-            raise ValueError(
-                f"The life table has its own column {clash.pop()!r}. Rename the grouping column."
-            )
+            raise ValueError(f"The life table has its own column {clash.pop()!r}. Rename the grouping column.")
         tables.append(pd.DataFrame(labels | columns)[sample.followed()[1:]])
     return pd.concat(tables, ignore_index=True)

@@ -17,9 +17,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
     Σₗ∫(δₕₗ − Yₕ/Y)(δⱼₗ − Yⱼ/Y)·Σw²dNₗ. Strata add their scores and covariances.
     """
     if groups.size < 2:
-        raise ValueError(
-            "The test needs two or more groups. Put a grouping column on the right of the formula."
-        )
+        raise ValueError("The test needs two or more groups. Put a grouping column on the right of the formula.")
     score, total, covariance = (
         np.zeros(groups.size),
         np.zeros(groups.size),
@@ -34,9 +32,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
                 for g in range(groups.size)
             ]
         )
-        opening, closing, squares = (
-            sums[:, row] for row in (engine.OPENING, engine.CLOSING, engine.DEATH_SQUARES)
-        )
+        opening, closing, squares = (sums[:, row] for row in (engine.OPENING, engine.CLOSING, engine.DEATH_SQUARES))
         # Between exits Σw·dΛ* is the growth of Σw itself.
         deaths, expected = closing - sums[:, engine.SURVIVING], closing - opening
         share, middle = _shares(closing), _shares(opening + closing)
@@ -52,9 +48,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
     size = np.sqrt(covariance.diagonal()[compared])
     values, vectors = np.linalg.eigh(covariance[np.ix_(compared, compared)] / np.outer(size, size))
     kept = values > 1e-9
-    return chi_squared_test(
-        ((vectors.T @ (score[compared] / size))[kept] ** 2 / values[kept]).sum(), kept.sum()
-    )
+    return chi_squared_test(((vectors.T @ (score[compared] / size))[kept] ** 2 / values[kept]).sum(), kept.sum())
 
 
 def _shares(sums: Array) -> Array:

@@ -54,9 +54,7 @@ class Cell:
             cohort, request = self.cohort, self.request
             if potential and self.potential is not None:
                 limit = max(request.times.max(), 0 if request.breaks is None else request.breaks[-1])
-                cohort = replace(
-                    cohort, exit=np.minimum(self.potential, limit), dead=np.zeros(len(cohort), bool)
-                )
+                cohort = replace(cohort, exit=np.minimum(self.potential, limit), dead=np.zeros(len(cohort), bool))
             if request.breaks is None or exact:
                 self._cuts[key] = self.timeline(cohort, fine=fine)
             else:
@@ -125,19 +123,13 @@ class Sample:
         if request.breaks is None:
             steps = self.adjusted().steps
         else:
-            steps = self._conditional(
-                timeline, timeline.steps(self.weight, self.count, *self.rates, "product-limit")
-            )
+            steps = self._conditional(timeline, timeline.steps(self.weight, self.count, *self.rates, "product-limit"))
         first = 0 if request.given is None else timeline.slots(np.array([request.given]))[0] + 1
         sums = self.influence_sums()
-        return other_cause_variance(
-            timeline, steps, first, request.times, self.weight, self.rates, sums, years=years
-        )
+        return other_cause_variance(timeline, steps, first, request.times, self.weight, self.rates, sums, years=years)
 
     def influence_sums(self) -> InfluenceSums:
-        return InfluenceSums(
-            len(self.cell.request.times), self.count, self.cell.strata, self.cell.cohort.weight
-        )
+        return InfluenceSums(len(self.cell.request.times), self.count, self.cell.strata, self.cell.cohort.weight)
 
     def followed(self) -> Array:
         """Which of the requested times lie within the follow-up."""
@@ -166,10 +158,7 @@ class Sample:
             n_effective=np.append(steps.n_effective, np.nan)[slots],
             concentrated=first_concentration(steps.time[start:], n_risk, n_effective),
             empty=next(
-                (
-                    (steps.time[max(start + k - 1, 0)], steps.time[start + k])
-                    for k in np.flatnonzero(n_risk == 0)
-                ),
+                ((steps.time[max(start + k - 1, 0)], steps.time[start + k]) for k in np.flatnonzero(n_risk == 0)),
                 None,
             ),
         )

@@ -52,9 +52,7 @@ class Steps:
         survival, other = self.survival(), self.crude_other()
         # A rise in the hazard of slot k moves the disease's share at t by S(t) + F_other(t) − F_other(k).
         if name == "crude_disease":
-            return 1 - survival - other, self._sum_of_squares(
-                [survival + other, -1.0], [1.0, self._at_deaths(other)]
-            )
+            return 1 - survival - other, self._sum_of_squares([survival + other, -1.0], [1.0, self._at_deaths(other)])
         if name == "crude_other":
             return other, np.zeros(len(self.time))
         if name == "years_lost_other":

@@ -45,12 +45,13 @@ def warn_of_weak_support(times: Array, cells: Sequence[tuple[str, Support, Array
             empty.append(f"from {support.empty[0]:.3g} years{where}")
     if concentrated:
         warn(
-            f"The estimate rests on a few heavy weights {listed(concentrated, 3, quote=False, separator='; ')}. Neither "
-            "it nor its interval can be trusted there. Report earlier times, leave out the oldest patients, or use "
-            "StandardizedRS with a reference table of higher mortality."
+            f"The estimate rests on a few heavy weights {listed(concentrated, 3, quote=False, separator='; ')}. "
+            "Neither it nor its interval can be trusted there. Report earlier times, leave out the oldest patients, "
+            "or use StandardizedRS with a reference table of higher mortality."
         )
     if empty:
         warn(
-            f"Nobody is at risk for a while {listed(empty, 3, quote=False, separator='; ')}. The estimate takes there to be "
-            "no mortality in that gap. Widen the period, or condition on surviving past the gap with given=."
+            f"Nobody is at risk for a while {listed(empty, 3, quote=False, separator='; ')}. The estimate takes "
+            "there to be no mortality in that gap. Widen the period, or condition on surviving past the gap with "
+            "given=."
         )

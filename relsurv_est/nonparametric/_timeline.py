@@ -30,11 +30,9 @@ class Timeline:
     def __init__(self, cohort: Cohort, marks: Array, stops: Array, *, fine: bool = False) -> None:
         self.cohort, self.marks, self.late = cohort, marks, cohort.late_entry
         horizon = min(marks.max(), max(cohort.exit.max(), 0.0))
-        edges = np.concatenate([np.arange(0, horizon), marks[marks < horizon], [horizon]])
+        edges = np.concatenate([np.arange(0, horizon, engine.BLOCK), marks[marks < horizon], [horizon]])
         even = np.arange(0, horizon, FINE) if fine else []
-        times = np.unique(
-            np.concatenate([edges, stops, even, cohort.exit, cohort.entry if self.late else []])
-        )
+        times = np.unique(np.concatenate([edges, stops, even, cohort.exit, cohort.entry if self.late else []]))
         times = times[np.searchsorted(times, 0.0) : np.searchsorted(times, horizon + TIE, side="right")]
         self.time = times[np.diff(times, prepend=-1.0) > TIE]
         self.arrays = _searchable(self.time)
@@ -53,9 +51,7 @@ class Timeline:
     def sums(self, weight: Array, count: Array, growth: Array, reference: Array | None) -> Array:
         people = self.cohort.people.with_rates(growth)
         if self.late:
-            weight = weight * np.exp(
-                people.hazard_until(np.where(self.entry < self.exit, self.cohort.entry, 0))
-            )
+            weight = weight * np.exp(people.hazard_until(np.where(self.entry < self.exit, self.cohort.entry, 0)))
 
         def task(part: slice) -> Array:
             follow_up = (self.entry[part], self.exit[part], self.cohort.dead[part], count[part])

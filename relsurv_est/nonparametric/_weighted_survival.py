@@ -30,10 +30,7 @@ class _Censoring:
     def influence(self, part: slice, before: Array) -> Array:
         """Each patient's influence, per unit of weight, on −log G just before some times."""
         slot, censored = self.slot[part, None], ~self.dead[part, None]
-        return (
-            censored * (slot < before) * self.jump[slot]
-            - self.compensator[np.minimum(slot + censored, before)]
-        )
+        return censored * (slot < before) * self.jump[slot] - self.compensator[np.minimum(slot + censored, before)]
 
 
 def weighted_survival(sample: Sample, measure: str) -> Estimate:
@@ -78,9 +75,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
         w, matched = kept or terms(part)
         below = matched / expected if measure == "relative_survival" else sample.weight[part, None] / everyone
         influence = (
-            w / np.where(alive > 0, alive, 1)
-            - below
-            + cohort.weight[part, None] * censoring.influence(part, before)
+            w / np.where(alive > 0, alive, 1) - below + cohort.weight[part, None] * censoring.influence(part, before)
         )
         sums.add(part, influence[:, position] - conditional * influence[:, [start]])
     return value, value**2 * sums.variance()

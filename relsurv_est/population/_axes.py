@@ -61,9 +61,7 @@ class Axes:
     def frame(self, cells: Array) -> pd.DataFrame:
         """The strata, year and age of these cells."""
         *levels, year, age = np.unravel_index(cells, (*self.strata_shape, *self.shape[1:]))
-        columns = {
-            name: pd.Index(self.strata[name])[at] for name, at in zip(self.strata, levels, strict=True)
-        }
+        columns = {name: pd.Index(self.strata[name])[at] for name, at in zip(self.strata, levels, strict=True)}
         if self.years is not None:
             columns["year"] = _tidy(self.years)[year]
         return pd.DataFrame({**columns, "age": _tidy(self.ages)[age]})
@@ -77,9 +75,7 @@ class Axes:
         more = f" and {len(cells) - 4:,} more" if len(cells) > 4 else ""
         return f"{len(cells):,} cell{'' if len(cells) == 1 else 's'}: {', '.join(names)}{more}"
 
-    def stratum_codes(
-        self, columns: Mapping[Hashable, tuple[pd.Series, Labels]], n: int, table: str
-    ) -> Array:
+    def stratum_codes(self, columns: Mapping[Hashable, tuple[pd.Series, Labels]], n: int, table: str) -> Array:
         """The stratum of each of ``n`` people, from their labels, however those are spelt."""
         codes = np.zeros(n, np.int32)
         for name, known in self.strata.items():
@@ -96,9 +92,7 @@ def _tidy(bounds: Array) -> Array:
     return bounds.astype(int) if (bounds % 1 == 0).all() else bounds
 
 
-def _unmatched(
-    name: Hashable, values: pd.Series, mask: Array, given: list[Any], known: list[Any], table: str
-) -> str:
+def _unmatched(name: Hashable, values: pd.Series, mask: Array, given: list[Any], known: list[Any], table: str) -> str:
     def coded(levels: list[Any]) -> bool:
         return all(isinstance(spelling_key(level), float) for level in levels)
 
@@ -114,6 +108,4 @@ def _unmatched(
             f"Numeric codes are never matched to words{why}. Say what each of the table's labels is called in "
             f"the data: table.relabel({call})."
         )
-    return (
-        message + f"Correct or remove these rows, or, if only the labels differ, use table.relabel({call})."
-    )
+    return message + f"Correct or remove these rows, or, if only the labels differ, use table.relabel({call})."

@@ -19,17 +19,13 @@ from ._sampling import PoissonCounts
 OLDEST = 150
 
 
-def locate(
-    frame: pd.DataFrame, age: Hashable, year: Hashable | None, by: Sequence[Hashable]
-) -> tuple[Axes, Array]:
+def locate(frame: pd.DataFrame, age: Hashable, year: Hashable | None, by: Sequence[Hashable]) -> tuple[Axes, Array]:
     """The axes that the rows span, and the cell of each row."""
     if clash := [name for name in by if name in ("age", "year", "rate", age, year) or by.count(name) > 1]:
         raise ValueError(f"by= lists the strata other than age and year, each once; remove {listed(clash)}.")
     age_column = column(frame, age, "age=")
     ages, age_index, _ = _axis(age_column)
-    refuse_rows(
-        ages[age_index] > OLDEST, age_column, "is no age in years", "Divide days by 365.241, months by 12."
-    )
+    refuse_rows(ages[age_index] > OLDEST, age_column, "is no age in years", "Divide days by 365.241, months by 12.")
     years, year_index, year_end = None, np.zeros(len(frame), np.intp), np.inf
     if year is not None:
         year_column = column(frame, year, "year=; pass year=None for a table with no calendar axis")
@@ -101,9 +97,7 @@ class Rows:
     def amounts(self, name: Hashable, role: str) -> Array:
         """A column that cannot be negative. A missing value leaves a hole in the table."""
         values = numbers(column(self.frame, name, role))
-        self.refuse(
-            values < 0, f"{name!r} is negative", "Correct the values; a missing one is NaN, not a code."
-        )
+        self.refuse(values < 0, f"{name!r} is negative", "Correct the values; a missing one is NaN, not a code.")
         if np.isnan(values).all():
             raise ValueError(f"{name!r} ({role}) holds no values at all. Name the column that does.")
         return values
@@ -117,21 +111,13 @@ class Rows:
     def rates_from_probabilities(self, name: Hashable, role: str, per: float | None) -> Array:
         """Rates from one-year probabilities of survival (``role="survival"``) or of death."""
         values = self.amounts(name, f"{role}=") / (1 if per is None else check_number("per", per))
-        self.refuse(
-            values > 1, f"The probability {name!r} is above 1", "If it is per 100 or 1,000, pass per=."
-        )
+        self.refuse(values > 1, f"The probability {name!r} is above 1", "If it is per 100 or 1,000, pass per=.")
         death = 1 - values if role == "survival" else values
         if per is None:
             self._refuse_other_units(death, name, role)
         certain = death == 1
-        closing = (
-            certain
-            & (self.cells % len(self.axes.ages) == len(self.axes.ages) - 1)
-            & (len(self.axes.ages) > 1)
-        )
-        self.refuse(
-            certain & ~closing, f"By {name!r} death is certain", "That is an infinite rate: remove the rows."
-        )
+        closing = certain & (self.cells % len(self.axes.ages) == len(self.axes.ages) - 1) & (len(self.axes.ages) > 1)
+        self.refuse(certain & ~closing, f"By {name!r} death is certain", "That is an infinite rate: remove the rows.")
         with np.errstate(divide="ignore"):
             rates = self.grid(np.abs(np.log(values) if role == "survival" else np.log1p(-values)))
         if closing.any():
@@ -142,9 +128,7 @@ class Rows:
             rates.flat[self.cells[closing]] = rates.flat[self.cells[closing] - 1]
         return rates
 
-    def counts(
-        self, deaths: Hashable, person_years: Hashable, pool: Hashable | None
-    ) -> tuple[PoissonCounts, Array]:
+    def counts(self, deaths: Hashable, person_years: Hashable, pool: Hashable | None) -> tuple[PoissonCounts, Array]:
         """The counts behind the rates, and each cell's position among them (-1 for a hole).
 
         Rows with one value of ``pool`` share the rate of their summed counts.
@@ -154,9 +138,7 @@ class Rows:
         died, lived = np.bincount(source, died), np.bincount(source, lived)
         usable = (lived > 0) & ~np.isnan(died)
         if not usable.any():
-            raise ValueError(
-                f"No row has both {deaths!r} and {person_years!r} above 0, so there are no rates."
-            )
+            raise ValueError(f"No row has both {deaths!r} and {person_years!r} above 0, so there are no rates.")
         position = np.where(usable, np.cumsum(usable) - 1, -1)
         return PoissonCounts(died[usable], lived[usable]), self.grid(position[source], -1)
 

@@ -35,9 +35,7 @@ class People:
         return self.age, self.year, self.stratum, self.age_ends, self.year_ends, self.rates
 
     def take(self, index: Array | slice) -> "People":
-        return People(
-            self.age[index], self.year[index], self.stratum[index], self.age_ends, self.year_ends, self.rates
-        )
+        return People(self.age[index], self.year[index], self.stratum[index], self.age_ends, self.year_ends, self.rates)
 
     def with_rates(self, rates: Array | None) -> "People":
         """The same people under other rates on the same axes; None keeps the rates."""
@@ -56,9 +54,7 @@ class People:
     def hazard_until(self, own_times: Array) -> Array:
         """Λ*(t) at each person's own time."""
         own = np.array(own_times, float).reshape(-1, 1)
-        parts = thread_map(
-            lambda part: _walk.cumulative(*self.take(part).arrays, own[part]), slices(len(self), _CHUNK)
-        )
+        parts = thread_map(lambda part: _walk.cumulative(*self.take(part).arrays, own[part]), slices(len(self), _CHUNK))
         return np.concatenate(parts)[:, 0]
 
     def pieces(self, start: Any, stop: Any) -> Iterator[tuple[Array, Array, Array, Array]]:
@@ -84,9 +80,7 @@ class People:
                 passed[cell] = True
             refuse_cells(axes, np.flatnonzero(holes & passed), table)
 
-    def check_cover(
-        self, axes: Axes, start: Array | float, stop: Array | float, table: str = "rate table"
-    ) -> bool:
+    def check_cover(self, axes: Axes, start: Array | float, stop: Array | float, table: str = "rate table") -> bool:
         """Whether time is spent outside the table's years or below its ages, which draws a warning.
 
         People who are wholly outside are refused.

@@ -22,9 +22,7 @@ OLDEST_AGE = 130
 class Subjects:
     """The rows of a frame as people. Each column is read once, when first needed, and its gaps are noted."""
 
-    def __init__(
-        self, frame: pd.DataFrame, age: Hashable, date: Hashable, birth_date: Hashable | None
-    ) -> None:
+    def __init__(self, frame: pd.DataFrame, age: Hashable, date: Hashable, birth_date: Hashable | None) -> None:
         self.frame = frame
         self._age, self._date, self._birth_date = age, date, birth_date
         self._labels: dict[Hashable, tuple[pd.Series, Labels]] = {}
@@ -35,9 +33,7 @@ class Subjects:
     def take(self, index: Array) -> "Subjects":
         """Some of the rows, none with gaps. What has been read is kept, since a part may be ambiguous alone."""
         part = Subjects(self.frame.iloc[index], self._age, self._date, self._birth_date)
-        part._labels = {
-            key: (values.iloc[index], labels.take(index)) for key, (values, labels) in self._labels.items()
-        }
+        part._labels = {key: (values.iloc[index], labels.take(index)) for key, (values, labels) in self._labels.items()}
         if "age" in vars(self):
             part.age = self.age[index]
         if "diagnosis" in vars(self):
@@ -110,9 +106,7 @@ class Subjects:
             self.gaps[values.name] = values, missing
 
     def describe_gaps(self) -> str:
-        return "; ".join(
-            f"{name!r} is missing in {rows(mask, values)}" for name, (values, mask) in self.gaps.items()
-        )
+        return "; ".join(f"{name!r} is missing in {rows(mask, values)}" for name, (values, mask) in self.gaps.items())
 
     def refuse_gaps(self, remedy: str = "Fill in these values or remove the rows.") -> None:
         if self.gaps:
@@ -159,9 +153,7 @@ class Subjects:
         values = evaluate(self.frame, self._birth_date, "birth_date=")
         age = self.diagnosis.since(self.dates(values))
         wrong = (age < 0) | (age > OLDEST_AGE)
-        refuse_rows(
-            wrong, values, f"is after diagnosis, or over {OLDEST_AGE} years before it,", "Correct the dates."
-        )
+        refuse_rows(wrong, values, f"is after diagnosis, or over {OLDEST_AGE} years before it,", "Correct the dates.")
         return age
 
     def read_for(self, axes: Axes, table: str = "rate table") -> tuple[Array, Array, dict]:
@@ -173,6 +165,4 @@ class Subjects:
     def place(self, axes: Axes, rates: Array, table: str = "rate table") -> People:
         age, year, strata = self.read_for(axes, table)
         self.refuse_gaps()
-        return People(
-            age, year, axes.stratum_codes(strata, len(age), table), axes.age_ends, axes.year_ends, rates
-        )
+        return People(age, year, axes.stratum_codes(strata, len(age), table), axes.age_ends, axes.year_ends, rates)

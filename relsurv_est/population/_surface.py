@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 RATE_LABEL = "Deaths per person-year"
 
 
-def plot_surface(
-    axes: Axes, rates: Array, stratum: Mapping[Hashable, Any], ax: "PlotAxes | None"
-) -> "PlotAxes":
+def plot_surface(axes: Axes, rates: Array, stratum: Mapping[Hashable, Any], ax: "PlotAxes | None") -> "PlotAxes":
     """Draw rates of shape (periods, age bands)."""
     from matplotlib.colors import LogNorm
 

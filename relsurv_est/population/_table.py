@@ -119,11 +119,7 @@ class RateTable:
             "deaths": deaths,
         }
         given = {role: name for role, name in values.items() if name is not None}
-        if (
-            len(given) != 1
-            or (deaths is None) != (person_years is None)
-            or (deaths is not None and per is not None)
-        ):
+        if len(given) != 1 or (deaths is None) != (person_years is None) or (deaths is not None and per is not None):
             raise ValueError(
                 "Name the column of mortality with exactly one of rate=, survival=, death_probability=, or "
                 "deaths= together with person_years= (and no per=)."
@@ -256,9 +252,7 @@ class RateTable:
         )
         people = self._follow(Subjects(frame, age, date, birth_date), limit)
         people.check_cover(self._axes, 0.0, 0.0)
-        result = pd.Series(
-            _walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy"
-        )
+        result = pd.Series(_walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy")
         refuse_rows(
             np.isinf(result.to_numpy()),
             result,
@@ -282,9 +276,7 @@ class RateTable:
         if axes.years is None:
             return self
         if not axes.years[0] <= check_number("year", year) < axes.year_end:
-            raise ValueError(
-                f"The table covers {axes.years[0]:g} up to {axes.year_end:g}; choose one of those years."
-            )
+            raise ValueError(f"The table covers {axes.years[0]:g} up to {axes.year_end:g}; choose one of those years.")
         period = [np.searchsorted(axes.year_ends, year, side="right")]
         return self._replace(
             axes=replace(axes, years=None, year_end=math.inf),
@@ -307,15 +299,11 @@ class RateTable:
             positions = match_levels(name, list(mapping), strata[name])
             for old, position in zip(mapping, positions, strict=True):
                 if position < 0:
-                    raise ValueError(
-                        f"The table's {name!r} has no label {old!r}, only {listed(self.strata[name])}."
-                    )
+                    raise ValueError(f"The table's {name!r} has no label {old!r}, only {listed(self.strata[name])}.")
                 strata[name][position] = mapping[old]
             sex = means_sex(name, strata[name])
             if len({spelling_key(level, sex=sex) for level in strata[name]}) < len(strata[name]):
-                raise ValueError(
-                    f"The new labels of {name!r} must differ from each other: {listed(strata[name])}."
-                )
+                raise ValueError(f"The new labels of {name!r} must differ from each other: {listed(strata[name])}.")
         return self._replace(axes=replace(self._axes, strata=strata))
 
     def rename(self, **names: str) -> "RateTable":

@@ -16,10 +16,10 @@ from .._types import Array
 def band(ends: Array, x: float) -> int:
     """The band that holds ``x``. Counting back from the last band finds a one-year band without a search."""
     last = len(ends) - 1
-    if last == 0 or x >= ends[last - 1]:
+    if last == 0 or x >= ends[np.uint64(last - 1)]:
         return last
-    guess = max(last - math.ceil(ends[last - 1] - x), 0)
-    if x < ends[guess] and (guess == 0 or ends[guess - 1] <= x):
+    guess = max(int(last + (x - ends[np.uint64(last - 1)])), 0)
+    if x < ends[np.uint64(guess)] and (guess == 0 or ends[np.uint64(guess - 1)] <= x):
         return guess
     low, high = 0, last
     while low < high:

@@ -16,9 +16,7 @@ def plot_coefficients(table: pd.DataFrame, ratio_label: str | None, ax: "Axes | 
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     ax = new_axes(ax, height=1.2 + 0.35 * len(table))
-    columns = (
-        ["estimate", "lower", "upper"] if ratio_label is None else ["ratio", "ratio_lower", "ratio_upper"]
-    )
+    columns = ["estimate", "lower", "upper"] if ratio_label is None else ["ratio", "ratio_lower", "ratio_upper"]
     estimate, lower, upper = table[columns].to_numpy().T
     bounded = (table["upper"] - table["lower"]).to_numpy() < (np.inf if ratio_label is None else 100)
     rows = np.arange(len(table))
@@ -27,10 +25,7 @@ def plot_coefficients(table: pd.DataFrame, ratio_label: str | None, ax: "Axes | 
     ax.plot(estimate[bounded], rows[bounded], "o", color=PALETTE[0])
     ax.set_yticks(
         rows,
-        [
-            literal(term) + ("" if shown else " (unbounded)")
-            for term, shown in zip(table.index, bounded, strict=True)
-        ],
+        [literal(term) + ("" if shown else " (unbounded)") for term, shown in zip(table.index, bounded, strict=True)],
     )
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=ratio_label or "Coefficient")
     if ratio_label is not None:

@@ -10,9 +10,7 @@ from ._curves import TIME_LABEL, by_group
 from ._style import PALETTE, new_panels
 
 
-def _panels(
-    table: pd.DataFrame, groups: Sequence[Hashable], ax: Any
-) -> tuple[Any, list[tuple[Any, pd.DataFrame]]]:
+def _panels(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> tuple[Any, list[tuple[Any, pd.DataFrame]]]:
     """What to return to the caller, and each group's axes with its estimates by time and measure."""
     parts = list(by_group(table, groups))
     axes, panels = new_panels(ax, len(parts), share_y=True), []
@@ -40,9 +38,7 @@ def plot_stacked(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> An
     return result
 
 
-def plot_adjustment(
-    observed: pd.DataFrame, adjusted: pd.DataFrame, groups: Sequence[Hashable], ax: Any
-) -> Any:
+def plot_adjustment(observed: pd.DataFrame, adjusted: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> Any:
     result, before = _panels(observed, groups, ax)
     after = _panels(adjusted, groups, result)[1]
     for name, dash, panels in (("adjusted", "-", after), ("observed", "--", before)):
@@ -51,9 +47,7 @@ def plot_adjustment(
                 ("all_cause_death", "All causes", 0),
                 ("crude_disease", "Disease", 1),
             ):
-                panel.plot(
-                    curves.index, curves[measure], dash, color=PALETTE[colour], label=f"{cause}, {name}"
-                )
+                panel.plot(curves.index, curves[measure], dash, color=PALETTE[colour], label=f"{cause}, {name}")
     for panel, _ in before:
         panel.set_ylim(bottom=min(0, np.nanmin(observed["estimate"]), np.nanmin(adjusted["estimate"])))
     before[0][0].legend(frameon=False, loc="lower right")

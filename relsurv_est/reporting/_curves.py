@@ -74,9 +74,7 @@ def plot_curves(
 
 def _limit_height(ax: "Axes", kind: str) -> None:
     """Show every curve whole and from 0, but not all of a band that has blown up."""
-    values = np.concatenate(
-        [np.asarray(line.get_ydata(), float) for line in ax.lines if line.get_gid() == "estimate"]
-    )
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines if line.get_gid() == "estimate"])
     values = values[np.isfinite(values)]
     if values.size == 0 or not values.any():
         return

@@ -23,19 +23,11 @@ def html_view(
     parts = [f"<p><strong>{text(title)}</strong></p>", f'<table style="margin:0 0 8px 0">{lines}</table>']
     if table is not None:
         index = not isinstance(table.index, pd.RangeIndex)
-        parts.append(
-            table.to_html(index=index, index_names=False, border=0, max_rows=40, float_format=_number)
-        )
+        parts.append(table.to_html(index=index, index_names=False, border=0, max_rows=40, float_format=_number))
     parts += [f"<p><em>{text(note)}</em></p>" for note in notes]
     # The classes tell MathJax that dollar signs in labels are not mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _number(value: float) -> str:
-    return (
-        f"{value:.4f}"
-        if 1e-3 <= abs(value) < 100
-        else f"{value:,.0f}"
-        if abs(value) >= 100
-        else f"{value:.2g}"
-    )
+    return f"{value:.4f}" if 1e-3 <= abs(value) < 100 else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2g}"

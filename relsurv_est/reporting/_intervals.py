@@ -26,9 +26,7 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + float(level) / 2)
 
 
-def interval(
-    estimate: Array, se: Array, kind: str, level: float, ci: str | None = None
-) -> tuple[Array, Array]:
+def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None = None) -> tuple[Array, Array]:
     """Lower and upper limits. Where a scale is undefined the next is used: log-log, then log, then plain."""
     scale = SCALES[kind][0] if ci is None else ci
     check_choice("ci", scale, SCALES[kind])

@@ -57,12 +57,8 @@ class Query:
     comparison: str | None = None
 
     def __post_init__(self) -> None:
-        if clash := [
-            name for name in self.groups if name in ("measure", "time", "estimate", "se", "lower", "upper")
-        ]:
-            raise ValueError(
-                f"The results have their own column {listed(clash)}. Rename the grouping column."
-            )
+        if clash := [name for name in self.groups if name in ("measure", "time", "estimate", "se", "lower", "upper")]:
+            raise ValueError(f"The results have their own column {listed(clash)}. Rename the grouping column.")
 
     @property
     def n_groups(self) -> int:
@@ -82,7 +78,7 @@ class Query:
         labels: dict[Hashable, Any] = {name: levels.repeat(each) for name, levels in self.groups.items()}
         labels["measure"] = self._by_row(self.measures)
         labels["time"] = np.tile(self.times, self.n_groups * len(self.measures))
-        return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
+        return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()}, copy=False)
 
     def values(self) -> pd.DataFrame:
         """The estimates alone."""
@@ -92,9 +88,7 @@ class Query:
         """The answer with its conventional intervals."""
         answer = self.evaluate(None, None, Detail.FULL)
         lower, upper = intervals(answer.value.ravel(), answer.se.ravel(), self.kinds, level, ci)
-        return self.frame(
-            {"estimate": answer.value, "se": answer.se, "lower": lower, "upper": upper, **answer.extras}
-        )
+        return self.frame({"estimate": answer.value, "se": answer.se, "lower": lower, "upper": upper, **answer.extras})
 
     def contrast(self, kind: str, blocks: int = 1) -> "Query":
         """Each later group against the first, within each of ``blocks`` equal runs of groups."""
@@ -129,9 +123,7 @@ class _Contrast:
             value, da, db = (a - b, one, -one) if self.kind == "difference" else (a / b, 1 / b, -a / b**2)
             if answer.loadings is None:
                 return Estimates(value, np.hypot(da * answer.se[self.later], db * answer.se[self.first]))
-            loadings = (
-                da[..., None] * answer.loadings[self.later] + db[..., None] * answer.loadings[self.first]
-            )
+            loadings = da[..., None] * answer.loadings[self.later] + db[..., None] * answer.loadings[self.first]
         return Estimates(value, np.linalg.norm(loadings, axis=-1))
 
     def reached(self) -> Array:

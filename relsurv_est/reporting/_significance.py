@@ -26,7 +26,5 @@ def with_wald_tests(table: pd.DataFrame, has_ratio: Array | bool) -> pd.DataFram
     sources = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
     with np.errstate(all="ignore"):
         z = table["estimate"] / table["se"]
-        ratios = {
-            name: np.where(has_ratio, np.exp(table[source]), np.nan) for name, source in sources.items()
-        }
+        ratios = {name: np.where(has_ratio, np.exp(table[source]), np.nan) for name, source in sources.items()}
     return table.assign(z=z, p_value=2 * ndtr(-z.abs()), **ratios)

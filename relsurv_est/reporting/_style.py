@@ -25,9 +25,7 @@ def new_panels(ax: Any, count: int, *, share_y: bool = False, height: float = 4.
     """``count`` of the caller's axes, or those of a new figure, three to a row."""
     if ax is not None:
         if np.size(ax) != count:
-            raise ValueError(
-                f"This plot has {count} panels, so ax must hold {count} Axes, not {np.size(ax)}."
-            )
+            raise ValueError(f"This plot has {count} panels, so ax must hold {count} Axes, not {np.size(ax)}.")
         return np.ravel(ax)
     if count > MOST_PANELS:
         raise ValueError(
@@ -38,9 +36,7 @@ def new_panels(ax: Any, count: int, *, share_y: bool = False, height: float = 4.
     columns = 2 if count == 4 else min(count, 3)
     lines = -(-count // columns)
     size = (7, height) if count == 1 else (3.8 * columns + 0.4, 3.6 * lines)
-    axes = plt.subplots(lines, columns, figsize=size, layout="constrained", sharey=share_y, squeeze=False)[
-        1
-    ].ravel()
+    axes = plt.subplots(lines, columns, figsize=size, layout="constrained", sharey=share_y, squeeze=False)[1].ravel()
     for spare in axes[count:]:
         spare.remove()
     for panel in axes[:count]:

@@ -118,12 +118,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         table = self._report("coefficients", self._results, (), options)
         if self._data is None:
             return table
-        ratios = (
-            report(self.estimator_, "coefficients", (), {})
-            .get("ratio", pd.Series([np.nan]))
-            .notna()
-            .to_numpy()
-        )
+        ratios = report(self.estimator_, "coefficients", (), {}).get("ratio", pd.Series([np.nan])).notna().to_numpy()
         return with_wald_tests(table.set_index(label_columns(table)), ratios)
 
     def predict(self, X: Any, *arguments: Any, **options: Any) -> Any:
@@ -150,9 +145,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             times = np.linspace(0, times, 41)
         table = self.summary(*([] if times is None else [times]), *arguments, **options)
         groups = [name for name in label_columns(table) if name not in ("measure", "time")]
-        return plot_curves(
-            table if "measure" in table else table.assign(measure="estimate"), groups, ax, bands=bands
-        )
+        return plot_curves(table if "measure" in table else table.assign(measure="estimate"), groups, ax, bands=bands)
 
     def plot_intervals(
         self,
@@ -166,16 +159,9 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         ``others`` is a list, or a dictionary whose keys are the labels. The other arguments are those of `summary`.
         """
         self._check_fitted()
-        named = (
-            others.items()
-            if isinstance(others, Mapping)
-            else [(other._name(), other) for other in others or []]
-        )
+        named = others.items() if isinstance(others, Mapping) else [(other._name(), other) for other in others or []]
         tables = [("Conventional", self._report("summary", _conventional, arguments, options))]
-        tables += [
-            (name, strategy.summary(*arguments, **options))
-            for name, strategy in [(self._name(), self), *named]
-        ]
+        tables += [(name, strategy.summary(*arguments, **options)) for name, strategy in [(self._name(), self), *named]]
         return plot_intervals(tables, label_columns(tables[0][1]), ax)
 
     def _name(self) -> str:
@@ -184,9 +170,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
     def _results(self, target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
         columns = dict(self.quantify(target))
         se = np.asarray(columns.pop("se"), float)
-        lower, upper = (
-            (columns.pop("lower"), columns.pop("upper")) if "lower" in columns else target.interval(se)
-        )
+        lower, upper = (columns.pop("lower"), columns.pop("upper")) if "lower" in columns else target.interval(se)
         with np.errstate(divide="ignore", invalid="ignore"):
             precision = np.where(target.se > 0, 100 * ((se / target.se) ** 2 - 1), np.nan)
         spread = {
@@ -202,9 +186,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             **extras,
         )
 
-    def _report(
-        self, method: str, tabulate: Tabulator, arguments: tuple, options: dict[str, Any]
-    ) -> pd.DataFrame:
+    def _report(self, method: str, tabulate: Tabulator, arguments: tuple, options: dict[str, Any]) -> pd.DataFrame:
         self._check_fitted()
         if self._data is None:
             if not hasattr(self.estimator_, method):
@@ -224,9 +206,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         refit = Refit(self.estimator, *self._data, (method, arguments, options), table)
         target = self._target(*estimate_and_se(table), level, ci, np.array(list(kinds), object), refit)
         extras = {
-            name: table[name].to_numpy()
-            for name in table.columns
-            if name not in (*labels.columns, *_OWN_COLUMNS)
+            name: table[name].to_numpy() for name in table.columns if name not in (*labels.columns, *_OWN_COLUMNS)
         }
         return tabulate(target, labels, extras)
 
@@ -239,9 +219,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
     def _answer(self, tabulate: Tabulator, query: Query, level: float, ci: str | None) -> pd.DataFrame:
         answer = query.evaluate(None, None, Detail.FULL)
         target = self._target(answer.value.ravel(), answer.se.ravel(), level, ci, query.kinds, query.evaluate)
-        return tabulate(
-            target, query.frame({}), {name: values.ravel() for name, values in answer.extras.items()}
-        )
+        return tabulate(target, query.frame({}), {name: values.ravel() for name, values in answer.extras.items()})
 
     def _target(
         self, estimate: Array, se: Array, level: float, ci: str | None, kinds: Array, evaluator: Evaluator

@@ -52,9 +52,7 @@ class _Units:
         return self.by_row(np.bincount(drawn, minlength=self.size))
 
 
-def _resample(
-    units: _Units, table: RateTable | None, entropy: int, index: int
-) -> tuple[Array, RateTable | None]:
+def _resample(units: _Units, table: RateTable | None, entropy: int, index: int) -> tuple[Array, RateTable | None]:
     return units.counts(stream(entropy, COHORT, index)), table and table.sample(stream(entropy, RATES, index))
 
 
@@ -128,14 +126,10 @@ class CohortBootstrap(Resampling):
         if self.interval == "normal":
             lower, upper = target.estimate + z * se if target._ci is None else target.interval(se)
         else:
-            shares = ndtr(
-                self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1)
-            )
+            shares = ndtr(self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1))
             pairs = zip(values.T, shares.T, strict=True)
             limits = [
-                np.quantile(row.compressed(), share)
-                if row.count() and np.isfinite(share).all()
-                else [np.nan] * 2
+                np.quantile(row.compressed(), share) if row.count() and np.isfinite(share).all() else [np.nan] * 2
                 for row, share in pairs
             ]
             lower, upper = np.transpose(limits)
@@ -143,9 +137,7 @@ class CohortBootstrap(Resampling):
 
     def _adjusted(self, target: Target, values: np.ma.MaskedArray, z: Array) -> Array:
         """Efron's bias-corrected and accelerated normal quantiles."""
-        below = ((values < target.estimate).mean(axis=0) + (values <= target.estimate).mean(axis=0)).filled(
-            np.nan
-        ) / 2
+        below = ((values < target.estimate).mean(axis=0) + (values <= target.estimate).mean(axis=0)).filled(np.nan) / 2
         bias = ndtri(np.clip(below, 0.5 / self.n_resamples, 1 - 0.5 / self.n_resamples))
         count = min(JACKKNIFE_GROUPS, self._units.size)
         group = self._units.by_row(stream(self._entropy, JACKKNIFE).permutation(self._units.size) % count)

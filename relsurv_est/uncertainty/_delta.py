@@ -60,29 +60,19 @@ class PopMortDelta(Uncertainty):
         if directions.size == 0:
             return {"se": target.se}
         sides = np.array([1.0, -1.0] if sampling.few_directions else [1.0])
-        draw = partial(
-            _along_one, table, np.tile(directions, len(sides)), _STEP * sides.repeat(len(directions))
-        )
+        draw = partial(_along_one, table, np.tile(directions, len(sides)), _STEP * sides.repeat(len(directions)))
         changes = target.evaluate_many(draw, len(sides) * len(directions)) - target.estimate
         changes = changes.reshape(len(sides), len(directions), -1)
         gradient = (changes * sides[:, None, None]).mean(axis=0) / _STEP
         added = np.linalg.norm(gradient, axis=0)
         se = np.hypot(target.se, added)
         if (np.isnan(added) & np.isfinite(target.estimate)).any():
-            warn(
-                "The estimator failed under slightly changed rates, so some intervals are NaN. Use a simpler model."
-            )
+            warn("The estimator failed under slightly changed rates, so some intervals are NaN. Use a simpler model.")
 
         # Half the summed curvatures is the shift in the mean estimate that the straight line leaves out.
-        miss = (
-            np.abs(changes.sum(axis=(0, 1))) / (2 * _STEP**2)
-            if sampling.few_directions
-            else np.zeros(len(se))
-        )
+        miss = np.abs(changes.sum(axis=(0, 1))) / (2 * _STEP**2) if sampling.few_directions else np.zeros(len(se))
         checked = [
-            row
-            for row in np.argsort(-added / np.maximum(se, 1e-300))[:_MOST_CHECKS]
-            if added[row] > 0.01 * se[row]
+            row for row in np.argsort(-added / np.maximum(se, 1e-300))[:_MOST_CHECKS] if added[row] > 0.01 * se[row]
         ]
         if checked:
             steps = _CHECK * (gradient[:, checked] / added[checked]).T

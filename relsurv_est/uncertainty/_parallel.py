@@ -23,9 +23,7 @@ def _batch(task: Callable[[int], Array], indices: slice) -> Array:
         return np.array([task(index) for index in range(indices.start, indices.stop)])
 
 
-def run(
-    task: Callable[[int], Array], count: int, n_patients: int, n_jobs: int | None, progress: bool
-) -> Array:
+def run(task: Callable[[int], Array], count: int, n_patients: int, n_jobs: int | None, progress: bool) -> Array:
     """``task(0)`` to ``task(count − 1)``, stacked.
 
     The kernels release the GIL, so the default is a thread for each core; ``joblib.parallel_config`` overrides it.

@@ -27,9 +27,7 @@ def own_table(estimator: Any) -> tuple[RateTable | None, list[str]]:
     }
     # Pickling and cloning keep two references to one table as one object.
     if len({id(table) for table in tables.values()}) > 1:
-        raise ValueError(
-            f"The estimator has several rate tables ({listed(tables)}). Give every step the same one."
-        )
+        raise ValueError(f"The estimator has several rate tables ({listed(tables)}). Give every step the same one.")
     return next(iter(tables.values()), None), list(tables)
 
 
@@ -40,14 +38,10 @@ def report(fitted: Any, method: str, arguments: tuple, options: Mapping[str, Any
             options = {**options, "data": fitted[:-1].transform(options["data"])}
         fitted = fitted[-1]
     if not hasattr(fitted, method):
-        raise ValueError(
-            f"{type(fitted).__name__} has no {method}(), so there is nothing to put intervals on."
-        )
+        raise ValueError(f"{type(fitted).__name__} has no {method}(), so there is nothing to put intervals on.")
     table = getattr(fitted, method)(*arguments, **options)
     if not isinstance(table, pd.DataFrame) or "estimate" not in table.columns:
-        raise ValueError(
-            f"{type(fitted).__name__}.{method}() must return a DataFrame with a column 'estimate'."
-        )
+        raise ValueError(f"{type(fitted).__name__}.{method}() must return a DataFrame with a column 'estimate'.")
     return table.reset_index() if any(table.index.names) else table.reset_index(drop=True)
 
 
@@ -84,9 +78,7 @@ class Refit:
                 y = y.iloc[rows].reset_index(drop=True) if hasattr(y, "iloc") else np.asarray(y)[rows]
         try:
             estimator.fit(X) if y is None else estimator.fit(X, y)
-            table = (
-                report(estimator, *self.call) if getattr(final_step(estimator), "converged_", True) else None
-            )
+            table = report(estimator, *self.call) if getattr(final_step(estimator), "converged_", True) else None
         except (ValueError, ArithmeticError, RuntimeError, LookupError):
             table = None
         if table is None:

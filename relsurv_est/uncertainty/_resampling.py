@@ -35,9 +35,7 @@ class Resampling(Uncertainty):
         check_count("n_resamples", self.n_resamples, 2, 10_000_000)
         if isinstance(random_state, np.random.Generator | np.random.RandomState):
             random_state = int.from_bytes(random_state.bytes(16))
-        if random_state is not None and not (
-            isinstance(random_state, numbers.Integral) and int(random_state) >= 0
-        ):
+        if random_state is not None and not (isinstance(random_state, numbers.Integral) and int(random_state) >= 0):
             raise ValueError(
                 f"random_state must be None, a whole number of 0 or more, or a NumPy generator, not {random_state!r}."
             )
@@ -60,9 +58,7 @@ class Resampling(Uncertainty):
     def _long(self, target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
         values = target.evaluate_many(self._draw(), self.n_resamples)
         long = labels.iloc[np.repeat(np.arange(len(labels)), self.n_resamples)].reset_index(drop=True)
-        return long.assign(
-            resample=np.tile(np.arange(self.n_resamples), len(labels)), estimate=values.T.ravel()
-        )
+        return long.assign(resample=np.tile(np.arange(self.n_resamples), len(labels)), estimate=values.T.ravel())
 
     def plot_resamples(self, *arguments: Any, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the density of the resampled values of each row. The arguments are those of `resamples`."""

@@ -48,9 +48,7 @@ class Target:
 
         An estimate that cannot be made is NaN.
         """
-        return _evaluate(self._evaluator, self.n_patients, self.rate_table, Detail.VALUE, counts, rate_table)[
-            0
-        ]
+        return _evaluate(self._evaluator, self.n_patients, self.rate_table, Detail.VALUE, counts, rate_table)[0]
 
     def evaluate_many(self, draw: Draw, count: int, *, with_se: bool = False) -> Array:
         """`evaluate` for ``draw(0)`` to ``draw(count − 1)``, each a pair of counts and table, in parallel.
@@ -64,16 +62,12 @@ class Target:
             self.rate_table,
             Detail.SE if with_se else Detail.VALUE,
         )
-        results = run(
-            partial(_evaluate_draw, evaluate, draw), count, self.n_patients, self._n_jobs, self._progress
-        )
+        results = run(partial(_evaluate_draw, evaluate, draw), count, self.n_patients, self._n_jobs, self._progress)
         return results.swapaxes(0, 1) if with_se else results[:, 0]
 
     def _require_se(self, strategy: str) -> None:
         if np.isnan(self.se).all() and not np.isnan(self.estimate).all():
-            raise ValueError(
-                f"{strategy} adds to the estimator's own se, and this one gives none. Use JointBootstrap."
-            )
+            raise ValueError(f"{strategy} adds to the estimator's own se, and this one gives none. Use JointBootstrap.")
 
     def interval(self, se: Array) -> tuple[Array, Array]:
         """Limits around the estimates for these standard errors, on the estimator's own scale."""
