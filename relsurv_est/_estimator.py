@@ -98,7 +98,8 @@ class SurvivalEstimator(CohortOptions, Displayed):
         super().__init_subclass__(**kwargs)
         # So that help() on a class shows the options that it inherits.
         if cls.__module__.startswith(__package__):
-            cls.__doc__ = "\n\n".join(inspect.cleandoc(own.__doc__) for own in cls.__mro__[:2] if own.__doc__)
+            parent = next(base for base in cls.__bases__ if issubclass(base, SurvivalEstimator))
+            cls.__doc__ = "\n\n".join(inspect.cleandoc(own.__doc__) for own in (cls, parent) if own.__doc__)
 
     def _needs(self, subjects: Subjects) -> None:
         """Read the columns that this estimator adds, so that missing values in them are found with the rest."""
@@ -156,9 +157,11 @@ class SurvivalEstimator(CohortOptions, Displayed):
             "deaths": f"{self.n_deaths_:,}",
         }
         unused = {"dropped for missing values": self.n_dropped_, "never at risk": self.n_unobserved_}
-        defaults = vars(type(self)(self.formula, self.rate_table))
+        defaults = {name: option.default for name, option in inspect.signature(type(self)).parameters.items()}
         options = {
-            name: value for name, value in self.get_params(deep=False).items() if repr(value) != repr(defaults[name])
+            name: value
+            for name, value in self.get_params(deep=False).items()
+            if defaults[name] is not inspect.Parameter.empty and repr(value) != repr(defaults[name])
         }
         return facts | {name: f"{count:,}" for name, count in unused.items() if count} | options
 

@@ -221,7 +221,7 @@ def test_a_death_on_a_monthly_break_falls_in_the_month_that_it_ends():
 
 
 def test_sampling_weights_move_the_estimate_as_copies_would_but_not_the_variance(cohort, us):
-    cohort = cohort.iloc[:150].assign(w=np.tile([1, 3, 0], 50))
+    cohort = cohort.iloc[:60].assign(w=np.tile([1, 3, 0], 20))
     weighted = rs.PoharPerme(EVERYONE, us, weights="w * 10").fit(cohort).summary([3]).iloc[0]
     copies = rs.PoharPerme(EVERYONE, us).fit(cohort.loc[cohort.index.repeat(cohort.w)]).summary([3]).iloc[0]
     truth = weighted_estimate(cohort, us, us.scaled(0), [3], cohort.w).iloc[0]

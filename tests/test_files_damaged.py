@@ -9,8 +9,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from relsurv_est import RateTable, RelativeSurvivalWarning
-from relsurv_est.files._read import read_table
+from relsurv_est import RateTable, RelativeSurvivalWarning, read_table
+
+pytestmark = pytest.mark.filterwarnings("ignore:The table is wide and does not say")
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=100, suppress_health_check=list(HealthCheck)

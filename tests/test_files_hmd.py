@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
 
-from relsurv_est import RateTable, RelativeSurvivalWarning
-from relsurv_est.files._hmd import read_hmd
+from relsurv_est import RateTable, RelativeSurvivalWarning, read_hmd
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "hmd"
 
@@ -16,12 +15,7 @@ AGES = [*range(96, 110), "110+"]
 # Of females, 30 die past 100. Of males, 3 die past 100 and 21 past 98.
 DEATHS = [90, 70, 50, 40, 15, 8, 4, 2, 0, 1, 0, 0, 0, 0, 0], [30, 20, 11, 7, 2, 0, 1] + [0] * 8
 LIVED = [300, 200, 130, 90, 30, 15, 8, 4, 2, 1, 0, 0, 0, 0, 0], [80, 50, 25, 12, 4, 0.75, 0.25] + [0] * 8
-TITLES = {
-    "deaths": "Deaths",
-    "lived": "Exposure to risk",
-    "rates": "Death rates",
-    "people": "Population size",
-}
+TITLES = {"deaths": "Deaths", "lived": "Exposure to risk", "rates": "Death rates", "people": "Population size"}
 
 
 def title(kind, country="Utopia"):

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 from relsurv_est import RateTable, RelativeSurvivalWarning
 
+pytestmark = pytest.mark.filterwarnings("ignore:The table is wide and does not say")
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the shared data are absent")
 
@@ -57,10 +59,7 @@ LAYOUTS = {
     "wide from R": (WIDE.rename(columns={1990: "X1990", 1991: "X1991"}), {}),
     "wide from Stata": (WIDE.rename(columns={1990: "rate1990", 1991: "rate1991"}), {}),
     "wide with a corner": (WIDE.rename(columns={"age": "Age/Year"}), {}),
-    "wide probabilities": (
-        WIDE[["sex", "age"]].join(-np.expm1(-WIDE[[1990, 1991]])),
-        {"cells": "death_probability"},
-    ),
+    "wide probabilities": (WIDE[["sex", "age"]].join(-np.expm1(-WIDE[[1990, 1991]])), {"cells": "death_probability"}),
     "year by age": (LONG.pivot(index=["sex", "year"], columns="age", values="rate").reset_index(), {}),
     "a column for each sex": (
         LONG.pivot(index=["year", "age"], columns="sex", values="rate").reset_index(),
@@ -161,3 +160,9 @@ def test_real_ratetable():
     peer = pd.read_csv(DATA / "slovenia_rates.csv")
     table = RateTable.read(DATA / "r/slopop.rda")
     assert_allclose(table.rate(peer.age, peer.year, sex=peer.sex), peer.rate, rtol=1e-12)
+
+
+def test_a_wide_table_that_does_not_say_what_it_holds_draws_a_warning(tmp_path):
+    (tmp_path / "wide.csv").write_text("age,1990,1991\n60,0.01,0.02\n61,0.03,0.04\n")
+    with pytest.warns(RelativeSurvivalWarning, match="taken as rates"):
+        assert RateTable.read(tmp_path / "wide.csv").rate(age=61, year=1990) == 0.03

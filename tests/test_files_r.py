@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from relsurv_est import RateTable, RelativeSurvivalWarning
-from relsurv_est.files._read import read_table
+from relsurv_est import RateTable, RelativeSurvivalWarning, read_table
 
 NA = -(2**31)
 AGES, YEARS, SEXES = [0, 1, 100], [1960, 1990], ["male", "female"]
@@ -52,10 +51,7 @@ def save(path, item):
 
 
 def ratetable(cuts, *, year=365.241, old=False, factor=(0, 0, 1), **attributes):
-    labels, names = (
-        [vector(list(map(str, axis))) for axis in (AGES, YEARS, SEXES)],
-        vector(["age", "year", "sex"]),
-    )
+    labels, names = ([vector(list(map(str, axis))) for axis in (AGES, YEARS, SEXES)], vector(["age", "year", "sex"]))
     if old:
         attributes |= {"dimnames": vector(labels), "dimid": names, "factor": vector(factor)}
     else:

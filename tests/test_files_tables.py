@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from relsurv_est import RelativeSurvivalWarning
-from relsurv_est.files._read import read_table
+from relsurv_est import RelativeSurvivalWarning, read_table
 
 COHORT = {
     "id": ["007", "012", "130"],

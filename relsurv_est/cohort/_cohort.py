@@ -20,6 +20,8 @@ from ._formula import sides
 from ._outcome import FollowUp, read_follow_up, units_remedy
 
 IMPLAUSIBLE_AGE = 120
+#: The risk-set engine is exact up to this rate, at which life lasts three hours.
+HIGHEST_RATE = 3000
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ class Cohort:
             self.weight[index],
             self.weighted,
         )
+
+    def cells_at_death(self) -> Array:
+        return self.people.take(self.dead).cells(self.exit[self.dead])
 
     def mass(self, counts: Array | None) -> Array:
         """How much each patient stands for in a resample."""
@@ -198,6 +203,11 @@ def check_table(table: Any, name: str) -> RateTable:
         raise ValueError(
             f"{name} must be a RateTable, not {type(table).__name__}. Build one with RateTable.from_frame(...), "
             "RateTable.read(...) or PopMortModel(...).fit(counts).rate_table()."
+        )
+    if (table._rates > HIGHEST_RATE).any():
+        cells = table._axes.name_cells(np.flatnonzero(table._rates > HIGHEST_RATE))
+        raise ValueError(
+            f"{name} has over {HIGHEST_RATE:,} deaths per person-year in {cells}. Check the unit, or merge these cells."
         )
     return table
 

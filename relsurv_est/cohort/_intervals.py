@@ -1,5 +1,6 @@
 """The option ``intervals``: a width or a list of breaks."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ MAX_INTERVALS = 10_000
 
 def interval_breaks(intervals: Any, last: float, max_time: float | None = None) -> Array:
     """The breaks from 0 that ``intervals`` stands for: as given, or evenly spaced until ``last`` is covered."""
-    if np.ndim(intervals) == 0:
+    if not isinstance(intervals, Sized):
         width = check_number("intervals", intervals)
         count = max(1.0, np.ceil((last - TIE) / width))
         if count > MAX_INTERVALS or width > 100:
@@ -35,4 +36,4 @@ def interval_breaks(intervals: Any, last: float, max_time: float | None = None) 
 
 def last_break(intervals: Any) -> float:
     """Where a list of breaks ends follow-up. A width, or None, never does."""
-    return np.inf if np.ndim(intervals) == 0 else interval_breaks(intervals, 0.0)[-1]
+    return interval_breaks(intervals, 0.0)[-1] if isinstance(intervals, Sized) else np.inf

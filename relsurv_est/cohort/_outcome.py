@@ -38,17 +38,9 @@ def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
     if entry is None:
         return FollowUp(np.zeros(len(died)), np.maximum(exit_time, 0), died, time)
     entry_time = _since_diagnosis(subjects, entry)
+    refuse_rows(entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0.")
     refuse_rows(
-        entry_time < -TIE,
-        entry,
-        "puts the entry before diagnosis",
-        "The earliest entry is diagnosis, time 0.",
-    )
-    refuse_rows(
-        exit_time < entry_time - TIE,
-        time,
-        f"is before the entry {entry.name!r}",
-        "Correct or remove these rows.",
+        exit_time < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
     )
     return FollowUp(np.maximum(entry_time, 0), np.maximum(exit_time, 0), died, time)
 

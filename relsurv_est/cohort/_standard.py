@@ -78,11 +78,7 @@ class Standard:
 
     @classmethod
     def internal(
-        cls,
-        age_breaks: Sequence[float] | None = None,
-        *,
-        by: str | Sequence[str] | None = None,
-        pooled: bool = True,
+        cls, age_breaks: Sequence[float] | None = None, *, by: str | Sequence[str] | None = None, pooled: bool = True
     ) -> "Standard":
         """The cohort's own distribution.
 
@@ -136,18 +132,17 @@ class Standard:
         elif age_breaks is not None:
             raise ValueError("age_breaks needs the column of ages: pass age=.")
         standard = cls._new("from_frame", age_breaks, by)
-        labels = {} if standard._breaks is None or ages is None else {_AGE: standard._age_groups(ages)}
+        labels: dict[Hashable, Labels] = (
+            {} if standard._breaks is None or ages is None else {_AGE: standard._age_groups(ages)}
+        )
         for name in standard._by:
-            labels[name] = merge_spellings(name, Labels.of(values := column(frame, name, "by=")))  # type: ignore[index]
-            refuse_rows(labels[name].codes < 0, values, "is missing", "Every row of a standard needs its stratum.")  # type: ignore[index]
+            labels[name] = merge_spellings(name, Labels.of(values := column(frame, name, "by=")))
+            refuse_rows(labels[name].codes < 0, values, "is missing", "Every row of a standard needs its stratum.")
         mass = np.ones(len(frame))
         if weight is not None:
             mass = numbers(values := column(frame, weight, "weight="))
             refuse_rows(
-                ~(mass >= 0) | (mass.sum() == 0),
-                values,
-                "is no usable weight",
-                "Weights are 0 or more, and not all 0.",
+                ~(mass >= 0) | (mass.sum() == 0), values, "is no usable weight", "Weights are 0 or more, and not all 0."
             )
         standard._levels = {name: coded.levels for name, coded in labels.items()}
         shape = [len(levels) for levels in standard._levels.values()]

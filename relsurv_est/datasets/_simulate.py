@@ -109,7 +109,7 @@ def simulate_cohort(
         weights = np.array([check_number("A share", value, zero=True) for value in share.values()])
         frame[name] = pd.Index(list(share))[rng.choice(len(share), n, p=weights / weights.sum())]
     bounds = ndtr((np.array(age_range) - age_mean) / check_number("age_sd", age_sd))
-    frame["age"] = age_mean + age_sd * ndtri(rng.uniform(*bounds, n))
+    frame["age"] = age_mean + age_sd * ndtri(rng.uniform(bounds[0], bounds[1], n))
     day = rng.integers(first, last + 1, n)
     frame["date"] = pd.to_datetime(day, unit="D")
 

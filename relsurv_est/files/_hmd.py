@@ -25,10 +25,7 @@ _KINDS = {
     "deaths": r"deaths",
     "population": r"population",
 }
-_SEXES = {
-    "female": r"(?<![a-z])(females?|women|fltper)(?![a-z])",
-    "male": r"(?<![a-z])(males?|men|mltper)(?![a-z])",
-}
+_SEXES = {"female": r"(?<![a-z])(females?|women|fltper)(?![a-z])", "male": r"(?<![a-z])(males?|men|mltper)(?![a-z])"}
 _INTERVALS = re.compile(r"\((period|cohort) \d+x\d+\)")
 
 

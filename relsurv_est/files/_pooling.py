@@ -65,11 +65,7 @@ def _counts(grids: dict[str, Array], ages: Array, last: int) -> dict[str, Array]
         for cell, tail in zip((deaths, lived), tails, strict=True)
     )
     pool = np.minimum(band, first) + len(ages) * np.arange(len(first))[:, None]
-    return {
-        "deaths": deaths[:, : last + 1],
-        "person_years": lived[:, : last + 1],
-        "pool": pool[:, : last + 1],
-    }
+    return {"deaths": deaths[:, : last + 1], "person_years": lived[:, : last + 1], "pool": pool[:, : last + 1]}
 
 
 def _rates(rates: Array, ages: Array, last: int) -> Array:

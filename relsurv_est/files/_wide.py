@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._checks import check_choice, listed
+from .._checks import check_choice, listed, warn
 from ..columns._bands import parse_band
 from ..columns._dates import FIRST_YEAR, LAST_YEAR
 from ..columns._labels import spelling_key
@@ -26,7 +26,12 @@ def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tupl
             f"The table is wide, and it is not clear that the columns {listed(headings, 3)} hold rates. Pass "
             "cells='rate', 'death_probability' or 'survival'."
         )
-    cells = cells or "rate"
+    if cells is None:
+        cells = "rate"
+        warn(
+            "The table is wide and does not say what its cells hold, so they are taken as rates. Pass cells='rate' to "
+            "confirm that, or cells='death_probability' if they are probabilities."
+        )
     check_choice("cells", cells, QUANTITIES)
     rest = frame.drop(columns=list(headings))
     if axis in options or any(axis in (role_of(name), plain(name)) for name in rest.columns):

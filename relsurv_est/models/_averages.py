@@ -9,7 +9,6 @@ import pandas as pd
 
 from .._kernel import one_blas_thread
 from .._types import Array
-from ..cohort._cohort import Cohort
 from ..cohort._standard import Standardization
 from ..columns._labels import Groups
 from ..reporting._query import Detail, Estimates
@@ -28,7 +27,8 @@ class Solution:
 
 
 class Model(Protocol):
-    _cohort: Cohort
+    def _reached(self) -> Array:
+        """A flat mask of the cells whose rates enter the likelihood."""
 
     def _solve(self, counts: Array | None, rates: Array | None, detail: Detail) -> Solution | None:
         """None if the fit fails."""
@@ -93,9 +93,8 @@ class Averages:
             means = conditional(
                 self.model._means(solution, patients, weight, names, np.append(self.times, self.given), detail)
             )
-        results = [
-            recipe(self.times, *(means[name] for name in needs)) for needs, recipe in map(RECIPES.get, self.measures)
-        ]  # type: ignore[misc]
+        recipes = [RECIPES[measure] for measure in self.measures]
+        results = [recipe(self.times, *(means[name] for name in needs)) for needs, recipe in recipes]
         value = np.stack([result.value for result in results], axis=1)
         loadings = np.stack([result.gradient for result in results], axis=1)
         value[np.repeat(~complete | (totals == 0), len(value) // len(totals))] = np.nan
@@ -110,8 +109,7 @@ class Averages:
         return Estimates(value, np.where(np.isnan(value), np.nan, np.linalg.norm(loadings, axis=-1)), loadings)
 
     def reached(self) -> Array:
-        cohort, people = self.model._cohort, self.patients.people
-        mask = cohort.people.reached(cohort.exit)
+        mask, people = self.model._reached(), self.patients.people
         return mask | people.reached(self.times.max()) if self.redrawn and people is not None else mask
 
 
@@ -130,7 +128,7 @@ class Coefficients:
         return Estimates(solution.beta[self.kept, None, None], se[:, None, None])
 
     def reached(self) -> Array:
-        return self.model._cohort.people.reached(self.model._cohort.exit)
+        return self.model._reached()
 
 
 def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:

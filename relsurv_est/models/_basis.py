@@ -14,8 +14,8 @@ _ALIASED = 1e-9
 
 def triangle(design: Array) -> Array:
     """A small matrix with the same inner products between its columns: the R of a QR decomposition."""
-    parts = [np.linalg.qr(design[part], mode="r") for part in slices(len(design), 2048)]
-    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+    stacked = np.vstack([np.linalg.qr(design[part], mode="r") for part in slices(len(design), 2048)])
+    return np.asarray(np.linalg.qr(stacked, mode="r"))
 
 
 @dataclass(frozen=True)

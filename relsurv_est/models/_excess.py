@@ -65,13 +65,7 @@ _NO_FACTORS = np.empty((0, 0))
 
 class _Batch:
     def __init__(self, curve: Curve, beta: Array, patients: Patients, weight: Array, gradients: bool) -> None:
-        self.curve, self.beta, self.patients, self.weight, self.gradients = (
-            curve,
-            beta,
-            patients,
-            weight,
-            gradients,
-        )
+        self.curve, self.beta, self.patients, self.weight, self.gradients = (curve, beta, patients, weight, gradients)
 
     def mean(self, curve: Values, factors: Array = _NO_FACTORS, adding: Array | None = None) -> Mean:
         """The groups' sums of curve × factors, with the times then combined by the matrix ``adding``."""
@@ -79,12 +73,7 @@ class _Batch:
 
         def sums(values: Array, covariates: Array) -> Array:
             return _group_sums(
-                np.ascontiguousarray(values),
-                factors,
-                covariates,
-                self.weight,
-                patients.group,
-                patients.n_groups,
+                np.ascontiguousarray(values), factors, covariates, self.weight, patients.group, patients.n_groups
             )
 
         value = sums(curve[0], np.ones((len(self.weight), 1)))[:, 0]
@@ -120,28 +109,16 @@ class _Batch:
             1.0 * (points[:, None] < times + TIE),
         )
         if of_death:
-            adding = {
-                "other": within,
-                "other_years": within * (np.minimum(times, panels.edges[-1]) - points[:, None]),
-            }
+            adding = {"other": within, "other_years": within * (np.minimum(times, panels.edges[-1]) - points[:, None])}
             return {name: self.mean(relative, weights, adding[name]) for name in adding if name in names}
-        means = {
-            "life": self.mean(relative, weights, within),
-            "expected_life": self.mean((weights, []), adding=within),
-        }
+        means = {"life": self.mean(relative, weights, within), "expected_life": self.mean((weights, []), adding=within)}
         for mean in means.values():
             mean.value[np.ix_(self.patients.group[immortal & (self.weight > 0)], np.isinf(times))] = np.nan
         return means
 
 
 def excess_means(
-    curve: Curve,
-    beta: Array,
-    patients: Patients,
-    weight: Array,
-    names: Collection[str],
-    times: Array,
-    gradients: bool,
+    curve: Curve, beta: Array, patients: Patients, weight: Array, names: Collection[str], times: Array, gradients: bool
 ) -> dict[str, Mean]:
     """The named means for each group, whose weights sum to 1. Gradients are with respect to the coefficients."""
     panels = Panels(times, curve.kinks) if set(names) & set(_INTEGRALS) else None

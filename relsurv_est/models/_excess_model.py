@@ -28,6 +28,9 @@ class ExcessHazardModel(PredictiveModel):
     def _relative_survival(self) -> Curve:
         raise NotImplementedError
 
+    def _reached(self) -> Array:
+        return np.bincount(self._cohort.cells_at_death(), minlength=self._table._rates.size) > 0
+
     def _means(
         self,
         solution: Solution,
@@ -47,12 +50,7 @@ class ExcessHazardModel(PredictiveModel):
         )
 
     def plot_fit(
-        self,
-        times: Any = None,
-        *,
-        by: str | Sequence[str] | None = None,
-        level: float = 0.95,
-        ax: "Axes | None" = None,
+        self, times: Any = None, *, by: str | Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """Check the model: its marginal relative survival, dashed, over the Pohar Perme estimate and its band.
 

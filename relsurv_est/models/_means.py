@@ -61,10 +61,7 @@ RECIPES: dict[str, tuple[tuple[str, ...], Callable[..., Mean]]] = {
     "life_expectancy": (("life",), lambda t, life: life),
     "expected_life_expectancy": (("expected_life",), lambda t, expected: expected),
     "loss_in_life_expectancy": (("life", "expected_life"), lambda t, life, expected: expected - life),
-    "proportion_of_life_lost": (
-        ("life", "expected_life"),
-        lambda t, life, expected: (life / expected).below(1),
-    ),
+    "proportion_of_life_lost": (("life", "expected_life"), lambda t, life, expected: (life / expected).below(1)),
     "years_lost_other": (("other_years",), lambda t, other: other),
     "years_lost_disease": (("life", "other_years"), lambda t, life, other: life.below(t) - other),
 }

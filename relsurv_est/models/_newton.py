@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Likelihood(ABC):
         return -np.inf if result is None else result[0]
 
 
-def total_of(parts: list[tuple[float, Array, Array]]) -> tuple[float, Array, Array] | None:
+def total_of(parts: list[tuple[Any, Array, Array]]) -> tuple[float, Array, Array] | None:
     """The sum of an objective's parts, or None if it has overflowed."""
     value, score, information = (np.sum(terms, axis=0) for terms in zip(*parts, strict=True))
     return (float(value), score, information) if np.isfinite(value) and np.isfinite(information).all() else None

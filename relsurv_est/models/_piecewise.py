@@ -103,7 +103,7 @@ class PiecewiseExcessRS(ExcessHazardModel):
     tvc: str | None = None
 
     _ratio_label = "Excess hazard ratio"
-    _remedy = "Use fewer or wider bands, end them where deaths become sparse, take terms out of tvc, or merge small categories."
+    _remedy = "Use wider bands, end them where deaths become sparse, take terms out of tvc, or merge categories."
 
     def _tvc(self) -> str | None:
         return self.tvc

@@ -142,12 +142,7 @@ class PopMortModel(LikelihoodFit):
         for values in (died, evaluate(cells.frame, self.exposure, "exposure=, the person-years")):
             amounts.append(numbers(values))
             cells.note_gaps(values, np.isnan(amounts[-1]))
-            refuse_rows(
-                amounts[-1] < 0,
-                values,
-                "is negative",
-                "Correct the counts; a missing one is NaN, not a code.",
-            )
+            refuse_rows(amounts[-1] < 0, values, "is negative", "Correct the counts; a missing one is NaN, not a code.")
         model_frame(right, cells)
         for name in as_list(self.by):
             cells.named_labels(name, "by=")
@@ -171,10 +166,7 @@ class PopMortModel(LikelihoodFit):
         self._groups = groups = cells.groups(as_list(self.by), "by=")
         fits, expected = [], np.zeros(len(deaths))
         for code, own in enumerate(members(groups.codes, groups.size)):
-            design, where = (
-                Design(sides(self.formula)[1]),
-                f" for {groups.name(code)}" if groups.labels else "",
-            )
+            design, where = (Design(sides(self.formula)[1]), f" for {groups.name(code)}" if groups.labels else "")
             used = exposure[own] > 0
             if not deaths[own][used].any():
                 raise ValueError(
@@ -268,7 +260,8 @@ class PopMortModel(LikelihoodFit):
         frame = self._cells.frame
         names: list[Hashable] = [*variables(self._fits[0].design.text, frame)]
         axes, grid = rate_grid(frame, self.age, self.year, names, list(self._groups.labels))
-        cells, source, blocks = _cells(grid), np.full(axes.shape, -1), []
+        cells, source = _cells(grid), np.full(axes.shape, -1)
+        blocks: list[tuple[Array, Array]] = []
         for fit, own in self._by_group(cells):
             start, matrix = sum(len(block[0]) for block in blocks), fit.matrix(cells.take(own))
             source.flat[grid.index[own]] = start + np.arange(len(own))

@@ -44,8 +44,7 @@ def rate_grid(
     }
     examples |= dict.fromkeys(derived, _example(fitted, wanted, shape, [-2, -1]))
     known = np.all(
-        [rows >= 0 for rows in (*examples.values(), _example(fitted, wanted, shape, list(range(len(by)))))],
-        axis=0,
+        [rows >= 0 for rows in (*examples.values(), _example(fitted, wanted, shape, list(range(len(by)))))], axis=0
     )
     columns = {name: frame[name].array.take(rows[known]) for name, rows in examples.items()}
     return axes, pd.DataFrame(columns, index=np.flatnonzero(known))

@@ -58,11 +58,7 @@ def plot_draws(
         frameon=False,
     )
     legend.get_lines()[-1].set_alpha(1)
-    ax.set(
-        xlabel="Age (years)" if over == "age" else "Calendar year",
-        ylabel=RATE_LABEL,
-        title=group_label(fixed),
-    )
+    ax.set(xlabel="Age (years)" if over == "age" else "Calendar year", ylabel=RATE_LABEL, title=group_label(fixed))
     ax.set_yscale("log" if over == "age" else "linear")
     ax.locator_params(axis="x", integer=True)
     return ax

@@ -94,14 +94,7 @@ class PredictiveModel(Regression):
             marginal proportion of life lost is the mean loss over the mean expectation.
         """
         query = self._query(
-            times,
-            measure,
-            data=data,
-            by=by,
-            at=at,
-            standard=standard,
-            reference_table=reference_table,
-            given=given,
+            times, measure, data=data, by=by, at=at, standard=standard, reference_table=reference_table, given=given
         )
         return self._tabulate(query, level, ci)
 
@@ -172,7 +165,7 @@ class PredictiveModel(Regression):
         settings = at
         if over is not None:
             values = numbers(column(self._patients.frame, over, "over="))
-            grid = np.linspace(*np.nanquantile(values, [0.01, 0.99]), 40)
+            grid = np.linspace(np.nanquantile(values, 0.01), np.nanquantile(values, 0.99), 40)
             settings = [{over: value, **setting} for value in grid for setting in scenarios(at)[0]]
             if times is None and measure not in LIFETIME:
                 raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
@@ -276,10 +269,7 @@ class PredictiveModel(Regression):
             }
             people = replace(placed[0], **joined)
         patients = Patients(
-            np.ascontiguousarray(np.concatenate(matrices)[order]),
-            people,
-            codes[order],
-            groups.size * len(settings),
+            np.ascontiguousarray(np.concatenate(matrices)[order]), people, codes[order], groups.size * len(settings)
         )
         return Averages(
             self, measures, times, given, patients, order % len(weight), groups, weight, standardization,
@@ -290,7 +280,7 @@ class PredictiveModel(Regression):
         if not setting:
             return subjects
         fitted = self._patients.frame
-        used = {
+        used: set[Any] = {
             name
             for text in (self._covariates.main, self._covariates.tvc)
             if text

@@ -80,12 +80,7 @@ def _moments(
                     m2 += first + middle + last
                     m3 += first * x0 + middle * x1 + last * x2
                     alive, t = alive * decay * decay, stop
-            moments[i, panel, 0], moments[i, panel, 1], moments[i, panel, 2], moments[i, panel, 3] = (
-                m0,
-                m1,
-                m2,
-                m3,
-            )
+            moments[i, panel, 0], moments[i, panel, 1], moments[i, panel, 2], moments[i, panel, 3] = (m0, m1, m2, m3)
             used = max(used, panel + 1)
             if not alive > _EXTINCT:
                 break

@@ -108,7 +108,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
 
     def _build(self, covariates: Array, cohort: Cohort) -> Likelihood:
         if np.isnan(cohort.people.rates).any():
-            cells = cohort.people.take(cohort.dead).cells(cohort.exit[cohort.dead])
+            cells = cohort.cells_at_death()
             refuse_cells(self._table._axes, np.unique(cells[np.isnan(cohort.people.rates.ravel()[cells])]))
         return self._make_likelihood(covariates, cohort)
 
@@ -125,6 +125,9 @@ class Regression(SurvivalEstimator, LikelihoodFit):
             report_optimum(optimum, self._basis, self._terms.names, self._remedy)
         transform = self._basis.transform
         return Solution(transform @ optimum.theta, transform @ optimum.root, optimum, resample)
+
+    def _reached(self) -> Array:
+        return self._cohort.people.reached(self._cohort.exit)
 
     def _loses_a_term(self, counts: Array) -> bool:
         """Whether a resample has left out a whole category, whose coefficient then says nothing."""
@@ -152,6 +155,8 @@ class Regression(SurvivalEstimator, LikelihoodFit):
 
     def _is_baseline(self, term: str) -> bool:
         position = self._terms.names.index(term)
+        if self._ratio_label is not None and not self._has_ratio()[position]:
+            return True  # The level of an effect that varies along a spline.
         return bool(self._terms.covariate[position] == 0 or self._terms.time[position] > 0)
 
     def score(self, X: Any, y: Any = None) -> float:

@@ -64,7 +64,7 @@ class RelativeMortalityModel(PredictiveModel):
         return Terms.of(self._covariates, {0: INTERCEPT} if self._parametric else {}, {})
 
     def _make_likelihood(self, covariates: Array, cohort: Cohort) -> Likelihood:
-        rates = cohort.people.rates.ravel()[cohort.people.take(cohort.dead).cells(cohort.exit[cohort.dead])]
+        rates = cohort.people.rates.ravel()[cohort.cells_at_death()]
         if (rates == 0).any():
             raise ValueError(
                 f"The population's rate is 0 at {counted(int((rates == 0).sum()), 'death')}, and no multiple of 0 can "
@@ -120,12 +120,7 @@ class RelativeMortalityModel(PredictiveModel):
         expected, alive = np.zeros((2, size))
         by_beta, by_jump = np.zeros((size, covariates.shape[1] * errors)), np.zeros((size * errors, n_jumps))
         for part in slices(len(weight), _BATCH):
-            people, group, w, x = (
-                patients.people.take(part),
-                patients.group[part],
-                weight[part],
-                covariates[part],
-            )
+            people, group, w, x = (patients.people.take(part), patients.group[part], weight[part], covariates[part])
             hazard = population = people.hazard_at(np.array([t]))[:, 0]
             if baseline is not None:
                 differences = self._spans(people, np.zeros(len(w)), np.full(len(w), t)).differences(

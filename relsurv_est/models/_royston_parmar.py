@@ -70,10 +70,7 @@ class SplineCurve(Curve):
         basis, slopes = self.basis(t), self.basis(t, derivative=True) / t[:, None]
         g, first, second, _ = self.link(self.terms.predictor(beta, covariates, basis))
         survival, rise = np.exp(-g), self.terms.predictor(beta, covariates, slopes)
-        return survival * first * rise, [
-            (survival * (second - first**2) * rise, basis),
-            (survival * first, slopes),
-        ]
+        return survival * first * rise, [(survival * (second - first**2) * rise, basis), (survival * first, slopes)]
 
 
 @dataclass
@@ -140,7 +137,7 @@ class SplineLikelihood(Likelihood):
         mass, rates = resample.mass, resample.rates
         masses = [(part, mass[part.patients] * part.sign) for part in self.parts]
 
-        def terms(theta: Array, part: _Part, m: Array) -> tuple[float, Array, Array] | None:
+        def terms(theta: Array, part: _Part, m: Array) -> tuple | None:
             z, dz = part.design.T, None if part.slope is None else part.slope.T
             if dz is None:
                 g, first, second, _ = self.link(theta @ z)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ class NonParametricEstimator(GroupedEstimator):
     standard: Standard | None = None
     standardize: str = "strata"
 
-    _measures = SURVIVAL
+    _measures: ClassVar[tuple[str, ...]] = SURVIVAL
     #: Whether patients who are never at risk still count towards expected survival.
     _keeps_unobserved = False
 

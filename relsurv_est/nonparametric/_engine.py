@@ -12,6 +12,8 @@ and the block is then halved and done again; every block starts from directly su
 Slot k of the grid is the interval (grid[k − 1], grid[k]], and slot 0 is time 0.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._kernel import add_to_row, inline, kernel
@@ -44,13 +46,14 @@ _BATCH = 256
 _SHORTEST = 1e-4
 
 # An unsigned index spares the test for a negative one.
-_U = np.uint64
+_U: Any = np.uint64
+_I: Any = np.int64
 
 
 @inline
 def first_after(grid: Array, lookup: Array, scale: float, t: float) -> int:
     """The first slot that closes after ``t``. ``lookup`` counts the grid's times before each 1/scale."""
-    bucket = _U(np.int64(t * scale))
+    bucket = _U(_I(t * scale))
     low = lookup[bucket]
     low += grid[_U(low)] <= t
     if grid[_U(low)] <= t:
@@ -93,7 +96,7 @@ def _cut(
     j = _U(0)
     for member in range(beyond - first):
         position = _U(first + member)
-        i, a, y = _U(active[position]), np.int64(cells[position, 0]), np.int64(cells[position, 1])
+        i, a, y = _U(active[position]), _I(cells[position, 0]), _I(cells[position, 1])
         t, limit = grid[_U(min(max(entry[i], low), high))], grid[_U(min(exit_[i], high))]
         own_age, own_year, s = age[i], year[i], _U(stratum[i])
         while t < limit:
@@ -246,8 +249,8 @@ def risk_set_sums(
         np.empty(len(weight)),
         np.empty((len(weight), 4), np.int32),
     )
-    active, current, grown, cells = state
-    n_active, total, surviving, death_squares, at_risk, squares = np.int64(0), 0.0, 0.0, 0.0, 0.0, 0.0
+    active, current, _, cells = state
+    n_active, total, surviving, death_squares, at_risk, squares = _I(0), 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(len(weight)):
         copies = count[i] * (weight[i] > NEGLIGIBLE)
         present = copies * (entry[i] == 0)
@@ -275,13 +278,13 @@ def risk_set_sums(
         np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room), np.empty(room),
         np.empty(room, np.int32), np.empty(_BATCH, np.int32),
     )  # fmt: skip
-    low = np.int64(0)
+    low = _I(0)
     for block_end in block_ends:
         high = block_end
         while low < block_end:
             block, rows = (timeline, low, high), high - low + 1
             tables = np.zeros((rows, TERMS)), np.zeros((rows if split else 0, TERMS + 1)), np.zeros((rows, 6))
-            first, surviving, squares = np.int64(0), 0.0, 0.0
+            first, surviving, squares = _I(0), 0.0, 0.0
             while first < n_active:
                 batch = first, min(first + _BATCH, n_active)
                 beyond, n_pieces = _cut(block, people, reference, follow_up, batch, state, pieces)

@@ -201,7 +201,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         for name in ("estimate", "lower", "upper"):
             below = table[name].to_numpy().reshape(self._groups.size, -1) <= 0.5 + 1e-12
             medians[name] = np.where(below.any(axis=1), times[below.argmax(axis=1)], np.nan)
-        return pd.DataFrame({**self._groups.labels, **medians})
+        return pd.DataFrame(self._groups.labels, range(self._groups.size)).assign(**medians)
 
     def population_test(self) -> pd.DataFrame:
         """Test each group against its population, by the one-sample log-rank test.
@@ -223,15 +223,8 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             tests = pd.DataFrame(
                 [chi_squared_test(statistic, 1) for statistic in (observed - expected) ** 2 / variance]
             )
-            return pd.DataFrame(
-                {
-                    **self._groups.labels,
-                    "observed": observed,
-                    "expected": expected,
-                    "ratio": observed / expected,
-                    **tests,
-                }
-            )
+            counts = {"observed": observed, "expected": expected, "ratio": observed / expected}
+        return pd.DataFrame(self._groups.labels, tests.index).assign(**counts).join(tests)
 
     def logrank_test(self) -> ChiSquaredTest:
         """The log-rank test that all groups have one distribution of y: ``statistic``, ``df`` and ``p_value``."""
@@ -254,21 +247,14 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         ci: str | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw each group's curve of y against the population's. ``times`` is the last y to draw, or the very values."""
+        """Draw each group's curve of y against the population's, up to the y in ``times`` or at those in it."""
         self._check_fitted()
         last = (1.0 if self._probability else self._on_scale.exit.max()) if times is None else times
         query = self._query(self._plot_times(last, None, 501), None)
         ax = plot_curves(
             self._tabulate(query, level, ci) if bands else query.values(), list(query.groups), ax, bands=bands
         )
-        ax.plot(
-            query.times,
-            np.exp(-self._to_hazard(query.times)),
-            "--",
-            color="0.4",
-            linewidth=1,
-            label="Population",
-        )
+        ax.plot(query.times, np.exp(-self._to_hazard(query.times)), "--", color="0.4", linewidth=1, label="Population")
         ax.set_xlabel(
             "y, the share of the population outlived" if self._probability else "y, the population's cumulative hazard"
         )

@@ -114,26 +114,25 @@ def other_cause_variance(
     lost, width = steps.area(other, other), np.diff(time, prepend=0.0)
     share = ratio(1.0 * (np.arange(len(time)) >= first), steps.weight)
     at_death = ratio(share, steps.jump)
-    survival = np.append(1.0, steps.survival()[:-1]) * np.exp(steps.drift)
+    # Through a slot S/Σw is constant, and the rest are taken at its middle.
+    per_weight = np.append(1.0, steps.survival()[:-1]) * np.exp(steps.drift) * share
+    flowing, gain = share * np.exp(steps.drift / 2), np.diff(other, prepend=0.0)
 
-    def table(on_rate: Array | float, on_hazard: Array | float) -> Array:
-        centring = on_hazard * (steps.drift * share - (1 - steps.jump) * at_death)
-        centring -= on_rate * np.diff(other, prepend=0.0) * share
-        running = np.cumsum([on_rate * survival * share * width, -on_hazard * share * width, centring], axis=1)
-        return np.vstack([running, on_hazard * at_death]).T
+    def table(on_rate: Array | float, on_deaths: Array | float, on_drift: Array | float) -> Array:
+        centring = (on_drift * steps.drift - on_rate * gain) * flowing - on_deaths * (1 - steps.jump) * at_death
+        running = np.cumsum([on_rate * per_weight * width, -on_drift * flowing * width, centring], axis=1)
+        return np.vstack([running, on_deaths * at_death]).T
 
-    tables = [table(1.0, other), table(0.0, 1.0)]
+    tables = [table(1.0, other, other - gain / 2), table(0.0, 1.0, 1.0)]
     slots = np.minimum(timeline.slots(times), len(time) - 1)
     factors = [np.ones(len(slots)), -other[slots]]
     if years:
-        tables.append(table(time - width / 2, time * other - lost))
+        moment, middle = time * other - lost, time - width / 2
+        tables.append(table(middle, moment, moment - middle * gain / 2))
         factors = [time[slots], -lost[slots], -np.ones(len(slots))]
     stops = np.union1d(slots, timeline.slots(np.arange(0, time[-1], _STRETCH))).astype(np.int64)
     wanted, position = np.isin(stops, slots), np.unique(slots, return_inverse=True)[1]
-    stacked, people = (
-        np.ascontiguousarray(np.stack(tables, axis=1)),
-        timeline.cohort.people.with_rates(rates[0]),
-    )
+    stacked, people = (np.ascontiguousarray(np.stack(tables, axis=1)), timeline.cohort.people.with_rates(rates[0]))
     for part in slices(len(weight), BATCH // len(times)):
         follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part])
         present = weight[part] * (sums.count[part] > 0)

@@ -48,12 +48,14 @@ class Layout:
         applied = self.standardization
         fixed = applied is not None and not self.by_strata and applied.standard._weights is not None
         strata = applied.strata.codes if applied is not None and fixed else None
+        potential = self.potential
         return [
             Cell(
                 request,
                 cohort,
-                *(None if array is None else array[rows] for array in (self.potential, strata)),
-            )  # type: ignore[arg-type]
+                None if potential is None else potential[rows],
+                None if strata is None else strata[rows],
+            )
             for cohort, rows in zip(self.cohorts, self.rows, strict=True)
         ]
 
@@ -106,7 +108,7 @@ class Evaluation:
         value, variance, n_risk, spread = np.zeros((4, layout.groups.size, len(self.measures), len(times)))
         value[np.isnan(shares).any(axis=1)] = np.nan
         supports, ended = [], []
-        for cell in np.flatnonzero(shares > 0):
+        for cell in np.flatnonzero(shares > 0).tolist():
             group, share, sample = cell // layout.width, shares.flat[cell], sample_of(cell)
             if sample is None:
                 value[group] = np.nan
@@ -127,10 +129,7 @@ class Evaluation:
         result = Estimates(value, np.where(np.isnan(value), np.nan, np.sqrt(variance)))
         if Detail.CHECKED in detail:
             n_effective = np.divide(1, spread, out=np.full(spread.shape, np.nan), where=spread > 0)
-            result.extras = {
-                "n_risk": n_risk.astype(int),
-                "n_effective": np.where(n_risk > 0, n_effective, 0.0),
-            }
+            result.extras = {"n_risk": n_risk.astype(int), "n_effective": np.where(n_risk > 0, n_effective, 0.0)}
             warn_of_weak_support(times, supports)
             if layout.by_strata:
                 self._warn_of_ended_strata(times, ended)

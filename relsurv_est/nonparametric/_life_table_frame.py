@@ -14,15 +14,11 @@ from ._steps import ratio
 
 
 def life_table_frame(
-    layout: Layout,
-    request: Request,
-    estimate: Callable[[Sample, str], Estimate],
-    level: float,
-    ci: str | None,
+    layout: Layout, request: Request, estimate: Callable[[Sample, str], Estimate], level: float, ci: str | None
 ) -> pd.DataFrame:
     shares, sample_of = layout.samples(layout.cells(request), None, None, Detail.SE)
     tables = []
-    for cell in np.flatnonzero(shares > 0):
+    for cell in np.flatnonzero(shares > 0).tolist():
         sample = sample_of(cell)
         if sample is None:
             continue

@@ -153,14 +153,12 @@ class Sample:
         if request.given is not None:
             start = curves.cut.slots(np.array([request.given]))[0] + 1
         n_risk, n_effective = steps.n_risk[start:], steps.n_effective[start:]
+        empty = start + np.flatnonzero(n_risk == 0)
         return Support(
             n_risk=np.append(steps.n_risk, 0.0)[slots],
             n_effective=np.append(steps.n_effective, np.nan)[slots],
             concentrated=first_concentration(steps.time[start:], n_risk, n_effective),
-            empty=next(
-                ((steps.time[max(start + k - 1, 0)], steps.time[start + k]) for k in np.flatnonzero(n_risk == 0)),
-                None,
-            ),
+            empty=(steps.time[max(empty[0] - 1, 0)], steps.time[empty[0]]) if empty.size else None,
         )
 
     @property

@@ -1,6 +1,7 @@
 """From the steps of a weighted estimator to its measures and their variances."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Steps:
     def _at_deaths(self, values: Array) -> Array:
         return (_before(values, 0.0) + values) / 2 if self.spread else values
 
-    def _sum_of_squares(self, at_t: list[Array | float], at_k: list[Array | float]) -> Array:
+    def _sum_of_squares(self, at_t: list[Any], at_k: list[Any]) -> Array:
         """Σ_{k ≤ t} variance[k]·(Σⱼ at_t[j]·at_k[j])², for every t."""
         pairs = list(zip(at_t, at_k, strict=True))
         total = sum(a * c * np.cumsum(self.variance * b * d) for a, b in pairs for c, d in pairs)

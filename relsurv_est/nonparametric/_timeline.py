@@ -31,7 +31,7 @@ class Timeline:
         self.cohort, self.marks, self.late = cohort, marks, cohort.late_entry
         horizon = min(marks.max(), max(cohort.exit.max(), 0.0))
         edges = np.concatenate([np.arange(0, horizon, engine.BLOCK), marks[marks < horizon], [horizon]])
-        even = np.arange(0, horizon, FINE) if fine else []
+        even = np.arange(0, horizon, FINE) if fine else np.empty(0)
         times = np.unique(np.concatenate([edges, stops, even, cohort.exit, cohort.entry if self.late else []]))
         times = times[np.searchsorted(times, 0.0) : np.searchsorted(times, horizon + TIE, side="right")]
         self.time = times[np.diff(times, prepend=-1.0) > TIE]
@@ -101,10 +101,7 @@ class Timeline:
         if rough.size == 0:
             return None
         counts = np.ceil(parts[rough] * min(1, _MOST_ADDED / parts[rough].sum())).astype(int)
-        slot, within = (
-            rough.repeat(counts),
-            np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts),
-        )
+        slot, within = (rough.repeat(counts), np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts))
         added = self.time[slot - 1] + (self.time[slot] - self.time[slot - 1]) * within / counts.repeat(counts)
         return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]))
 

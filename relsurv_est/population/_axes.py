@@ -27,11 +27,7 @@ class Axes:
 
     def __post_init__(self) -> None:
         if math.prod(self.shape) > MAX_CELLS:
-            sizes = {
-                "age": len(self.ages),
-                "year": self.shape[1],
-                **{k: len(v) for k, v in self.strata.items()},
-            }
+            sizes = {"age": len(self.ages), "year": self.shape[1], **{k: len(v) for k, v in self.strata.items()}}
             raise ValueError(
                 f"The table would have {math.prod(self.shape):,} cells, and the limit is {MAX_CELLS:,}. Its axes "
                 f"have these sizes: {sizes}. Leave identifiers out of by=, and give age and year as bands."

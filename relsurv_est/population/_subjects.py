@@ -72,10 +72,7 @@ class Subjects:
             position = np.array([exact.get(level, near) for level, near in spelt])
             values = self.labels(name, role)[0]
             refuse_rows(
-                position[new.codes] < 0,
-                values,
-                "has a level that was not fitted",
-                f"The fit has {listed(known)}.",
+                position[new.codes] < 0, values, "has a level that was not fitted", f"The fit has {listed(known)}."
             )
             theirs.append([exact[level] for level in own])
             ours.append(position)

@@ -112,12 +112,7 @@ class RateTable:
             The unit of the rate or probability: 1000 for "per 1,000". Giving it, even as 1, turns off the
             check for values that look like another quantity.
         """
-        values = {
-            "rate": rate,
-            "survival": survival,
-            "death_probability": death_probability,
-            "deaths": deaths,
-        }
+        values = {"rate": rate, "survival": survival, "death_probability": death_probability, "deaths": deaths}
         given = {role: name for role, name in values.items() if name is not None}
         if len(given) != 1 or (deaths is None) != (person_years is None) or (deaths is not None and per is not None):
             raise ValueError(
@@ -246,10 +241,7 @@ class RateTable:
         People age through calendar time, and the table's last year and last age are carried on. For period
         life expectancy, use ``table.at_year(year).life_expectancy(X)``.
         """
-        frame, limit = (
-            as_frame(X),
-            math.inf if horizon is None else check_number("horizon", horizon, zero=True),
-        )
+        frame, limit = (as_frame(X), math.inf if horizon is None else check_number("horizon", horizon, zero=True))
         people = self._follow(Subjects(frame, age, date, birth_date), limit)
         people.check_cover(self._axes, 0.0, 0.0)
         result = pd.Series(_walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy")

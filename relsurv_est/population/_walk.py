@@ -59,14 +59,7 @@ def cumulative(
 
 @kernel
 def pieces(
-    age: Array,
-    year: Array,
-    stratum: Array,
-    age_ends: Array,
-    year_ends: Array,
-    rates: Array,
-    start: Array,
-    end: Array,
+    age: Array, year: Array, stratum: Array, age_ends: Array, year_ends: Array, rates: Array, start: Array, end: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Each person's (start, end], cut where the cell changes: the person, start, stop and cell of each piece."""
     room = 0

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 MOST_ROWS = 40
 
 
-def _describe(table: pd.DataFrame, labels: Sequence[Hashable]) -> tuple[list[str], str]:
+def _describe(table: pd.DataFrame, labels: Sequence[Hashable], kind: str | None = None) -> tuple[list[str], str]:
     """A name for each row, and one for the estimates' axis."""
     if len(table) > MOST_ROWS:
         raise ValueError(
@@ -30,7 +30,7 @@ def _describe(table: pd.DataFrame, labels: Sequence[Hashable]) -> tuple[list[str
 
     shown = [name for name in labels if not (single and name == "measure")]
     names = [literal(", ".join(word(name, table[name].iloc[row]) for name in shown)) for row in range(len(table))]
-    return names, measure_label(table["measure"].iloc[0]) if single else "Estimate"
+    return names, measure_label(table["measure"].iloc[0], kind) if single else "Estimate"
 
 
 def plot_intervals(tables: Sequence[tuple[str, pd.DataFrame]], labels: Sequence[Hashable], ax: "Axes | None") -> "Axes":
@@ -56,7 +56,7 @@ def plot_intervals(tables: Sequence[tuple[str, pd.DataFrame]], labels: Sequence[
 def plot_densities(table: pd.DataFrame, labels: Sequence[Hashable], kind: str | None, ax: "Axes | None") -> "Axes":
     """A histogram for each row of a summary, from a long frame of its resamples."""
     rows = table[table["resample"] == 0]
-    names, axis = _describe(rows, labels)
+    names, axis = _describe(rows, labels, kind)
     ax = new_axes(ax)
     for k, (name, values) in enumerate(zip(names, table["estimate"].to_numpy().reshape(len(rows), -1), strict=True)):
         values, colour = values[np.isfinite(values)], PALETTE[k % len(PALETTE)]
@@ -66,7 +66,7 @@ def plot_densities(table: pd.DataFrame, labels: Sequence[Hashable], kind: str | 
             ax.stairs(density, edges, color=colour, linewidth=1.4, label=name)
         elif values.size:
             ax.axvline(values[0], color=colour, label=name)
-    ax.set(xlabel=axis + (f": {kind}" if kind else ""), ylabel="Density of the resamples")
+    ax.set(xlabel=axis, ylabel="Density of the resamples")
     if any(ax.get_legend_handles_labels()[1]):
         ax.legend(frameon=False)
     return ax

@@ -27,11 +27,7 @@ def plot_stacked(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> An
     for panel, curves in panels:
         layers = curves[["crude_disease", "crude_other"]].to_numpy().T
         panel.stackplot(
-            curves.index,
-            layers,
-            labels=["Disease", "Other causes"],
-            colors=[PALETTE[1], PALETTE[5]],
-            alpha=0.85,
+            curves.index, layers, labels=["Disease", "Other causes"], colors=[PALETTE[1], PALETTE[5]], alpha=0.85
         )
         panel.set_ylim(min(0, np.nanmin(table["estimate"])), 1)
     panels[0][0].legend(frameon=False, loc="upper left", reverse=True)
@@ -43,10 +39,7 @@ def plot_adjustment(observed: pd.DataFrame, adjusted: pd.DataFrame, groups: Sequ
     after = _panels(adjusted, groups, result)[1]
     for name, dash, panels in (("adjusted", "-", after), ("observed", "--", before)):
         for panel, curves in panels:
-            for measure, cause, colour in (
-                ("all_cause_death", "All causes", 0),
-                ("crude_disease", "Disease", 1),
-            ):
+            for measure, cause, colour in (("all_cause_death", "All causes", 0), ("crude_disease", "Disease", 1)):
                 panel.plot(curves.index, curves[measure], dash, color=PALETTE[colour], label=f"{cause}, {name}")
     for panel, _ in before:
         panel.set_ylim(bottom=min(0, np.nanmin(observed["estimate"]), np.nanmin(adjusted["estimate"])))

@@ -1,7 +1,7 @@
 """Curves with confidence bands, drawn from a summary frame."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,10 @@ def by_group(table: pd.DataFrame, groups: Sequence[Hashable]) -> Iterator[tuple[
         yield group_label(dict(zip(groups, key, strict=True))), rows
 
 
-def measure_label(measure: str) -> str:
-    return MEASURES[measure].label if measure in MEASURES else literal(measure)
+def measure_label(measure: str, kind: str | None = None) -> str:
+    """An axis label for a measure, or for its difference or ratio, which has no unit."""
+    label = MEASURES[measure].label if measure in MEASURES else literal(measure)
+    return label if kind is None else f"{label.partition(' (')[0] if kind == 'ratio' else label}: {kind}"
 
 
 def plot_curves(
@@ -49,20 +51,16 @@ def plot_curves(
         dash = "--" if dashed else DASHES[position // len(PALETTE) % len(DASHES)]
         label = ", ".join(filter(None, (prefix, label)))
         ax.plot(
-            rows[x],
-            rows["estimate"],
-            color=colour,
-            linestyle=dash,
-            linewidth=1.7,
-            label=label or None,
-            gid="estimate",
+            rows[x], rows["estimate"], color=colour, linestyle=dash, linewidth=1.7, label=label or None, gid="estimate"
         )
         if bands:
             ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
     measure = table["measure"].iloc[0]
     across = {"time": TIME_LABEL, "age": "Age at diagnosis (years)"}.get(str(x), literal(x))
-    ax.set(xlabel=across, ylabel=measure_label(measure) + (f": {kind}" if kind else ""))
+    ax.set(xlabel=across, ylabel=measure_label(measure, kind))
     ax.margins(x=0)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", steps=[1, 2, 5, 10])
     if kind is None:
         _limit_height(ax, kind_of(measure))
     else:
@@ -92,7 +90,7 @@ def plot_at_risk(ax: "Axes", groups: Groups, entry: Array, exit_time: Array) -> 
     at_risk = (((entry < tick - TIE) | (entry <= TIE)) & (exit_time >= tick - TIE) for tick in ticks)
     counts = np.array([np.bincount(groups.codes[mask], minlength=groups.size) for mask in at_risk])
 
-    def write(text: str, x: float, line: int, across: str, **style: str) -> None:
+    def write(text: str, x: float, line: int, across: str, **style: Any) -> None:
         offset = (-24 if across == "axes fraction" else 0, -46 - 13 * line)
         ax.annotate(
             text,

@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 _CELL = 'style="text-align:left;padding:1px 12px 1px 0;background:none"'
+_FORMATS = {"time": "{:g}".format, "p_value": "{:.2g}".format, "n_risk": "{:,}".format, "n_effective": "{:,.0f}".format}
 
 
 def html_view(
@@ -22,12 +23,14 @@ def html_view(
     )
     parts = [f"<p><strong>{text(title)}</strong></p>", f'<table style="margin:0 0 8px 0">{lines}</table>']
     if table is not None:
-        index = not isinstance(table.index, pd.RangeIndex)
-        parts.append(table.to_html(index=index, index_names=False, border=0, max_rows=40, float_format=_number))
+        layout = {
+            "index": not isinstance(table.index, pd.RangeIndex),
+            "index_names": False,
+            "border": 0,
+            "max_rows": 40,
+        }
+        html = table.to_html(float_format="{:.4f}".format, formatters=_FORMATS, na_rep="", **layout)
+        parts.append(html.replace("<td>", '<td style="text-align:right;padding-left:12px">'))
     parts += [f"<p><em>{text(note)}</em></p>" for note in notes]
     # The classes tell MathJax that dollar signs in labels are not mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def _number(value: float) -> str:
-    return f"{value:.4f}" if 1e-3 <= abs(value) < 100 else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.2g}"

@@ -20,7 +20,7 @@ MEASURES = {
     "all_cause_death": Measure("Probability of death, all causes", "death"),
     "crude_disease": Measure("Probability of death from the disease", "death"),
     "crude_other": Measure("Probability of death from other causes", "death"),
-    "excess_hazard": Measure("Excess deaths per person-year", "rate"),
+    "excess_hazard": Measure("Excess hazard (deaths per person-year)", "rate"),
     "life_expectancy": Measure("Life expectancy (years)", "amount"),
     "expected_life_expectancy": Measure("Population life expectancy (years)", "amount"),
     "loss_in_life_expectancy": Measure("Loss in life expectancy (years)", "amount"),
@@ -32,12 +32,7 @@ MEASURES = {
 SURVIVAL = ("relative_survival", "all_cause_survival", "expected_survival")
 CRUDE = ("all_cause_death", "crude_disease", "crude_other")
 YEARS_LOST = ("years_lost_disease", "years_lost_other")
-LIFETIME = (
-    "life_expectancy",
-    "expected_life_expectancy",
-    "loss_in_life_expectancy",
-    "proportion_of_life_lost",
-)
+LIFETIME = ("life_expectancy", "expected_life_expectancy", "loss_in_life_expectancy", "proportion_of_life_lost")
 
 
 def choose_measures(measure: Any, default: Sequence[str], available: Sequence[str]) -> list[str]:

@@ -204,7 +204,8 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             else map(kind_of, table.get("measure", [""] * len(table)))
         )
         refit = Refit(self.estimator, *self._data, (method, arguments, options), table)
-        target = self._target(*estimate_and_se(table), level, ci, np.array(list(kinds), object), refit)
+        estimate, se = estimate_and_se(table)
+        target = self._target(estimate, se, level, ci, np.array(list(kinds), object), refit)
         extras = {
             name: table[name].to_numpy() for name in table.columns if name not in (*labels.columns, *_OWN_COLUMNS)
         }
@@ -226,16 +227,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
     ) -> Target:
         normal_quantile(level)
         target = Target(
-            estimate,
-            se,
-            self._n_patients,
-            self._table,
-            level,
-            ci,
-            kinds,
-            evaluator,
-            self.n_jobs,
-            self.progress,
+            estimate, se, self._n_patients, self._table, level, ci, kinds, evaluator, self.n_jobs, self.progress
         )
         target.interval(se)  # A wrong ci= is refused now, not after the resampling.
         return target

@@ -119,10 +119,7 @@ class CohortBootstrap(Resampling):
                 f"A {self.interval} interval is the same on every scale. Leave ci= out, or use interval='normal'."
             )
         values, n_failed = successes(target, target.evaluate_many(self._draw(), self.n_resamples))
-        se, z = (
-            values.std(axis=0, ddof=1).filled(np.nan),
-            normal_quantile(target.level) * np.array([[-1.0], [1.0]]),
-        )
+        se, z = (values.std(axis=0, ddof=1).filled(np.nan), normal_quantile(target.level) * np.array([[-1.0], [1.0]]))
         if self.interval == "normal":
             lower, upper = target.estimate + z * se if target._ci is None else target.interval(se)
         else:
@@ -153,9 +150,13 @@ class CohortBootstrap(Resampling):
 class JointBootstrap(CohortBootstrap):
     """Resample the patients and, independently, redraw the rate table (Gauffin 2017, section 4.5).
 
-    The options are those of `CohortBootstrap`, and with the same ``random_state`` so are the resampled cohorts.
-    The table must have a sampling distribution; a ``reference_table`` stays fixed. BCa's acceleration still
-    reflects the cohort alone.
+    With the same ``random_state`` the resampled cohorts are those of `CohortBootstrap`. The table must have a
+    sampling distribution; a ``reference_table`` stays fixed. BCa's acceleration still reflects the cohort alone.
+
+    Parameters
+    ----------
+    estimator, n_resamples, interval, random_state, stratify, cluster, n_jobs, progress
+        See `CohortBootstrap`.
     """
 
     def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:

@@ -36,7 +36,7 @@ def run(task: Callable[[int], Array], count: int, n_patients: int, n_jobs: int |
     shared: Any = task
     if (client := getattr(backend, "client", None)) is not None:
         # As a Dask task, the cohort goes to each worker once and, unlike scattered data, outlives a dead worker.
-        from joblib.externals import cloudpickle
+        import cloudpickle
 
         shared = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
     size = int(np.clip(_BATCH_WORK // n_patients, 1, 10))

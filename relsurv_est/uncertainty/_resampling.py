@@ -39,7 +39,7 @@ class Resampling(Uncertainty):
             raise ValueError(
                 f"random_state must be None, a whole number of 0 or more, or a NumPy generator, not {random_state!r}."
             )
-        self._entropy: Any = np.random.SeedSequence(random_state and int(random_state)).entropy
+        self._entropy: Any = np.random.SeedSequence(None if random_state is None else int(random_state)).entropy
 
     def _draw(self) -> Draw:
         raise NotImplementedError

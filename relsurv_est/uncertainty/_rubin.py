@@ -54,8 +54,4 @@ class PopMortResampling(Resampling):
         values, n_failed = successes(target, np.where(np.isfinite(se), estimates, np.nan))
         within = np.ma.masked_array(np.nan_to_num(se) ** 2, values.mask).mean(axis=0)
         total = within + (1 + 1 / np.maximum(values.count(axis=0), 1)) * values.var(axis=0, ddof=1)
-        return {
-            "se": np.sqrt(total.filled(np.nan)),
-            "pooled": values.mean(axis=0).filled(np.nan),
-            "n_failed": n_failed,
-        }
+        return {"se": np.sqrt(total.filled(np.nan)), "pooled": values.mean(axis=0).filled(np.nan), "n_failed": n_failed}

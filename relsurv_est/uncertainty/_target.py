@@ -56,11 +56,7 @@ class Target:
         The result has shape (count, rows) or, ``with_se``, (2, count, rows): estimates, then standard errors.
         """
         evaluate = partial(
-            _evaluate,
-            self._evaluator,
-            self.n_patients,
-            self.rate_table,
-            Detail.SE if with_se else Detail.VALUE,
+            _evaluate, self._evaluator, self.n_patients, self.rate_table, Detail.SE if with_se else Detail.VALUE
         )
         results = run(partial(_evaluate_draw, evaluate, draw), count, self.n_patients, self._n_jobs, self._progress)
         return results.swapaxes(0, 1) if with_se else results[:, 0]

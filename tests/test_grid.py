@@ -1,0 +1,104 @@
+"""Every estimator with every option, measure and strategy either works or is refused with its reason."""
+
+import numpy as np
+import pytest
+from direct import constant_table
+
+import relsurv_est as rs
+
+pytestmark = pytest.mark.filterwarnings("ignore::relsurv_est.RelativeSurvivalWarning")
+REFERENCE, STANDARD = constant_table(0.2), rs.Standard.internal([68])
+GROUPED = {
+    "PoharPerme": {},
+    "EdererII": {},
+    "EdererI": {},
+    "Hakulinen": {"closing_date": "2014-12-31"},
+    "StandardizedRS R1": {"reference_table": REFERENCE},
+    "StandardizedRS R2": {"reference_table": REFERENCE, "kind": "R2"},
+    "ReferenceAdjustedCrude": {"reference_table": REFERENCE},
+}
+MODELS = {
+    "FlexibleParametricRS": {"df": 2},
+    "PiecewiseExcessRS": {"intervals": [0, 1, 5]},
+    "MultiplicativeRS cox": {},
+    "MultiplicativeRS constant": {"baseline": "constant"},
+    "TransformedRS cox": {},
+    "TransformedRS power": {"model": "power"},
+}
+#: Options of the constructor, and of the question.
+COMMON = {
+    "plain": ({}, {}),
+    "entry": ({"formula": "Surv(time, dead, entry=time * (age < 60) / 2) ~ stage"}, {}),
+    "period": ({"period": ("2001-01-01", "2012-12-31")}, {}),
+    "weights and max_time": ({"weights": "age", "max_time": 4}, {}),
+    "given": ({}, {"given": 0.05}),
+}
+FOR_GROUPED = {
+    "intervals": ({"intervals": 0.5}, {}),
+    "intervals and period": ({"intervals": 1, "period": ("2001-01-01", "2012-12-31")}, {}),
+    "exponential": ({"form": "exponential"}, {}),
+    "strata": ({"standard": STANDARD, "standardize": "strata"}, {}),
+    "brenner": ({"standard": STANDARD, "standardize": "weights"}, {}),
+}
+FOR_MODELS = {"adjusted": ({}, {"standard": STANDARD, "reference_table": REFERENCE, "at": {"age": 70}})}
+REFUSED = {
+    **{
+        (name, option): "lived to enter"
+        for name in ("EdererI", "StandardizedRS R2")
+        for option in ("entry", "period", "intervals and period")
+    },
+    ("Hakulinen", "entry"): "died before entry",
+    ("StandardizedRS R2", "intervals"): "do not apply",
+    ("StandardizedRS R2", "exponential"): "do not apply",
+}
+CASES = [
+    *((name, option) for name in GROUPED for option in COMMON | FOR_GROUPED),
+    *((name, option) for name in MODELS for option in COMMON | FOR_MODELS),
+    *(pytest.param("IndividualRS", option, marks=pytest.mark.lifelines) for option in COMMON),
+]
+
+
+@pytest.mark.parametrize(("name", "option"), CASES)
+def test_the_grid(cohort, smooth, name, option):
+    options, question = (COMMON | FOR_GROUPED | FOR_MODELS)[option]
+    options = {"formula": "Surv(time, dead) ~ stage", **(GROUPED | MODELS).get(name, {}), **options}
+    estimator, cohort = getattr(rs, name.split()[0])(rate_table=smooth, **options), cohort[:400]
+    if (name, option) in REFUSED:
+        with pytest.raises(ValueError, match=REFUSED[name, option]):
+            estimator.fit(cohort)
+        return
+    question = {
+        "times": [0.1] if name == "IndividualRS" else [3],
+        **question,
+        **({"by": "stage"} if name in MODELS else {}),
+    }
+    estimator.fit(cohort)
+    measures = []
+    for measure in rs.reporting._measures.MEASURES:
+        in_years = "life" in measure or "years" in measure
+        if measure in estimator._measures and not (option == "given" and in_years):
+            measures.append(measure)
+        else:
+            with pytest.raises(
+                ValueError, match="given= does not apply" if measure in estimator._measures else "Choose from"
+            ):
+                estimator.summary(measure=measure, **question)
+    strategies = [
+        rs.CohortBootstrap(estimator, 4, random_state=0),
+        rs.JointBootstrap(estimator, 4, random_state=0),
+        rs.PopMortResampling(estimator, 4, random_state=0),
+        rs.PopMortDelta(estimator),
+    ]
+    own = estimator.summary(measure=measures, **question)
+    assert np.isfinite(estimator.predict(cohort[:3], question["times"], measures[-1])).all(axis=None)
+    for fit in (estimator, *(strategy.set_params(n_jobs=1).fit(cohort) for strategy in strategies)):
+        summary, contrast = (
+            fit.summary(measure=measures, **question),
+            fit.contrast(measure=measures, kind="ratio", **question),
+        )
+        assert list(summary.estimate) == list(own.estimate)
+        for table, groups in ((summary, 2), (contrast, 1)):
+            assert list(table.columns[:7]) == ["stage", "measure", "time", "estimate", "se", "lower", "upper"]
+            assert list(table.measure) == measures * groups
+            assert (table.se >= 0).all()
+            assert (table.lower <= table.upper).all()
