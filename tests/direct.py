@@ -24,7 +24,7 @@ class Hazards:
         years = np.unique(cells.year) if "year" in cells else None
         date = patients["date"] if years is not None else None
         if date is not None and date.dtype.kind == "M":
-            date = date.dt.year + (date.dt.dayofyear - 1) / (365 + date.dt.is_leap_year)
+            date = date.dt.year + (date.dt.day_of_year - 1) / (365 + date.dt.is_leap_year)
         grids = {}
         self.edges, self.rates = [], []
         for i in range(len(patients)):

@@ -48,7 +48,7 @@ SPELLINGS = [
     {"date": lambda d: d.date.dt.tz_localize("Asia/Tokyo")},
     {"date": lambda d: d.date.dt.date.astype(pd.ArrowDtype(pa.date32()))},
     {"date": lambda d: d.date.astype(pd.ArrowDtype(pa.timestamp("ms")))},
-    {"date": lambda d: d.date.dt.year + (d.date.dt.dayofyear - 1) / (365 + d.date.dt.is_leap_year)},
+    {"date": lambda d: d.date.dt.year + (d.date.dt.day_of_year - 1) / (365 + d.date.dt.is_leap_year)},
     {"time": lambda d: d.exit},
     {"time": lambda d: d.exit.dt.strftime("%d/%m/%Y")},
     {"time": lambda d: d.exit.dt.strftime("%Y%m%d").astype(int)},

@@ -39,7 +39,7 @@ def pages():
             yield pytest.param(code, id=page.name, marks=[pytest.mark.lifelines] * ("IndividualRS" in code))
 
 
-@pytest.mark.parametrize("code", pages())
+@pytest.mark.parametrize("code", list(pages()))
 def test_the_examples_in_the_manual_run_without_warnings(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}

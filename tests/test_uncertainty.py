@@ -147,16 +147,39 @@ def test_rubins_rules(cohort, smooth):
     assert np.log(row.lower) * np.log(row.upper) == approx(np.log(row.estimate) ** 2)  # Symmetric on the log-log scale.
 
 
-@pytest.mark.parametrize("raw", [False, True])
-def test_the_delta_method_agrees_with_redrawing(cohort, counts, smooth, raw):
-    table = smooth
-    if raw:
-        bands = (
-            counts.assign(age=counts.age // 10 * 10, year=counts.year // 5 * 5)
-            .groupby(["sex", "year", "age"], as_index=False)
-            .sum()
-        )
-        table = rs.RateTable.from_frame(bands, by="sex", deaths="deaths", person_years="person_years")
+@pytest.fixture
+def raw(counts):
+    bands = counts.assign(age=counts.age // 10 * 10, year=counts.year // 5 * 5)
+    bands = bands.groupby(["sex", "year", "age"], as_index=False).sum()
+    return rs.RateTable.from_frame(bands, by="sex", deaths="deaths", person_years="person_years").scaled(1.1)
+
+
+@pytest.mark.filterwarnings("ignore:The rate table's error is too large")
+@pytest.mark.parametrize(
+    "model",
+    [rs.FlexibleParametricRS(TERMS, None, df=2, weights="age"), rs.PiecewiseExcessRS(TERMS, None, intervals=[0, 1, 6])],
+)
+def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, monkeypatch):
+    fit, lifetime = rs.PopMortDelta(model.set_params(rate_table=raw)).fit(cohort), "loss_in_life_expectancy"
+
+    def added():
+        table = pd.concat([
+            fit.summary([0.4, 7], list(model._measures), data=cohort[:20], by="sex"),
+            fit.summary([7], ["crude_disease", "excess_hazard"], given=1),
+            fit.summary(None, lifetime, reference_table=REFERENCE),
+            fit.contrast(None, lifetime, by="stage", kind="ratio"),
+        ])  # fmt: skip
+        return np.sqrt(table.se**2 - table.se_conventional**2)
+
+    at_once = added()
+    monkeypatch.setattr(type(model), "_means_by_cell", lambda *_, **__: None)
+    monkeypatch.setattr("relsurv_est.uncertainty._delta._STEP", 1e-4)
+    assert_allclose(at_once, added(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("source", ["smooth", "raw"])
+def test_the_delta_method_agrees_with_redrawing(cohort, request, source):
+    table = request.getfixturevalue(source)
     model, question = (
         rs.FlexibleParametricRS(TERMS, table, df=1),
         {"measure": "loss_in_life_expectancy", "data": cohort[:50]},

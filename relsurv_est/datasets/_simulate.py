@@ -96,7 +96,8 @@ def simulate_cohort(
     Returns
     -------
     DataFrame
-        The strata, ``age``, the ``date`` of diagnosis, the ``exit`` date, ``time`` in years, and ``dead``.
+        The strata, ``age``, the ``date`` of diagnosis, the ``exit`` date, ``time`` in years, and ``dead``. As in a
+        registry, follow-up is in whole days, rounded up.
     """
     rng, table = np.random.default_rng(random_state), check_table(rate_table, "rate_table")
     n = check_count("n", n, 1, 1_000_000_000)

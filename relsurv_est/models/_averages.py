@@ -44,6 +44,18 @@ class Model(Protocol):
     ) -> dict[str, Mean]:
         """The named means, with gradients along directions in which the fit's errors are independent and of size 1."""
 
+    def _means_by_cell(
+        self,
+        solution: Solution,
+        patients: Patients,
+        weight: Array,
+        names: Collection[str],
+        times: Array,
+        *,
+        direct: bool,
+    ) -> dict[str, Mean] | None:
+        """The same with gradients in the cells' rates, if the model has them. ``direct``: the people live by them."""
+
 
 @dataclass(frozen=True)
 class Averages:
@@ -86,22 +98,21 @@ class Averages:
             patients = replace(patients, people=patients.people.with_rates(rates))
 
         names = {name for measure in self.measures for name in RECIPES[measure][0]}
-        if self.given is None:
-            means = self.model._means(solution, patients, weight, names, self.times, detail)
-        else:
-            names |= {"alive"} if "other" in names else set()
-            means = conditional(
-                self.model._means(solution, patients, weight, names, np.append(self.times, self.given), detail)
-            )
+        names |= {"alive"} if self.given is not None and "other" in names else set()
+        times = self.times if self.given is None else np.append(self.times, self.given)
+        by_cell = None
+        if Detail.BY_CELL in detail:
+            by_cell = self.model._means_by_cell(solution, patients, weight, names, times, direct=self.redrawn)
+        means = by_cell or self.model._means(solution, patients, weight, names, times, detail)
+        means = means if self.given is None else conditional(means)
         recipes = [RECIPES[measure] for measure in self.measures]
         results = [recipe(self.times, *(means[name] for name in needs)) for needs, recipe in recipes]
         value = np.stack([result.value for result in results], axis=1)
         loadings = np.stack([result.gradient for result in results], axis=1)
         value[np.repeat(~complete | (totals == 0), len(value) // len(totals))] = np.nan
-        if (
-            Detail.CHECKED in detail
-            and np.isnan(value[totals.repeat(len(value) // len(totals)) > 0][..., np.isinf(self.times)]).any()
-        ):
+        if by_cell:
+            return Estimates(value, np.full(shape, np.nan), by_cell=loadings)
+        if Detail.CHECKED in detail and np.isnan(value[..., np.isinf(self.times)]).any() and totals.all():
             raise ValueError(
                 "Life never ends in this rate table: the rate of its last age band is 0 or nearly so. Widen that "
                 "band, or give a horizon in times=."

@@ -16,9 +16,13 @@ from ._averages import Solution
 from ._excess import Curve, excess_means
 from ._means import Mean, Patients
 from ._predictive import PredictiveModel
+from ._sensitivity import direct_by_cell, theta_by_cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: Past this many derivatives their memory outweighs the time that they save.
+_MOST_DERIVATIVES = 50_000_000
 
 
 @dataclass(repr=False, eq=False)
@@ -48,6 +52,24 @@ class ExcessHazardModel(PredictiveModel):
             if Detail.SE in detail
             else means
         )
+
+    def _means_by_cell(
+        self,
+        solution: Solution,
+        patients: Patients,
+        weight: Array,
+        names: Collection[str],
+        times: Array,
+        *,
+        direct: bool,
+    ) -> dict[str, Mean] | None:
+        if patients.n_groups * len(times) * len(names) * self._table._rates.size > _MOST_DERIVATIVES:
+            return None
+        curve, beta = self._relative_survival(), solution.beta
+        slopes = self._basis.transform @ theta_by_cell(self._likelihood, solution, self._cohort)
+        own = direct_by_cell(curve, beta, patients, weight, names, times) if direct else {}
+        means = excess_means(curve, beta, patients, weight, names, times, True)
+        return {name: Mean(mean.value, mean.gradient @ slopes + own.get(name, 0.0)) for name, mean in means.items()}
 
     def plot_fit(
         self, times: Any = None, *, by: str | Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None

@@ -264,7 +264,7 @@ class PopMortModel(LikelihoodFit):
         blocks: list[tuple[Array, Array]] = []
         for fit, own in self._by_group(cells):
             start, matrix = sum(len(block[0]) for block in blocks), fit.matrix(cells.take(own))
-            source.flat[grid.index[own]] = start + np.arange(len(own))
+            source.flat[grid.index.to_numpy()[own]] = start + np.arange(len(own))
             blocks.append((matrix @ fit.beta, matrix @ fit.root))
         return RateTable._estimated(axes, LogNormal(blocks), source)
 

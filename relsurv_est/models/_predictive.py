@@ -45,6 +45,18 @@ class PredictiveModel(Regression):
     ) -> dict[str, Mean]:
         raise NotImplementedError
 
+    def _means_by_cell(
+        self,
+        solution: Solution,
+        patients: Patients,
+        weight: Array,
+        names: Collection[str],
+        times: Array,
+        *,
+        direct: bool,
+    ) -> dict[str, Mean] | None:
+        return None
+
     def summary(
         self,
         times: Any = None,

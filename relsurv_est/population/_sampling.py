@@ -15,9 +15,6 @@ from .._types import Array
 class Sampling(ABC):
     """A distribution of rates, which can be drawn from or stepped through along independent directions."""
 
-    #: Whether there are so few directions that a derivative can afford two evaluations for each.
-    few_directions: bool
-
     @property
     @abstractmethod
     def n_directions(self) -> int: ...
@@ -41,11 +38,14 @@ class PoissonCounts(Sampling):
 
     deaths: Array
     person_years: Array
-    few_directions = False
 
     @property
     def n_directions(self) -> int:
         return len(self.deaths)
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.deaths) / self.person_years
 
     def draw(self, rng: np.random.Generator) -> Array:
         return rng.poisson(self.deaths) / self.person_years
@@ -65,7 +65,6 @@ class LogNormal(Sampling):
     """
 
     blocks: Sequence[tuple[Array, Array]]
-    few_directions = True
 
     @property
     def n_directions(self) -> int:

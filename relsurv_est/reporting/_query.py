@@ -21,6 +21,8 @@ class Detail(Flag):
     SE = 1
     CHECKED = 2
     FULL = SE | CHECKED
+    #: ``Estimates.by_cell``, from an evaluator that can give it.
+    BY_CELL = 4
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Estimates:
     se: Array
     loadings: Array | None = None
     extras: dict[str, Array] = field(default_factory=dict)
+    #: The derivatives with respect to the rate of every cell of the table, along one more axis.
+    by_cell: Array | None = None
 
 
 class Evaluator(Protocol):
@@ -121,10 +125,12 @@ class _Contrast:
         with np.errstate(divide="ignore", invalid="ignore"):
             one = np.ones_like(a)
             value, da, db = (a - b, one, -one) if self.kind == "difference" else (a / b, 1 / b, -a / b**2)
-            if answer.loadings is None:
-                return Estimates(value, np.hypot(da * answer.se[self.later], db * answer.se[self.first]))
-            loadings = da[..., None] * answer.loadings[self.later] + db[..., None] * answer.loadings[self.first]
-        return Estimates(value, np.linalg.norm(loadings, axis=-1))
+            loadings, by_cell = (
+                None if slopes is None else da[..., None] * slopes[self.later] + db[..., None] * slopes[self.first]
+                for slopes in (answer.loadings, answer.by_cell)
+            )
+            independent = np.hypot(da * answer.se[self.later], db * answer.se[self.first])
+        return Estimates(value, independent if loadings is None else np.linalg.norm(loadings, axis=-1), by_cell=by_cell)
 
     def reached(self) -> Array:
         return self.inner.reached()

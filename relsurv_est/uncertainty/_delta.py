@@ -8,7 +8,9 @@ import pandas as pd
 
 from .._checks import warn
 from .._types import Array
+from ..population._sampling import PoissonCounts
 from ..population._table import RateTable
+from ..reporting._query import Detail
 from ._base import Uncertainty
 from ._target import Target
 
@@ -31,13 +33,32 @@ def _along_many(table: RateTable, directions: Array, steps: Array, index: int) -
     return None, table._displaced(z)
 
 
+def _derivatives(target: Target, table: RateTable, directions: Array) -> tuple[Array, Array | float]:
+    """The gradient, of shape (directions, rows), and the shift in the mean estimate that it leaves out, if known."""
+    sampling, sides = table._distribution(), np.array([1.0, -1.0])
+    if isinstance(sampling, PoissonCounts):
+        sides, by_cell = sides[:1], target._evaluator(None, None, Detail.BY_CELL).by_cell
+        if by_cell is not None:
+            source = table._source.ravel() + 1  # Holes go to position 0.
+            rows = by_cell.reshape(len(target.estimate), -1)
+            by_source = np.array([np.bincount(source, row, sampling.n_directions + 1)[1:] for row in rows])
+            return (by_source * sampling.se * table._factor).T[directions], 0.0
+    draw = partial(_along_one, table, np.tile(directions, len(sides)), _STEP * sides.repeat(len(directions)))
+    changes = target.evaluate_many(draw, len(sides) * len(directions)) - target.estimate
+    changes = changes.reshape(len(sides), len(directions), -1)
+    # Steps to both sides also give the curvatures, half of whose sum is that shift.
+    shift = changes.sum(axis=(0, 1)) / (2 * _STEP**2) if len(sides) == 2 else 0.0
+    return (changes * sides[:, None, None]).mean(axis=0) / _STEP, shift
+
+
 class PopMortDelta(Uncertainty):
     """Add the rate table's variance to the conventional one, analytically: se² + gᵀΣg.
 
     The gradient g is taken by small steps along the independent directions of the table's error: two evaluations
-    for each coefficient of a `PopMortModel`, or one for each cell of raw counts that anyone reaches. No random
-    numbers are used. The linearisation is checked two standard deviations out, with a warning where it fails;
-    use `PopMortResampling` then. The table must have a sampling distribution; a ``reference_table`` stays fixed.
+    for each coefficient of a `PopMortModel`, or one for each cell of raw counts that anyone reaches (the
+    excess-hazard models give those all at once). No random numbers are used. The linearisation is checked two
+    standard deviations out, with a warning where it fails; use `PopMortResampling` then. The table must have a
+    sampling distribution; a ``reference_table`` stays fixed.
 
     Parameters
     ----------
@@ -56,18 +77,13 @@ class PopMortDelta(Uncertainty):
         directions = sampling.directions(sources[sources >= 0])
         if directions.size == 0:
             return {"se": target.se}
-        sides = np.array([1.0, -1.0] if sampling.few_directions else [1.0])
-        draw = partial(_along_one, table, np.tile(directions, len(sides)), _STEP * sides.repeat(len(directions)))
-        changes = target.evaluate_many(draw, len(sides) * len(directions)) - target.estimate
-        changes = changes.reshape(len(sides), len(directions), -1)
-        gradient = (changes * sides[:, None, None]).mean(axis=0) / _STEP
+        gradient, shift = _derivatives(target, table, directions)
         added = np.linalg.norm(gradient, axis=0)
         se = np.hypot(target.se, added)
         if (np.isnan(added) & np.isfinite(target.estimate)).any():
             warn("The estimator failed under slightly changed rates, so some intervals are NaN. Use a simpler model.")
 
-        # Half the summed curvatures is the shift in the mean estimate that the straight line leaves out.
-        miss = np.abs(changes.sum(axis=(0, 1))) / (2 * _STEP**2) if sampling.few_directions else np.zeros(len(se))
+        miss = np.abs(shift)
         checked = [
             row for row in np.argsort(-added / np.maximum(se, 1e-300))[:_MOST_CHECKS] if added[row] > 0.01 * se[row]
         ]
