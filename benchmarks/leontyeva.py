@@ -5,7 +5,8 @@ ages 18 to 99. The 21 regions are simulated: each gets a share of the person-yea
 level of mortality, and Poisson deaths. The 3,400 patients are simulated too: aged 50 or over, diagnosed in 2006 and
 followed to the end of 2017, with a cure model chosen to resemble colon cancer. The paper does not give the degrees
 of freedom of its population model, so Gauffin's are used. Compare the relative precisions (rp, in per cent); the
-estimates belong to another cohort. The paper drew 1,000 tables.
+estimates belong to another cohort. The paper drew 1,000 tables. PopMortDelta, which has no Monte Carlo error, checks
+the national scenarios; the regional ones have too many coefficients for it to be quick.
 """
 
 import warnings
@@ -76,16 +77,13 @@ def simulate_patients(rng, national, shares, levels):
     return followed(people, np.minimum(disease, other.deaths(rng, np.arange(PATIENTS))), 2018 - people.date)
 
 
-def compare(model, patients, chosen):
+def compare(model, patients, chosen, with_delta):
     """Rubin's rules for 5-year relative survival and the lifetime loss, and the delta method as a check."""
     rubin = rs.PopMortResampling(model, chosen.resamples, chosen.seed, progress=False).fit(patients)
     delta = rs.PopMortDelta(model, progress=False).fit(patients)
     for measure, times in zip(PRINTED, ([5], None), strict=True):
         row = rubin.summary(times, measure).iloc[0].rename({"relative_precision": "rp"})
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            row["rp_delta"] = delta.summary(times, measure).relative_precision.item()
-        row["delta_warns"] = any("too large for the delta method" in str(warning.message) for warning in caught)
+        row["rp_delta"] = delta.summary(times, measure).relative_precision.item() if with_delta else np.nan
         yield row
 
 
@@ -103,15 +101,13 @@ def main():
         terms = "sex + rcs(age, 4)"
         model = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", table, df=5, tvc=terms, df_tvc=3)
         setting = {"scenario": scenario, "patients": size, "share": f"{share:.2%}", "regions": by_region}
-        rows += [{**setting, **row} for row in compare(model, patients.head(size), chosen)]
+        rows += [{**setting, **row} for row in compare(model, patients.head(size), chosen, not by_region)]
     error = (2 / chosen.resamples) ** 0.5
     print(f"{chosen.resamples} redrawn tables: rp has a Monte Carlo error of {error:.0%} of itself, or more if small.")
     results = pd.DataFrame(rows).set_index("scenario")
     for measure, (pooled, se, precision) in PRINTED.items():
         table = results[results.measure == measure].assign(paper_pooled=pooled, paper_se=se, paper_rp=precision)
-        columns = (
-            "patients share regions estimate pooled paper_pooled se paper_se rp rp_delta paper_rp n_failed delta_warns"
-        )
+        columns = "patients share regions estimate pooled paper_pooled se paper_se rp rp_delta paper_rp n_failed"
         show(f"Marginal {measure}", table[columns.split()], 3, rp=2, rp_delta=2, paper_rp=2)
 
 

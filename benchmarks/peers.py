@@ -97,7 +97,7 @@ def main():
     }
     for title, (gap, digits) in gaps.items():
         largest = gap.abs().groupby(["method", "cohort"], sort=False).agg(lambda rows: rows.max(skipna=False))
-        show(title, largest.unstack(sort=False), digits)
+        show(title, largest.unstack().loc[pairs.index.unique("method"), chosen.cohorts], digits)
 
 
 if __name__ == "__main__":
