@@ -89,7 +89,7 @@ def truths(reference):
 
 
 def estimators(table, reference_table):
-    standard = rs.Standard.from_frame(pd.DataFrame({"age": [65, 75], "weight": 0.5}), weight="weight")
+    standard = rs.Standard.from_frame(pd.DataFrame({"age": [65, 75], "weight": 0.5}), weights="weight")
     shared = {"formula": "Surv(time, dead) ~ repetition", "rate_table": table, "standard": standard, "max_time": 20.5}
     return {
         "PPa": rs.PoharPerme(**shared, standardize="strata"),

@@ -88,7 +88,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
     n_dropped_ : int
         Rows left out for missing values.
     n_unobserved_ : int
-        Rows that are never at risk, such as those outside ``period``.
+        Rows that are never at risk: those outside ``period``, or of weight 0.
     """
 
     _measures: ClassVar[tuple[str, ...]]

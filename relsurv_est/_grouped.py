@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._checks import listed
 from ._estimator import SurvivalEstimator, prediction_frame
 from .cohort._cohort import Reading
 from .cohort._formula import grouping, sides
+from .columns._frame import reads_other_rows
 from .population._subjects import Subjects
 from .reporting._query import Detail
 
@@ -24,6 +26,12 @@ class GroupedEstimator(SurvivalEstimator):
     def _start(self, X: Any, y: Any, **options: Any) -> Reading:
         reading = super()._start(X, y, **options)
         self._groups = reading.subjects.groups(grouping(sides(self.formula)[1]), _ROLE)
+        subjects = reading.subjects
+        self._unstable = [
+            name
+            for name in self._groups.labels
+            if reads_other_rows(subjects.frame, name, subjects.labels(name, _ROLE)[1])
+        ]
         return reading
 
     def summary(
@@ -82,6 +90,11 @@ class GroupedEstimator(SurvivalEstimator):
     ) -> pd.DataFrame:
         """The estimate for each row's group, as a frame of X's index by times."""
         query = self._query(times, self._one_measure(measure), given=given)
+        if self._unstable:
+            raise ValueError(
+                f"{listed(self._unstable)} depends on the other rows, so new ones have no group. Write fixed numbers "
+                "in it."
+            )
         subjects = self._subjects(X)
         values = query.evaluate(None, None, Detail.CHECKED).value[subjects.fitted_groups(self._groups, _ROLE), 0]
         return prediction_frame(values, subjects.frame.index, query.times)

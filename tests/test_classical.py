@@ -227,3 +227,9 @@ def test_sampling_weights_move_the_estimate_as_copies_would_but_not_the_variance
     truth = weighted_estimate(cohort, us, us.scaled(0), [3], cohort.w).iloc[0]
     assert (weighted.estimate, weighted.se) == approx((copies.estimate, copies.estimate * np.sqrt(truth.log_variance)))
     assert weighted.se > 1.5 * copies.se
+
+
+def test_a_life_table_does_not_report_the_end_of_an_interval_that_is_hardly_observed(cohort, us):
+    fit = rs.EdererII(EVERYONE, us, intervals=[0, 1, 5, 10]).fit(cohort.query("date >= '2009-01-01'"))
+    assert list(fit.summary([5, 10]).estimate.isna()) == [False, True]
+    assert fit.life_table().d.sum() == fit.n_deaths_

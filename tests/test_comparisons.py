@@ -19,9 +19,9 @@ def estimates(estimator, patients, measure=None, times=YEARS):
     return estimator.fit(patients).summary(times, measure).estimate.to_numpy()
 
 
-def brenner(patients):
+def brenner(patients, new=slice(None)):
     band = np.digitize(patients.age, [45, 55, 65, 75])
-    return (SHARES * len(band) / np.bincount(band))[band]
+    return (SHARES * len(band[new]) / np.bincount(band[new]))[band]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,10 @@ def test_brenner_weights_are_made_within_each_group_after_filtering(cohort, us, 
     result = estimates(rs.PoharPerme(BY_SEX, us, standard=ICSS, standardize="weights", **options), cohort)
     men = cohort.query("sex == 'male' and exit > '2003-01-01'")
     assert_allclose(
-        result[2:], estimates(rs.PoharPerme(EVERYONE, us, weights="w", **options), men.assign(w=brenner(men)))
+        result[2:],
+        estimates(
+            rs.PoharPerme(EVERYONE, us, weights="w", **options), men.assign(w=brenner(men, men.date >= "2003-01-01"))
+        ),
     )
 
 
@@ -54,7 +57,7 @@ def test_a_joint_standard_from_a_cohort_or_from_its_weights(cohort, us):
     counted = cohort.groupby([np.where(cohort.age < 65, "0-64", "65+"), cohort.stage.str.upper()]).size()
     standards = [
         rs.Standard.from_frame(cohort, age_breaks=[65], by="stage"),
-        rs.Standard.from_frame(counted.rename_axis(["age", "stage"]).reset_index(name="n"), weight="n", by=["stage"]),
+        rs.Standard.from_frame(counted.rename_axis(["age", "stage"]).reset_index(name="n"), weights="n", by=["stage"]),
         rs.Standard.internal([65], by="stage"),
     ]
     first, *others = (estimates(rs.EdererII(BY_SEX, us, standard=standard), cohort) for standard in standards)
@@ -67,7 +70,7 @@ def test_an_empty_stratum_is_named_and_common_support_is_the_remedy(cohort, us):
     cohort = cohort.query("sex == 'female' or age >= 45")
     with pytest.raises(ValueError, match=r"sex='male', age_group='<45'.*on_common_support"):
         rs.PoharPerme(BY_SEX, us, standard=ICSS).fit(cohort)
-    rest = rs.Standard.from_frame(pd.DataFrame({"age": [45, 55, 65, 75], "w": SHARES[1:]}), weight="w")
+    rest = rs.Standard.from_frame(pd.DataFrame({"age": [45, 55, 65, 75], "w": SHARES[1:]}), weights="w")
     for how in ("strata", "weights"):
         common = rs.PoharPerme(BY_SEX, us, standard=ICSS.on_common_support(), standardize=how)
         assert_allclose(
@@ -195,7 +198,7 @@ def test_crude_probabilities_by_intervals_are_cronin_and_feuers(cohort, us):
 def test_populations_with_one_excess_hazard_agree_after_adjustment(us):
     excess = rs.datasets.ExcessHazard(age_ratio=1.03)
     standard, reference = (
-        rs.Standard.from_frame(pd.DataFrame({"age": range(55, 80), "w": 1}), weight="w"),
+        rs.Standard.from_frame(pd.DataFrame({"age": range(55, 80), "w": 1}), weights="w"),
         us.scaled(2.5),
     )
     results = []
@@ -248,3 +251,29 @@ def test_logrank_test_ignores_a_difference_in_population_mortality(us):
     patients = rs.datasets.simulate_cohort(20_000, us, age_range=(40, 80), random_state=3)
     assert rs.PoharPerme(BY_SEX, us, max_time=10).fit(patients).logrank_test().p_value > 0.01
     assert rs.PoharPerme(BY_SEX, us.scaled(0), max_time=10).fit(patients).logrank_test().p_value < 1e-3
+
+
+@pytest.mark.parametrize("how", ["strata", "weights"])
+@pytest.mark.parametrize("internal", [False, True])
+def test_standardising_a_period_is_not_misled_by_its_young_survivors(how, internal):
+    rng, n = np.random.default_rng(0), 100_000
+    old, date = rng.random(n) < 0.5, rng.uniform(1975, 1995, n)
+    time = rng.exponential(1 / np.where(old, 0.4, 0.05))
+    patients = pd.DataFrame(
+        {"age": np.where(old, 80, 50), "date": date, "time": time.clip(max=1995 - date), "dead": time < 1995 - date}
+    )
+    halves = (
+        rs.Standard.internal([65])
+        if internal
+        else rs.Standard.from_frame(pd.DataFrame({"age": [0, 65], "w": 1}), weights="w")
+    )
+    fit = rs.PoharPerme(EVERYONE, constant_table(0), period=(1993.0, 1995.0), standard=halves, standardize=how)
+    row = fit.fit(patients).summary([5]).iloc[0]
+    # The shares come from a tenth of the patients, and their binomial error is not in the conventional se.
+    error = np.hypot(row.se, (np.exp(-0.25) - np.exp(-2)) * 0.5 / np.sqrt(n / 10))
+    assert abs(row.estimate - (np.exp(-2) + np.exp(-0.25)) / 2) < 3 * error < 0.02
+
+
+def test_brenner_weights_with_nobody_seen_from_diagnosis_draw_a_warning(cohort, us):
+    with pytest.warns(rs.RelativeSurvivalWarning, match="Nobody is followed from diagnosis"):
+        rs.PoharPerme(LATE, us, standard=ICSS, standardize="weights").fit(cohort.assign(entry=cohort.time / 2))

@@ -132,6 +132,7 @@ def one(column, value):
         (text("%d.%m.%y"), "four-digit year"),
         (one("date", "1995-02-30"), r"not a day of the calendar in 1 row \(row 7: '1995-02-30'\)"),
         (one("date", "9999-12-31"), "outside the years"),
+        ({"dead": lambda d: d.dead * (1 + d.index % 2)}, r"values are 0, 1, 2.*dead.isin\(\[1, 2\]\)"),
         ({"dead": lambda d: d.dead + 1}, r"values are 1, 2.*dead.isin\(\[2\]\)"),
         ({"dead": lambda d: d.dead.map({0: "Alive", 1: "Dead"})}, r"dead.isin\(\['Dead'\]\)"),
         (one("time", -0.5), r"'time' puts the exit before diagnosis in 1 row \(row 7: -0.5\)"),
@@ -187,7 +188,7 @@ def test_mistakes_in_the_call_are_named(cohort, us, name, formula, options, mess
     ],
 )
 def test_absurd_sizes_are_refused(cohort, us, name, formula, options):
-    with pytest.raises(ValueError, match="intervals|df must be"):
+    with pytest.raises(ValueError, match=r"intervals|df must be"):
         getattr(rs, name)(formula, us, **options).fit(cohort)
 
 
@@ -231,3 +232,63 @@ def test_changing_the_frame_after_a_fit_changes_no_result(cohort, us):
 def test_a_stratum_name_from_a_file_is_never_evaluated(cohort, us):
     with pytest.raises(ValueError, match="There is no column"):
         rs.PoharPerme(EVERYONE, us.rename(sex="sex.str.lower()")).fit(cohort)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(time, status != 'Alive') ~ 1",
+        "Surv(time, np.where(status == 'Alive', 0, 1)) ~ 1",
+        "Surv(time, dead) ~ I(status == 'Alive')",
+    ],
+)
+def test_an_expression_does_not_hide_a_missing_value(cohort, us, formula):
+    cohort["status"] = cohort.dead.map({0: "Alive", 1: "Dead"}).mask(cohort.index == 7).mask(cohort.index == 9, " ")
+    with pytest.raises(ValueError, match=r"missing in 2 rows \(row 7"):
+        rs.EdererII(formula, us).fit(cohort)
+    with pytest.warns(rs.RelativeSurvivalWarning, match="Dropped 2 rows"):
+        dropped = rs.EdererII(formula, us, missing="drop").fit(cohort).summary([3])
+    assert list(dropped.estimate) == list(rs.EdererII(formula, us).fit(cohort.drop([7, 9])).summary([3]).estimate)
+
+
+def test_an_expression_may_say_what_a_missing_value_means(cohort, us, clean):
+    cohort = cohort.assign(died=cohort.exit.where(cohort.dead == 1), seen=cohort.exit.where(cohort.dead == 0))
+    assert results(cohort, us, "Surv(died.fillna(seen), died.notna()) ~ 1") == clean
+    assert results(cohort, us, "Surv(np.where(dead == 1, died, seen), dead) ~ 1") == clean
+
+
+def test_spellings_of_one_label_make_one_group(cohort, us, clean):
+    mixed = cohort.assign(stage=cohort.stage.mask(cohort.index < 100, cohort.stage.str.upper() + " "))
+    with pytest.warns(rs.RelativeSurvivalWarning, match="are taken as 'early', 'late'"):
+        assert results(mixed, us) == clean
+    with pytest.warns(rs.RelativeSurvivalWarning, match="are taken as 'early', 'late'"):
+        assert len(rs.EdererII("Surv(time, dead) ~ stage", us).fit(mixed).summary([1])) == 2
+    model = rs.FlexibleParametricRS("Surv(time, dead) ~ sex", us, df=1).fit(cohort)
+    pd.testing.assert_frame_equal(model.summary([1], at={"sex": "M"}), model.summary([1], at={"sex": "male"}))
+
+
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [
+        ("PoharPerme", "I(age > age.median())"),
+        ("FlexibleParametricRS", "I(age > age.median())"),
+        ("FlexibleParametricRS", "sex + I(age - np.mean(age))"),
+    ],
+)
+def test_a_term_that_reads_other_rows_cannot_be_predicted(cohort, us, name, term):
+    fit = getattr(rs, name)(f"Surv(time, dead) ~ {term}", us, max_time=3).fit(cohort)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        fit.predict(cohort[:5], [1])
+
+
+def test_terms_that_remember_the_fit_can_be(cohort, us):
+    plain, centred = (
+        rs.FlexibleParametricRS(f"Surv(time, dead) ~ {term}", us, df=1).fit(cohort) for term in ("age", "center(age)")
+    )
+    pd.testing.assert_frame_equal(centred.predict(cohort[:1], [1]), plain.predict(cohort[:1], [1]))
+    groups = rs.EdererII("Surv(time, dead) ~ I(age >= 70)", us).fit(cohort)
+    assert groups.predict(pd.DataFrame({"age": [80]}), [1])[1].item() == groups.summary([1]).estimate[1]
+
+
+def test_a_row_of_weight_0_is_as_good_as_absent(cohort, us):
+    assert results(cohort, us, weights="time < 9") == approx(results(cohort.query("time < 9"), us))

@@ -100,3 +100,11 @@ def test_faulty_counts(counts):
         rs.PopMortModel(FORMULA).fit(counts.assign(person_years=-1))
     with pytest.warns(rs.RelativeSurvivalWarning, match="deaths but no person-years"):
         rs.PopMortModel(FORMULA).fit(counts.assign(person_years=counts.person_years.mask(counts.age == 90, 0)))
+
+
+def test_a_year_with_missing_counts_gets_the_models_rates(counts):
+    with pytest.warns(rs.RelativeSurvivalWarning, match="Dropped 164 rows"):
+        fit = rs.PopMortModel(FORMULA, missing="drop").fit(
+            counts.assign(deaths=counts.deaths.mask(counts.year == 2000))
+        )
+    assert_allclose(fit.rate_table().to_frame().rate, fit.predict(counts))

@@ -147,3 +147,25 @@ def test_a_marginal_measure_holds_no_array_of_patients_by_times(flexible, cohort
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(many) * 100 * 8
+
+
+def test_at_never_moves_the_model_but_not_the_life_table_in_silence(cohort, us):
+    cohort = cohort.assign(born=cohort.date - pd.to_timedelta(cohort.age * 365.241, unit="D"), year=cohort.date.dt.year)
+    fit = rs.FlexibleParametricRS("Surv(time, dead) ~ age + year", us, df=1, birth_date="born").fit(cohort)
+    assert fit.contrast([5], at=[{"age": 50}, {"age": 80}]).estimate.item() < 0
+    with pytest.raises(ValueError, match="takes its age from 'born'"):
+        fit.summary(measure="life_expectancy", at={"age": 80})
+    with pytest.warns(rs.RelativeSurvivalWarning, match="keeps each patient's own year"):
+        fit.summary(measure="life_expectancy", at={"year": 2000})
+    with pytest.raises(ValueError, match="Did you mean 'data'"):
+        fit.contrast([5], dta=cohort)
+
+
+def test_an_average_over_late_entrants_draws_a_warning(cohort, us):
+    fit = rs.MultiplicativeRS(FORMULA, us, period=("2011-01-01", "2014-12-31")).fit(cohort)
+    with pytest.warns(rs.RelativeSurvivalWarning) as caught:
+        fit.summary([5])
+    assert [
+        "entered late" in str(caught[0].message),
+        "Nobody is at risk for a while from 0" in str(caught[1].message),
+    ] == [True, True]

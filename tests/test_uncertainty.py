@@ -254,3 +254,10 @@ def test_a_subclass_that_changes_its_results_is_refitted(cohort, us):
         for kind in (Percent, rs.PoharPerme)
     )
     assert percent.se.item() == approx(100 * share.se.item())
+
+
+def test_a_refit_that_loses_the_first_group_fails_as_the_fast_path_does(cohort, us):
+    cohort.loc[0, ["stage", "time"]] = "a", 4.0
+    net, counts = rs.PoharPerme(GROUPS, us), 1 * (cohort.stage != "a")
+    for estimator in (net, make_pipeline(net)):
+        assert Once(estimator, counts).fit(cohort).contrast([1]).resampled.isna().all()

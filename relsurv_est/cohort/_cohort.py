@@ -145,19 +145,18 @@ class CohortOptions:
         cohort = Cohort(people, entry, exit_time, dead, weight, self.weights is not None)
 
         n_unobserved = 0
-        if window is not None or entry.any():
-            observed = cohort.observed
-            n_unobserved = len(cohort) - int(observed.sum())
+        if window is not None or entry.any() or cohort.weighted:
+            # A row of weight 0 is as good as absent, and must not place knots or lengthen the follow-up.
+            observed = cohort.observed & (weight > 0)
             if not observed.any():
                 raise ValueError(
-                    "The cohort is empty: no patient is at risk. Check period=, max_time= and the entry times."
+                    "The cohort is empty: no patient is at risk. Check period=, max_time=, weights= and the entry "
+                    "times."
                 )
-            if n_unobserved and not keep_unobserved:
-                index = np.flatnonzero(observed)
+            n_unobserved, index = int((~observed).sum()), np.flatnonzero(weight > 0 if keep_unobserved else observed)
+            if len(index) < len(cohort):
                 cohort, subjects, follow_up = cohort.take(index), subjects.take(index), follow_up.take(index)
                 kept = index if kept is None else kept[index]
-        if not cohort.weight.any():
-            raise ValueError(f"The cohort is empty: the weight {self.weights!r} is 0 for everyone.")
         outside = cohort.people.check_cover(table._axes, cohort.entry, np.maximum(cohort.exit, cohort.entry))
         cohort.people.refuse_holes(table._axes, cohort.exit)
         return Reading(cohort, subjects, follow_up, kept, n_missing, n_unobserved, outside)

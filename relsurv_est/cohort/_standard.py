@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ class Standard:
         broadly constant incidence; 3 for those of young adults.
         """
         check_choice("number", number, _ICSS)
-        standard = cls.from_frame(pd.DataFrame({"age": [0, 45, 55, 65, 75], "weight": _ICSS[number]}), weight="weight")
+        standard = cls.from_frame(pd.DataFrame({"age": [0, 45, 55, 65, 75], "weight": _ICSS[number]}), weights="weight")
         standard._name = f"icss({number})"
         return standard
 
@@ -101,7 +100,7 @@ class Standard:
         cls,
         frame: Any,
         *,
-        weight: str | None = None,
+        weights: str | None = None,
         age: str | None = "age",
         age_breaks: Sequence[float] | None = None,
         by: str | Sequence[str] | None = None,
@@ -112,7 +111,7 @@ class Standard:
         ----------
         frame : DataFrame
             One row a stratum, or one row a patient.
-        weight : str, optional
+        weights : str, optional
             The column of weights, on any scale. Without it every row counts once.
         age : str or None
             The column of ages; None if the standard is not by age. In a table of weights with no
@@ -125,8 +124,8 @@ class Standard:
         frame, ages = as_frame(frame, "The standard"), None
         if age is not None:
             ages = bands(column(frame, age, "age=; pass age=None for a standard that is not by age"))[0]
-            if age_breaks is None and weight is None:
-                raise ValueError("Pass weight= for a table of weights, or age_breaks= for a reference cohort.")
+            if age_breaks is None and weights is None:
+                raise ValueError("Pass weights= for a table of weights, or age_breaks= for a reference cohort.")
             if age_breaks is None and len(starts := np.unique(ages)) > 1:
                 age_breaks = list(starts[1:])
         elif age_breaks is not None:
@@ -139,8 +138,8 @@ class Standard:
             labels[name] = merge_spellings(name, Labels.of(values := column(frame, name, "by=")))
             refuse_rows(labels[name].codes < 0, values, "is missing", "Every row of a standard needs its stratum.")
         mass = np.ones(len(frame))
-        if weight is not None:
-            mass = numbers(values := column(frame, weight, "weight="))
+        if weights is not None:
+            mass = numbers(values := column(frame, weights, "weights="))
             refuse_rows(
                 ~(mass >= 0) | (mass.sum() == 0), values, "is no usable weight", "Weights are 0 or more, and not all 0."
             )
@@ -221,63 +220,3 @@ def check_standard(standard: Any) -> Standard:
     if not isinstance(standard, Standard):
         raise ValueError(f"standard must be a Standard, such as Standard.icss(1), not {standard!r}.")
     return standard
-
-
-@dataclass(frozen=True)
-class Standardization:
-    """A standard applied to some groups of patients. ``mass`` is how much each patient stands for."""
-
-    standard: Standard
-    groups: Groups
-    strata: Groups
-    #: Each patient's position in an array of shape (groups, strata).
-    joint: Array
-
-    @classmethod
-    def of(cls, standard: Any, subjects: Subjects, groups: Groups, mass: Array) -> "Standardization":
-        strata = check_standard(standard)._strata(subjects)
-        result = cls(standard, groups, strata, groups.codes * strata.size + strata.codes)
-        shares, totals = result.shares(mass)
-        if np.isnan(shares).any():
-            raise ValueError(
-                "No stratum of the standard has patients in every group. Use wider strata or fewer groups."
-            )
-        if (empty := np.flatnonzero((shares > 0) & (totals == 0))).size:
-            raise ValueError(
-                f"The standard gives weight to a stratum with no patients: {result.names(empty)}. Use wider strata "
-                "(Standard.from_frame), or keep the strata that all groups share with standard.on_common_support()."
-            )
-        return result
-
-    def shares(self, mass: Array) -> tuple[Array, Array]:
-        """The standard's share of each stratum, and the mass that is there; both of shape (groups, strata)."""
-        totals = np.bincount(self.joint, mass, self.groups.size * self.strata.size).reshape(self.groups.size, -1)
-        if self.standard._weights is not None:
-            target = np.nan_to_num(self.standard._weights)
-        else:
-            target = totals.sum(axis=0) if self.standard._pooled else totals
-        if self.standard._common:
-            target = target * (totals > 0).all(axis=0)
-        with np.errstate(invalid="ignore"):
-            return np.broadcast_to(target / target.sum(axis=-1, keepdims=True), totals.shape), totals
-
-    def multipliers(self, mass: Array) -> tuple[Array, Array]:
-        """Brenner's weight for each patient, and which groups have someone in every stratum that counts."""
-        shares, totals = self.shares(mass)
-        complete = ((totals > 0) | (shares == 0)).all(axis=1) & ~np.isnan(shares).any(axis=1)
-        ratio = np.divide(shares * totals.sum(axis=1, keepdims=True), totals, np.zeros(totals.shape), where=totals > 0)
-        return np.nan_to_num(ratio).ravel()[self.joint], complete
-
-    def names(self, joint: Array) -> str:
-        """Some strata of some groups, in words."""
-        pairs = (divmod(int(code), self.strata.size) for code in joint)
-        names = [", ".join(filter(None, (self.groups.name(g), self.strata.name(s)))) for g, s in pairs]
-        return listed(names, 4, quote=False, separator="; ")
-
-    def frame(self, mass: Array) -> pd.DataFrame:
-        shares, totals = self.shares(mass)
-        group, stratum = np.divmod(np.arange(totals.size), self.strata.size)
-        labels = {name: levels[group] for name, levels in self.groups.labels.items()}
-        labels |= {name: levels[stratum] for name, levels in self.strata.labels.items() if name not in labels}
-        observed = totals / totals.sum(axis=1, keepdims=True)
-        return pd.DataFrame({**labels, "weight": shares.ravel(), "observed": observed.ravel()})

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._checks import listed, suggestion
+from .._types import Array
+from ._labels import Labels, match_levels
 
 # I() and C() are formulaic's wrappers; outside a design they change nothing.
 _NAMESPACE: dict[str, Any] = {
@@ -89,24 +91,61 @@ def unquote(source: str) -> tuple[str, dict[str, str]]:
     return re.sub(r"`([^`]*)`", replace, source.strip()), quoted
 
 
+#: An expression that calls one of these has said what a missing value means.
+_MISSING_AWARE = {
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "isnat",
+    "fillna",
+    "combine_first",
+    "nan_to_num",
+    "fmin",
+    "fmax",
+}
+
+
 @lru_cache(maxsize=256)
-def _compiled(expression: str) -> tuple[CodeType, dict[str, str]]:
-    """The code of an expression, and the name behind each of its free identifiers."""
+def _compiled(expression: str) -> tuple[CodeType, dict[str, str], set[str]]:
+    """An expression's code, the name behind each free identifier, and the identifiers whose gaps it would hide."""
     source, quoted = unquote(expression)
     tree = ast.parse(source, mode="eval")
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
     free = {node.id: quoted.get(node.id, node.id) for node in names if node.id not in bound}
-    return compile(tree, "<expression>", "eval"), free
+    aware = {name.id for call in _calls(tree, _MISSING_AWARE) for name in ast.walk(call) if isinstance(name, ast.Name)}
+    # A gap in one of the values that where() chooses between matters only if it is chosen, and then it shows.
+    chosen = {
+        node
+        for call in _calls(tree, {"where", "mask"})
+        for part in (call.func, *call.args[1:])
+        for node in ast.walk(part)
+    }
+    return compile(tree, "<expression>", "eval"), free, {node.id for node in names if node not in chosen} - aware
+
+
+def _calls(tree: ast.AST, methods: set[str]) -> list[ast.Call]:
+    return [
+        node for node in ast.walk(tree) if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in methods
+    ]
+
+
+def _gaps(values: pd.Series) -> Array:
+    return values.isna().to_numpy() if values.dtype.kind in "biufMm" else Labels.of(values).codes < 0
 
 
 def evaluate(frame: pd.DataFrame, expression: Hashable, role: str) -> pd.Series:
-    """A column, or an expression over columns, as a Series named by the expression."""
+    """A column, or an expression over columns, as a Series named by the expression.
+
+    It is missing wherever a column that it reads is: ``status != 'Alive'`` must not make a death of an unknown status.
+    """
     if not isinstance(expression, str) or expression in frame.columns:
         return column(frame, expression, role)
     try:
-        code, names = _compiled(expression)
+        code, names, exposed = _compiled(expression)
     except SyntaxError:
         raise ValueError(
             f"{no_column(expression, frame, role)} Nor is it an expression; in one, put `backticks` around "
@@ -119,15 +158,28 @@ def evaluate(frame: pd.DataFrame, expression: Hashable, role: str) -> pd.Series:
         for identifier, name in names.items()
     }
     try:
-        values = eval(code, scope)
-        if isinstance(values, pd.Series) and len(values) == len(frame):
-            return pd.Series(values.array, index=frame.index, name=expression, copy=False)
-        return pd.Series(values, index=frame.index, name=expression)
+        values = eval(code, dict(scope))
+        values = values.array if isinstance(values, pd.Series) else values
+        result = pd.Series(values, index=frame.index, name=expression, copy=False)
     except Exception as error:
         raise ValueError(
             f"{expression!r} ({role}) cannot be computed: {error}. It must be a pandas expression that gives "
             "one value a row; check the types of its columns."
         ) from error
+    gaps = [_gaps(scope[name]) for name in exposed if isinstance(scope.get(name), pd.Series)]
+    return result.mask(np.logical_or.reduce(gaps)) if any(gap.any() for gap in gaps) else result
+
+
+def reads_other_rows(frame: pd.DataFrame, expression: Hashable, labels: Labels) -> bool:
+    """Whether an expression, such as ``age > age.median()``, gives some row another label when it stands alone."""
+    if expression in frame.columns:
+        return False
+    rows = np.unique(labels.codes, return_index=True)[1][[0, -1]]
+    try:
+        alone = [evaluate(frame.iloc[[row]], expression, "").iloc[0] for row in rows]
+    except ValueError:
+        return True
+    return bool((match_levels(expression, alone, list(labels.levels)) != labels.codes[rows]).any())
 
 
 def used_columns(frame: pd.DataFrame, expression: Hashable) -> list[Hashable]:

@@ -55,11 +55,13 @@ def events(values: pd.Series) -> Array:
     wrong = unreadable | ((result != 0) & (result != 1) & ~np.isnan(result))
     if wrong.any():
         seen = Labels.of(values).levels
-        deaths = [level for level in seen if str(level).lower().startswith(("dead", "died"))] or [seen[-1]]
+        deaths = [level for level in seen if str(level).strip().lower().startswith(("dead", "died", "deceased"))]
+        if seen.dtype.kind in "iuf":  # Either 0 is alive or, as in R, the codes are 1 and 2.
+            deaths = [level for level in seen if level != 0] if 0 in seen else [2] * (list(seen) == [1, 2])
         name = str(values.name) if str(values.name).isidentifier() else f"({values.name})"
         raise ValueError(
             f"The event {values.name!r} must be 0/1 or boolean, but its values are {listed(seen)}; see "
             f"{rows(wrong, values)}. Say in the formula which of them mean death, from any cause: for example "
-            f"Surv(..., {name}.isin([{listed(deaths)}]))."
+            f"Surv(..., {name}.isin([{listed(deaths) or '...'}]))."
         )
     return result

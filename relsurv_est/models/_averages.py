@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._kernel import one_blas_thread
 from .._types import Array
-from ..cohort._standard import Standardization
+from ..cohort._standardization import Standardization
 from ..columns._labels import Groups
 from ..reporting._query import Detail, Estimates
 from ._means import RECIPES, Mean, Patients, conditional

@@ -11,6 +11,7 @@ import pandas as pd
 from .._checks import listed, refuse_rows
 from .._types import Array
 from ..columns._frame import column, evaluate, no_column, unquote
+from ..columns._labels import match_levels
 from ..columns._numbers import numbers
 from ..population._subjects import Subjects
 from ._splines import centile_knots, check_knots, spline_basis
@@ -89,7 +90,7 @@ def model_frame(text: str, subjects: Subjects) -> pd.DataFrame:
             subjects.note_gaps(values, values.isna().to_numpy())
             plain[name] = values.array
         else:
-            labels = subjects.labels(name, _ROLE)[1]
+            labels = subjects.tidy_labels(name, _ROLE)
             categories = pd.Index(list(labels.levels), dtype=object)
             plain[name] = pd.Categorical.from_codes(labels.codes, categories).remove_unused_categories()
     return pd.DataFrame(plain, index=pd.RangeIndex(len(subjects.frame)))
@@ -102,6 +103,9 @@ class Design:
         self.text = text
         self.names: list[str] = []
         self._spec: Any = None
+        #: The labels of each column of text, and a few fitted rows with their part of the matrix.
+        self._levels: dict[Hashable, list[Any]] = {}
+        self._probes: list[tuple[pd.DataFrame, Array]] = []
 
     def matrix(self, subjects: Subjects) -> Array:
         from formulaic.errors import FormulaicError
@@ -113,14 +117,17 @@ class Design:
                 str(factor) for term in _parse(self.text)[0] for factor in term.factors
             ]:
                 raise ValueError(f"{name!r} holds dates or durations. Make a number of it, as in I({name}.dt.year).")
+        first = self._spec is None
         try:
-            if self._spec is None:
+            if first:
                 result = _parse(self.text)[0].get_model_matrix(
                     frame, context=_context(), output="numpy", na_action="raise"
                 )
                 self._spec, self.names = result.model_spec, list(result.model_spec.column_names)
                 self._refuse_new_levels(frame, subjects, only_declared=True)
             else:
+                self._refuse_unstable_terms()
+                frame = self._respelt(frame)
                 self._refuse_new_levels(frame, subjects)
                 result = self._spec.get_model_matrix(frame, context=_context())
         except FormulaicError as error:
@@ -130,7 +137,49 @@ class Design:
             for name, values in zip(self.names, matrix.T, strict=True):
                 term = pd.Series(values, index=subjects.frame.index, name=name)
                 refuse_rows(~np.isfinite(values), term, "is not finite", "Correct the rows, or change the term.")
+        if first:
+            self._levels = {
+                name: list(values.cat.categories) for name, values in frame.items() if values.dtype == "category"
+            }
+            self._probes = [
+                (frame.iloc[rows], matrix[rows])
+                for rows in (matrix.argmin(axis=0)[1:], matrix.argmax(axis=0)[1:])
+                if len(rows)
+            ]
         return matrix
+
+    def _respelt(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """New rows with their labels spelt as the fitted ones were."""
+        for name, known in self._levels.items():
+            if frame[name].dtype == "category":
+                given = list(frame[name].cat.categories)
+                spelt = [
+                    level if level in known or near < 0 else known[near]
+                    for level, near in zip(given, match_levels(name, given, known), strict=True)
+                ]
+                frame[name] = pd.Categorical(np.array(spelt, object)[frame[name].cat.codes])
+        return frame
+
+    def _refuse_unstable_terms(self) -> None:
+        """A term such as ``I(age - age.mean())`` would be computed afresh from the new rows alone."""
+        from formulaic.errors import FormulaicError
+
+        for rows, expected in self._probes:
+            try:
+                with np.errstate(all="ignore"):
+                    alone = np.array(
+                        self._spec.get_model_matrix(rows.reset_index(drop=True), context=_context()), float
+                    )
+                changed = ~np.isclose(alone, expected, rtol=1e-9, atol=1e-12).all(axis=0)
+            except (FormulaicError, ValueError):
+                changed = np.ones(len(self.names), bool)
+            if changed.any():
+                raise ValueError(
+                    f"{listed(np.array(self.names)[changed], 3)} depends on the other rows, so it cannot be "
+                    "predicted for new ones. Use center(x), scale(x) or rcs(x, df), which remember the fit; write "
+                    "fixed numbers; or make it a column."
+                )
+        self._probes = []
 
     def _refuse_new_levels(self, frame: pd.DataFrame, subjects: Subjects, *, only_declared: bool = False) -> None:
         """formulaic would code an unknown level as the reference level, with no more than a warning."""

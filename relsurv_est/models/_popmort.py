@@ -182,6 +182,11 @@ class PopMortModel(LikelihoodFit):
             expected[own] = exposure[own] * np.exp(matrix @ basis.transform @ optimum.theta)
             fits.append((design, basis, optimum))
 
+        # A cell whose counts are missing is still a cell, and the table gives it the model's rate.
+        whole, axes = as_frame(X), [name for name in (self.age, self.year) if name in cells.frame.columns]
+        self._layout = whole[
+            list(dict.fromkeys([*axes, *variables(sides(self.formula)[1], whole), *groups.labels]))
+        ].dropna()
         self._cells, self._deaths, self._exposure = cells.detached(), deaths, exposure
         deaths, expected = deaths[exposure > 0], expected[exposure > 0]
         self.n_cells_, n_parameters = len(deaths), sum(len(optimum.theta) for *_, optimum in fits)
@@ -257,7 +262,7 @@ class PopMortModel(LikelihoodFit):
         The strata are the formula's other columns and those of ``by``.
         """
         self._check_fitted()
-        frame = self._cells.frame
+        frame = self._layout
         names: list[Hashable] = [*variables(self._fits[0].design.text, frame)]
         axes, grid = rate_grid(frame, self.age, self.year, names, list(self._groups.labels))
         cells, source = _cells(grid), np.full(axes.shape, -1)

@@ -1,17 +1,18 @@
 """Predictions from a regression model: marginal and conditional, as tables and as plots."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import as_list, check_times, listed
+from .._checks import as_list, check_choice, check_times, listed, warn
 from .._estimator import check_given, prediction_frame
 from .._types import Array
 from ..cohort._cohort import check_table
-from ..cohort._standard import Standard, Standardization
+from ..cohort._standard import Standard
+from ..cohort._standardization import Standardization
 from ..columns._frame import column, loose_name, no_column, used_columns
 from ..columns._labels import Groups
 from ..columns._numbers import numbers
@@ -227,10 +228,18 @@ class PredictiveModel(Regression):
         standard: Standard | None = None,
         reference_table: RateTable | None = None,
         given: float | None = None,
+        **unknown: Any,
     ) -> Query:
+        for name in unknown:
+            check_choice("option", name, ("data", "by", "at", "standard", "reference_table", "given"))
         measures = self._choose_measures(measure)
         times, (settings, labels) = self._times(times, measures, given), scenarios(at)
         subjects, weight = self._patients, self._cohort.weight
+        if data is None and self._cohort.late_entry and (len(self._covariates.names) > 1 or set(measures) - set(_NET)):
+            warn(
+                "This is an average over the fitted rows, some of which entered late. Those are survivors, so the mix "
+                "is not that at diagnosis. Pass data= with newly diagnosed patients."
+            )
         if data is not None:
             subjects = self._subjects(data, "data")
             weighted = self.weights is not None and any(
@@ -265,7 +274,7 @@ class PredictiveModel(Regression):
         name = "rate table" if reference_table is None else "reference table"
         matrices, placed = [], []
         for setting in settings:
-            own = self._with_values(subjects, setting, table)
+            own = self._with_values(subjects, setting, None if set(measures) <= set(_NET) else table)
             matrices.append(self._matrix if own is self._patients else self._new_covariates(own))
             if not set(measures) <= set(_NET):
                 placed.append(table._follow(own, times.max(), name))
@@ -288,18 +297,14 @@ class PredictiveModel(Regression):
             resampled=subjects is self._patients, redrawn=reference_table is None,
         )  # fmt: skip
 
-    def _with_values(self, subjects: Subjects, setting: Mapping[str, Any], table: RateTable) -> Subjects:
+    def _with_values(self, subjects: Subjects, setting: Mapping[str, Any], table: RateTable | None) -> Subjects:
+        """The people with the values of ``at=``. ``table`` is the one that they will live by, if any."""
         if not setting:
             return subjects
-        fitted = self._patients.frame
-        used: set[Any] = {
-            name
-            for text in (self._covariates.main, self._covariates.tvc)
-            if text
-            for name in variables(text.text, fitted)
-        }
-        used |= {name for option in (self.age, self.date, self.birth_date) for name in used_columns(fitted, option)}
-        used |= {loose_name(fitted, name) for name in table.strata}
+        fitted, designs = self._patients.frame, filter(None, (self._covariates.main, self._covariates.tvc))
+        ages, dates = (used_columns(fitted, option) for option in (self.birth_date or self.age, self.date))
+        used: set[Any] = {*ages, *dates, *(name for design in designs for name in variables(design.text, fitted))}
+        used |= {loose_name(fitted, name) for name in (table or self._table).strata}
         for name in setting:
             if name not in fitted.columns and name not in used:
                 raise no_column(name, fitted, "at=")
@@ -308,9 +313,35 @@ class PredictiveModel(Regression):
                     f"at= sets {name!r}, which neither the model nor the life table uses. Set one of "
                     f"{listed(sorted(map(str, used)))}."
                 )
+        if table is not None:
+            people = self._cohort.people
+            if not setting.keys() & ages and (twin := _tracking(fitted, setting, people.age)):
+                raise ValueError(
+                    f"at= sets {twin!r}, which is the patients' age, but the life table takes its age from "
+                    f"{listed(ages)}. Set that too, or fit with age={twin!r}."
+                )
+            if (
+                not setting.keys() & dates
+                and table.years is not None
+                and (twin := _tracking(fitted, setting, people.year))
+            ):
+                warn(
+                    f"at= sets {twin!r} in the model, but the life table keeps each patient's own year. To move it "
+                    f"too, also set {listed(dates)}."
+                )
         return self._subjects(subjects.frame.assign(**setting))
 
     def _new_covariates(self, subjects: Subjects) -> Array:
         matrix = self._covariates.matrix(subjects)
         self._covariate_basis.warn_if_not_estimable(matrix)
         return matrix
+
+
+def _tracking(frame: pd.DataFrame, names: Iterable[str], values: Array) -> str | None:
+    """One of these columns that is, in any unit and however rounded, the same quantity as ``values``."""
+    for name in names:
+        if name in frame.columns and frame[name].dtype.kind in "iuf":
+            with np.errstate(invalid="ignore", divide="ignore"):
+                if abs(np.corrcoef(numbers(frame[name]), values)[0, 1]) > 0.95:
+                    return name
+    return None

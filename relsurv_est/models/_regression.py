@@ -34,7 +34,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
     Attributes
     ----------
     log_likelihood_, aic_, bic_ : float
-        BIC counts patients.
+        BIC counts patients. With ``weights`` the likelihood is a weighted sum, and grows with their scale.
     n_parameters_, n_iter_ : int
     converged_ : bool
     aliased_ : list of str

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._checks import counted
+from .._checks import counted, warn
 from .._kernel import slices
 from .._types import TIE, Array
 from ..cohort._cohort import Cohort
@@ -98,8 +98,18 @@ class RelativeMortalityModel(PredictiveModel):
         if baseline is not None:
             alive[:, times > self._cohort.exit.max() + TIE] = np.nan
             if Detail.CHECKED in detail and "alive" in names:
+                self._warn_of_gap(times.max())
                 self._warn_beyond_baseline(patients, times[times <= self._cohort.exit.max() + TIE])
         return {"expected": Mean(expected, np.zeros_like(gradient)), "alive": Mean(alive, gradient)}
+
+    def _warn_of_gap(self, horizon: float) -> None:
+        order = np.argsort(self._cohort.entry)
+        covered = np.append(0.0, np.maximum.accumulate(self._cohort.exit[order])[:-1])
+        if (gaps := covered[(self._cohort.entry[order] > covered + TIE) & (covered < horizon)]).size:
+            warn(
+                f"Nobody is at risk for a while from {gaps[0]:.3g} years. The baseline hazard cannot be estimated in "
+                "that gap and is taken as 0. Widen the period, or condition on surviving past the gap with given=."
+            )
 
     def _warn_beyond_baseline(self, patients: Patients, times: Array) -> None:
         """Warn of people whose place on the baseline's axis, at these times, is past all follow-up."""

@@ -13,7 +13,8 @@ from .._grouped import GroupedEstimator
 from .._types import TIE, Array
 from ..cohort._cohort import Cohort, Reading, check_table
 from ..cohort._intervals import interval_breaks, last_break
-from ..cohort._standard import Standard, Standardization, check_standard
+from ..cohort._standard import Standard, check_standard
+from ..cohort._standardization import Standardization
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
 from ..population._table import RateTable
@@ -107,13 +108,14 @@ class NonParametricEstimator(GroupedEstimator):
             self._reference_people.check_cover(self._reference._axes, cohort.entry, cohort.exit, "reference table")
             overlay = Overlay.of(cohort.people, self._reference_people)
         self._check(reading, overlay)
-        standardization = None
+        standardization, by_strata = None, self.standardize == "strata"
         if self.standard is not None:
-            mass = cohort.weight * cohort.observed
-            standardization = Standardization.of(self.standard, subjects, self._groups, mass)
-            self.standard_weights_ = standardization.frame(mass)
+            standardization = Standardization.of(
+                self.standard, subjects, self._groups, cohort.weight, cohort, by_strata=by_strata
+            )
+            self.standard_weights_ = standardization.frame(cohort.weight)
         potential = self._potential_follow_up(reading)
-        self._layout = Layout(cohort, self._groups, standardization, self.standardize == "strata", overlay, potential)
+        self._layout = Layout(cohort, self._groups, standardization, by_strata, overlay, potential)
         self._fitted = True
         return self
 

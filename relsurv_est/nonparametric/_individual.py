@@ -1,5 +1,6 @@
 """The individual measure of relative survival."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from .._checks import check_choice, check_times, listed, refuse_rows
+from .._checks import as_list, check_choice, check_times, listed, refuse_rows
 from .._estimator import check_given
 from .._grouped import GroupedEstimator
 from .._types import TIE, Array
@@ -110,7 +111,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Take in a cohort. ``y`` is the time and the event, if the formula has no left side."""
         check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
-        self._start(X, y)
+        self._patients = self._start(X, y).subjects.detached()
         self._probability, self._on_scale = self.scale == "probability", _transformed(self._cohort)
         self._fitted = True
         return self
@@ -226,13 +227,16 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             counts = {"observed": observed, "expected": expected, "ratio": observed / expected}
         return pd.DataFrame(self._groups.labels, tests.index).assign(**counts).join(tests)
 
-    def logrank_test(self) -> ChiSquaredTest:
-        """The log-rank test that all groups have one distribution of y: ``statistic``, ``df`` and ``p_value``."""
+    def logrank_test(self, strata: str | Sequence[str] | None = None) -> ChiSquaredTest:
+        """The log-rank test that all groups have one distribution of y: ``statistic``, ``df`` and ``p_value``.
+
+        ``strata`` are columns within whose combinations the groups are compared.
+        """
         self._check_fitted()
-        cohort = self._on_scale
-        if cohort.late_entry or cohort.weighted or self._groups.size < 2:
-            # lifelines' test takes neither late entry nor sampling weights; with no population mortality ours does.
-            return logrank(cohort, cohort.weight, self._groups, Groups.of({}, len(cohort)))
+        cohort, within = self._on_scale, self._patients.groups(as_list(strata), "strata=")
+        if cohort.late_entry or cohort.weighted or within.size > 1 or self._groups.size < 2:
+            # lifelines' test takes no late entry, weights or strata; with no population mortality ours does.
+            return logrank(cohort, cohort.weight, self._groups, within)
         from lifelines.statistics import multivariate_logrank_test
 
         result = multivariate_logrank_test(cohort.exit, self._groups.codes, cohort.dead)
@@ -241,6 +245,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     def plot(
         self,
         times: Any = None,
+        measure: str | None = None,
         *,
         bands: bool = True,
         level: float = 0.95,
@@ -250,7 +255,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         """Draw each group's curve of y against the population's, up to the y in ``times`` or at those in it."""
         self._check_fitted()
         last = (1.0 if self._probability else self._on_scale.exit.max()) if times is None else times
-        query = self._query(self._plot_times(last, None, 501), None)
+        query = self._query(self._plot_times(last, None, 501), self._one_measure(measure))
         ax = plot_curves(
             self._tabulate(query, level, ci) if bands else query.values(), list(query.groups), ax, bands=bands
         )

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import listed, warn
 from .._types import Array
 from ..cohort._cohort import Cohort
-from ..cohort._standard import Standardization
+from ..cohort._standardization import Standardization
 from ..columns._labels import Groups, members
 from ..population._overlay import Overlay
 from ..reporting._query import Detail, Estimates
@@ -73,8 +73,6 @@ class Layout:
         weight, shares = self.cohort.weight, np.ones((self.groups.size, 1))
         if self.standardization is not None:
             mass = self.cohort.mass(counts)
-            if self.potential is not None:
-                mass = mass * self.cohort.observed
             if self.by_strata:
                 shares = self.standardization.shares(mass)[0]
             else:

@@ -56,5 +56,5 @@ def life_table_frame(
         }
         if clash := set(labels) & set(columns):
             raise ValueError(f"The life table has its own column {clash.pop()!r}. Rename the grouping column.")
-        tables.append(pd.DataFrame(labels | columns)[sample.followed()[1:]])
+        tables.append(pd.DataFrame(labels | columns)[: np.flatnonzero(n).max(initial=-1) + 1])
     return pd.concat(tables, ignore_index=True)

@@ -129,18 +129,23 @@ class Sample:
         return other_cause_variance(timeline, steps, first, request.times, self.weight, self.rates, sums, years=years)
 
     def influence_sums(self) -> InfluenceSums:
-        return InfluenceSums(len(self.cell.request.times), self.count, self.cell.strata, self.cell.cohort.weight)
+        cohort = self.cell.cohort
+        new = cohort.entry <= TIE  # Those from whom the strata's shares were taken, if there are any.
+        own_weight = cohort.weight * new if new.any() else cohort.weight
+        return InfluenceSums(len(self.cell.request.times), self.count, self.cell.strata, own_weight)
 
     def followed(self) -> Array:
-        """Which of the requested times lie within the follow-up."""
-        curves, request = next(iter(self.made.values()), None), self.cell.request
-        if curves is not None and curves.steps.n_risk[-1] > 0:
-            last = curves.steps.time[-1]
-        else:
-            cohort = self.cell.cohort
-            last = cohort.exit.max(where=(self.count * self.weight > 0) & cohort.observed, initial=-1.0)
-            if request.breaks is not None and last >= 0:
-                last = request.breaks[max(np.searchsorted(request.breaks, last - TIE), 1)]
+        """Which of the requested times lie within the follow-up.
+
+        A life table reaches the end of its last interval if someone is followed for at least half of it.
+        """
+        curves, request, cohort = next(iter(self.made.values()), None), self.cell.request, self.cell.cohort
+        if request.breaks is None and curves is not None and curves.steps.n_risk[-1] > 0:
+            return request.times <= curves.steps.time[-1] + TIE
+        last = cohort.exit.max(where=(self.count * self.weight > 0) & cohort.observed, initial=-1.0)
+        if request.breaks is not None and last >= 0:
+            end = max(np.searchsorted(request.breaks, last - TIE), 1)
+            last = request.breaks[end] if last + TIE >= request.breaks[end - 1 : end + 1].mean() else last
         return request.times <= last + TIE
 
     def support(self) -> Support:

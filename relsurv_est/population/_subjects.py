@@ -11,7 +11,7 @@ from .._checks import counted, listed, refuse_rows, rows, warn
 from .._types import Array
 from ..columns._dates import Dates, dates
 from ..columns._frame import evaluate, loose_name, no_column
-from ..columns._labels import Groups, Labels, match_levels
+from ..columns._labels import Groups, Labels, match_levels, merge_spellings, spelling_key
 from ..columns._numbers import years
 from ._axes import Axes
 from ._people import People
@@ -50,7 +50,7 @@ class Subjects:
 
     def labelled(self, expressions: Sequence[Hashable], role: str) -> dict[Hashable, Labels]:
         """The labels of some columns, which must be complete."""
-        labels = {expression: self.labels(expression, role)[1] for expression in expressions}
+        labels = {expression: self.tidy_labels(expression, role) for expression in expressions}
         try:
             self.refuse_gaps()
         finally:  # A fitted estimator keeps its subjects, and one refused call must not spoil the next.
@@ -120,6 +120,21 @@ class Subjects:
             self._labels[expression] = values, (labels := Labels.of(values))
             self.note_gaps(values, labels.codes < 0)
         return self._labels[expression]
+
+    def tidy_labels(self, expression: Hashable, role: str) -> Labels:
+        """Labels in which the spellings of one word are one level, so that they make one group."""
+        values, labels = self.labels(expression, role)
+        # Codes such as 153.1 and 153.10 are no spellings of each other, and nor are a column's many identifiers.
+        if len(labels.levels) > 1000 or not all(isinstance(spelling_key(level), str) for level in labels.levels):
+            return labels
+        if len((merged := merge_spellings(expression, labels)).levels) == len(labels.levels):
+            return labels
+        warn(
+            f"{expression!r} spells its labels in several ways. {listed(labels.levels, 12)} are taken as "
+            f"{listed(merged.levels, 12)}."
+        )
+        self._labels[expression] = values, merged
+        return merged
 
     def named_labels(self, name: Hashable, role: str) -> tuple[pd.Series, Labels]:
         """Labels by a name that may have come from a file, and so is never evaluated."""

@@ -135,6 +135,11 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         if self._data is None:
             return self._view(self._results).plot(times, *arguments, **options)
         ax, bands, final = options.pop("ax", None), options.pop("bands", True), final_step(self.estimator_)
+        if special := [name for name in ("over", "kind", "at_risk") if name in options]:
+            raise ValueError(
+                f"A refitted estimator is drawn from its summary(), so {special[0]}= is not available. Wrap the last "
+                "step alone."
+            )
         if isinstance(final, SurvivalEstimator):
             last = final._default_times().max() if times is None else times
             times, arguments = (

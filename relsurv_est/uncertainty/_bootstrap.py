@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from .._checks import as_list, check_choice
 from .._types import Array
-from ..columns._labels import Groups
+from ..columns._labels import Groups, Labels
 from ..population._subjects import Subjects
 from ..population._table import RateTable
 from ..reporting._intervals import normal_quantile
@@ -105,7 +105,10 @@ class CohortBootstrap(Resampling):
         self._seed(self.random_state)
         patients = Subjects(frame if rows is None else frame.iloc[rows], "age", "date", None)
         clusters = None if self.cluster is None else patients.groups([self.cluster], "cluster=")
-        self._units = _Units(patients.groups(as_list(self.stratify), "stratify="), clusters)
+        # A missing label is one more stratum: the estimator may be about to drop those rows.
+        labels = {name: patients.tidy_labels(name, "stratify=") for name in as_list(self.stratify)}
+        strata = {name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1)) for name, own in labels.items()}
+        self._units = _Units(Groups.of(strata, len(patients.frame)), clusters)
 
     def _draw(self) -> Draw:
         return partial(_resample, self._units, None, self._entropy)

@@ -81,7 +81,8 @@ class Refit:
             table = report(estimator, *self.call) if getattr(final_step(estimator), "converged_", True) else None
         except (ValueError, ArithmeticError, RuntimeError, LookupError):
             table = None
-        if table is None:
+        # When a group is lost from a contrast or the coefficients, the others may be set against a new first one.
+        if table is None or (self.call[0] != "summary" and len(table) != len(self.table)):
             return Estimates(*np.full((2, len(self.table)), np.nan))
         labels = label_columns(self.table)
         if labels and not table[labels].equals(self.table[labels]):

@@ -73,8 +73,8 @@ def successes(target: Target, values: Array) -> tuple[np.ma.MaskedArray, Array]:
     if (affected := (n_failed > 0) & np.isfinite(target.estimate)).any():
         warn(
             f"Up to {n_failed[affected].max():,} of {len(values):,} resamples failed, in {affected.sum():,} of "
-            f"{len(affected):,} rows; see n_failed. In them a group or stratum was empty or ran out of follow-up, or "
-            "the fit did not converge. Intervals come from the rest, and may be too narrow. Use earlier times, wider "
-            "strata, stratify= or a simpler model."
+            f"{len(affected):,} rows; see n_failed. In them a group or stratum was empty or ran out of follow-up, the "
+            "fit did not converge, or a redrawn rate at the oldest age was so low that life never ended. Intervals "
+            "come from the rest, and may be too narrow. Use earlier times, wider strata, stratify= or a simpler model."
         )
     return np.ma.masked_array(np.where(failed, 0.0, values), failed | (len(values) - n_failed < 2)), n_failed
