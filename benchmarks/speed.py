@@ -15,6 +15,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -39,20 +40,22 @@ def elapsed(work):
     return time.perf_counter() - start
 
 
-def measure(job, arguments, keywords, runs):
+def measure(job, runs, beside):
     warnings.simplefilter("ignore")
-    work = getattr(_jobs, job)(*arguments, **keywords)
+    work, other = job(), beside and beside()
     gc.collect()
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
     before = megabytes("VmRSS")
     work()
-    return median(elapsed(work) for _ in range(runs)), megabytes("VmHWM") - before
+    memory = megabytes("VmHWM") - before
+    times = [(elapsed(work), elapsed(other) if other else 0) for _ in range(runs)]
+    return median(own for own, _ in times), memory, median(theirs for _, theirs in times)
 
 
-def ours(job, *arguments, runs=3, **keywords):
-    """Seconds and megabytes."""
+def ours(job, *arguments, runs=3, beside=None, **keywords):
+    """Seconds and megabytes, and the seconds of another job that takes turns with this one."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, job, arguments, keywords, runs).result()
+        return pool.submit(measure, partial(getattr(_jobs, job), *arguments, **keywords), runs, beside).result()
 
 
 def in_r(*arguments):
@@ -68,16 +71,10 @@ def cold_start(**environment):
 
 def row(job, result, unit, name, most=None):
     """One line of the table: the time in units of ``name``, beside the most that it should be."""
-    seconds, memory = result
+    seconds, memory = result[:2]
 
     def shown(ratio):
-        return (
-            f"{name} / {1 / ratio:.0f}"
-            if ratio < 0.02
-            else f"{ratio:.2g} {name}"
-            if ratio < 10
-            else f"{ratio:.0f} {name}"
-        )
+        return f"{name} / {1 / ratio:.0f}" if ratio < 0.01 else f"{ratio:.{2 if ratio < 10 else 3}g} {name}"
 
     target = "" if most is None else shown(most) + ("" if seconds / unit <= most else ", **missed**")
     peak = "" if memory is None else f"{memory:,.0f}"
@@ -96,7 +93,8 @@ def main():
     row("`popEpi::survtab`, the same by months", (in_r("survtab"), None), units[-1], "R")
     million = ours("nonparametric", n=1_000_000, runs=9)
     row("`PoharPerme`, 1,000,000 patients (M)", million, units[-1], "R", 0.25)
-    row("`PoharPerme`, 10,000,000 patients", ours("nonparametric", n=10_000_000), million[0], "M", 12)
+    result = ours("nonparametric", n=10_000_000, runs=7, beside=partial(_jobs.nonparametric, n=1_000_000))
+    row("`PoharPerme`, 10,000,000 patients", result, result[2], "M", 12)
     row("1,000,000 patients in 2,000 groups, ICSS weights", ours("many_groups"), units[-1], "R", 1.5)
     for label, name, keywords in (
         ("`StandardizedRS`, R1", "StandardizedRS", {"adjusted": True}),
@@ -104,8 +102,9 @@ def main():
         ("`ReferenceAdjustedCrude`, observed", "ReferenceAdjustedCrude", {}),
         ("`ReferenceAdjustedCrude`, adjusted", "ReferenceAdjustedCrude", {"adjusted": True}),
     ):
-        row(f"{label}, `colrec.csv`", ours("nonparametric", name, runs=200, **keywords), net[0], "P", 3)
-        row(f"{label}, 1,000,000 patients", ours("nonparametric", name, 1_000_000, **keywords), million[0], "M", 3)
+        for cohort, n, runs, unit in (("`colrec.csv`", None, 200, "P"), ("1,000,000 patients", 1_000_000, 5, "M")):
+            result = ours("nonparametric", name, n, runs=runs, beside=partial(_jobs.nonparametric, n=n), **keywords)
+            row(f"{label}, {cohort}", result, result[2], unit, 3)
 
     units.append(in_r("rs.surv"))
     row("`FlexibleParametricRS` fit, `colon.csv`", ours("flexible", runs=30), units[-1], "R", 0.04)

@@ -256,7 +256,7 @@ def test_logrank_test_ignores_a_difference_in_population_mortality(us):
 @pytest.mark.parametrize("how", ["strata", "weights"])
 @pytest.mark.parametrize("internal", [False, True])
 def test_standardising_a_period_is_not_misled_by_its_young_survivors(how, internal):
-    rng, n = np.random.default_rng(0), 100_000
+    rng, n = np.random.default_rng(0), 400_000
     old, date = rng.random(n) < 0.5, rng.uniform(1975, 1995, n)
     time = rng.exponential(1 / np.where(old, 0.4, 0.05))
     patients = pd.DataFrame(

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import dataclass
 
@@ -111,3 +112,19 @@ def _running(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
+def test_the_default_is_threads_unless_joblib_is_told_otherwise(bootstrap, monkeypatch):
+    draw, on_main = bootstrap._draw(), set()
+
+    def noting(index):
+        on_main.add(threading.current_thread() is threading.main_thread())
+        return draw(index)
+
+    monkeypatch.setattr(bootstrap, "_draw", lambda: noting)
+    bootstrap.summary([1])
+    assert on_main == {False}
+    with joblib.parallel_config(n_jobs=1):
+        bootstrap.summary([1])
+    assert on_main == {False, True}

@@ -213,6 +213,8 @@ def check_table(table: Any, name: str) -> RateTable:
 
 def _check_lifespans(people: People, follow_up: FollowUp) -> None:
     """Follow-up in the wrong unit makes patients reach ages that the population all but never does."""
+    if people.age.max() + follow_up.exit.max() <= IMPLAUSIBLE_AGE:
+        return
     suspect = people.age + follow_up.exit > IMPLAUSIBLE_AGE
     if not suspect.any():
         return

@@ -5,46 +5,59 @@ ages in the sample than from the deaths, and the usual martingale variance sees 
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernel import kernel, slices
+from .._kernel import kernel, one_blas_thread, slices, thread_map
 from .._types import Array
 from ._engine import integrate
 from ._steps import Steps, ratio
 from ._timeline import Timeline
 
 #: Influence values are held for this many patients × times at once.
-BATCH = 1 << 20
+_BATCH = 1 << 17
 #: A patient's weight and rates are taken at their means over stretches of at most this many years.
-_STRETCH = 0.5
+_STRETCH = 1.0
 
 
-class InfluenceSums:
-    """The sum of squared influence values, taken in batches of patients.
+def batches(n_patients: int, n_times: int) -> list[slice]:
+    return slices(n_patients, max(_BATCH // n_times, 256))
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How patients' influence values add up to a variance.
 
     Standardising by weights fixes each stratum's share, which takes the differences between strata out of the
-    variance. ``strata`` are then the patients' strata, and ``own_weight`` their sampling weights.
+    variance. ``strata`` are then the patients' strata, and ``own_weight`` their part in those shares.
     """
 
-    def __init__(self, n_times: int, count: Array, strata: Array | None, own_weight: Array) -> None:
-        self.count, self.strata, self.own_weight = count, strata, own_weight
-        self.size = 0 if strata is None else int(strata.max()) + 1
-        self.squares = np.zeros(n_times)
-        self.totals = np.zeros((2, self.size, n_times))
+    count: Array
+    strata: Array | None
+    own_weight: Array
 
-    def add(self, part: slice, influence: Array) -> None:
-        self.squares += self.count[part] @ influence**2
-        if self.strata is not None:
-            member = (self.strata[part] == np.arange(self.size)[:, None]) * self.count[part]
-            self.totals += [member @ influence, (member * self.own_weight[part]) @ influence]
+    def variance(self, n_times: int, of: Callable[[slice], Array]) -> Array:
+        """``of`` gives the influence values of one of the ``batches``, of shape (times, patients)."""
+        size = 0 if self.strata is None else int(self.strata.max()) + 1
 
-    def variance(self) -> Array:
+        def sums(part: slice) -> Array:
+            influence, count = of(part), self.count[part]
+            if self.strata is None:
+                return (influence**2 @ count)[None]
+            member = (self.strata[part] == np.arange(size)[:, None]) * count
+            return np.vstack(
+                [influence**2 @ count, member @ influence.T, (member * self.own_weight[part]) @ influence.T]
+            )
+
+        with one_blas_thread():
+            totals = np.sum(thread_map(sums, batches(len(self.count), n_times)), axis=0)
         if self.strata is None:
-            return self.squares
+            return totals[0]
         mass, mass_squares = (np.bincount(self.strata, self.count * self.own_weight**power) for power in (1, 2))
-        mean = self.totals[0] / np.where(mass > 0, mass, 1)[:, None]
-        return np.maximum(self.squares + (mean * (mean * mass_squares[:, None] - 2 * self.totals[1])).sum(axis=0), 0)
+        mean = totals[1 : size + 1] / np.where(mass > 0, mass, 1)[:, None]
+        return np.maximum(totals[0] + (mean * (mean * mass_squares[:, None] - 2 * totals[size + 1 :])).sum(axis=0), 0)
 
 
 @kernel
@@ -60,10 +73,10 @@ def _patient_integrals(
 ) -> Array:
     """∫w(r**·dT₀ + ρ·dT₁ + dT₂ + T₃·dN) over each patient's time at risk, up to each wanted stop.
 
-    ``tables`` has shape (slots, integrals, 4); the result has shape (patients, wanted stops, integrals).
+    ``tables`` has shape (slots, integrals, 4); the result has shape (integrals, wanted stops, patients).
     """
     entry, exit_, dead = follow_up
-    result = np.zeros((len(weight), wanted.sum(), tables.shape[1]))
+    result = np.zeros((tables.shape[1], wanted.sum(), len(weight)))
     total = np.zeros(tables.shape[1])
     for i in range(len(weight)):
         low, column = entry[i], 0
@@ -89,7 +102,7 @@ def _patient_integrals(
                 low = high
             if wanted[k]:
                 for j in range(len(total)):
-                    result[i, column, j] = total[j]
+                    result[j, column, i] = total[j]
                 column += 1
     return result
 
@@ -101,7 +114,7 @@ def other_cause_variance(
     times: Array,
     weight: Array,
     rates: tuple[Array, Array],
-    sums: InfluenceSums,
+    influence: Influence,
     *,
     years: bool,
 ) -> Array:
@@ -133,11 +146,13 @@ def other_cause_variance(
     stops = np.union1d(slots, timeline.slots(np.arange(0, time[-1], _STRETCH))).astype(np.int64)
     wanted, position = np.isin(stops, slots), np.unique(slots, return_inverse=True)[1]
     stacked, people = (np.ascontiguousarray(np.stack(tables, axis=1)), timeline.cohort.people.with_rates(rates[0]))
-    for part in slices(len(weight), BATCH // len(times)):
+
+    def of(part: slice) -> Array:
         follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part])
-        present = weight[part] * (sums.count[part] > 0)
+        present = weight[part] * (influence.count[part] > 0)
         integrals = _patient_integrals(
             people.take(part).arrays, rates[1], follow_up, present, time, stops, wanted, stacked
         )
-        sums.add(part, sum(integrals[:, position, j] * factor for j, factor in enumerate(factors)))  # type: ignore[arg-type]
-    return sums.variance()
+        return np.einsum("jt,jti->ti", factors, integrals[:, position])
+
+    return influence.variance(len(times), of)

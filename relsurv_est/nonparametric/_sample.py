@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import TIE, Array
 from ..cohort._cohort import Cohort
-from ._influence import InfluenceSums, other_cause_variance
+from ._influence import Influence, other_cause_variance
 from ._life_table import LifeTable
 from ._steps import Steps
 from ._support import Support, first_concentration
@@ -125,14 +125,15 @@ class Sample:
         else:
             steps = self._conditional(timeline, timeline.steps(self.weight, self.count, *self.rates, "product-limit"))
         first = 0 if request.given is None else timeline.slots(np.array([request.given]))[0] + 1
-        sums = self.influence_sums()
-        return other_cause_variance(timeline, steps, first, request.times, self.weight, self.rates, sums, years=years)
+        return other_cause_variance(
+            timeline, steps, first, request.times, self.weight, self.rates, self.influence(), years=years
+        )
 
-    def influence_sums(self) -> InfluenceSums:
+    def influence(self) -> Influence:
         cohort = self.cell.cohort
         new = cohort.entry <= TIE  # Those from whom the strata's shares were taken, if there are any.
         own_weight = cohort.weight * new if new.any() else cohort.weight
-        return InfluenceSums(len(self.cell.request.times), self.count, self.cell.strata, own_weight)
+        return Influence(self.count, self.cell.strata, own_weight)
 
     def followed(self) -> Array:
         """Which of the requested times lie within the follow-up.

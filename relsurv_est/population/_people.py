@@ -49,7 +49,7 @@ class People:
 
     def hazard_at(self, times: Array) -> Array:
         """Λ*(t) of shape (people, times), at rising times: one row of them for all, or one for each."""
-        return _walk.cumulative(*self.arrays, np.array(times, float, ndmin=2))
+        return _walk.cumulative(*self.arrays, np.array(times, float, ndmin=2, order="C"))
 
     def hazard_until(self, own_times: Array) -> Array:
         """Λ*(t) at each person's own time."""
@@ -89,7 +89,7 @@ class People:
         # Days counted at 365.241 a year drift against the calendar, so a day's overhang is no news.
         slack = 1.5 / 365
         early = self.year.min() < first - slack
-        late = axes.years is not None and (self.year + stop).max() > last + slack
+        late = self.year.max() + np.max(stop) > last + slack and (self.year + stop).max() > last + slack
         young = self.age.min() < axes.ages[0]
         if not (early or late or young):
             return False

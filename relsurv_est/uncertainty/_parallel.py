@@ -30,7 +30,8 @@ def run(task: Callable[[int], Array], count: int, n_patients: int, n_jobs: int |
     """
     from tqdm import tqdm
 
-    backend, configured = get_active_backend(prefer="threads")
+    # Asked with a preference, joblib would report one job even when none is configured.
+    backend, configured = get_active_backend(prefer="threads")[0], get_active_backend()[1]
     if n_jobs is None:
         n_jobs = -1 if configured is None else configured
     shared: Any = task
