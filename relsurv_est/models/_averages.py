@@ -1,18 +1,16 @@
 """A model's predictions averaged over groups of people: the ``Evaluator`` of every regression model."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
 from .._kernel import one_blas_thread
 from .._types import Array
 from ..cohort._standardization import Standardization
 from ..columns._labels import Groups
 from ..reporting._query import Detail, Estimates
-from ._means import RECIPES, Mean, Patients, conditional
+from ._means import RECIPES, Mean, Patients, Wanted, conditional
 from ._newton import Optimum, Resample
 
 
@@ -33,27 +31,10 @@ class Model(Protocol):
     def _solve(self, counts: Array | None, rates: Array | None, detail: Detail) -> Solution | None:
         """None if the fit fails."""
 
-    def _means(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        detail: Detail,
-    ) -> dict[str, Mean]:
+    def _means(self, solution: Solution, wanted: Wanted, detail: Detail) -> dict[str, Mean]:
         """The named means, with gradients along directions in which the fit's errors are independent and of size 1."""
 
-    def _means_by_cell(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        *,
-        direct: bool,
-    ) -> dict[str, Mean] | None:
+    def _means_by_cell(self, solution: Solution, wanted: Wanted, *, direct: bool) -> dict[str, Mean] | None:
         """The same with gradients in the cells' rates, if the model has them. ``direct``: the people live by them."""
 
 
@@ -99,11 +80,13 @@ class Averages:
 
         names = {name for measure in self.measures for name in RECIPES[measure][0]}
         names |= {"alive"} if self.given is not None and "other" in names else set()
-        times = self.times if self.given is None else np.append(self.times, self.given)
+        wanted = Wanted(
+            patients, weight, names, self.times if self.given is None else np.append(self.times, self.given)
+        )
         by_cell = None
         if Detail.BY_CELL in detail:
-            by_cell = self.model._means_by_cell(solution, patients, weight, names, times, direct=self.redrawn)
-        means = by_cell or self.model._means(solution, patients, weight, names, times, detail)
+            by_cell = self.model._means_by_cell(solution, wanted, direct=self.redrawn)
+        means = by_cell or self.model._means(solution, wanted, detail)
         means = means if self.given is None else conditional(means)
         recipes = [RECIPES[measure] for measure in self.measures]
         results = [recipe(self.times, *(means[name] for name in needs)) for needs, recipe in recipes]
@@ -140,18 +123,3 @@ class Coefficients:
 
     def reached(self) -> Array:
         return self.model._reached()
-
-
-def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:
-    """The settings that ``at=`` stands for and, if it is a list, the columns that label them."""
-    settings = [at or {}] if at is None or isinstance(at, Mapping) else at
-    if not (isinstance(settings, Sequence) and settings and all(isinstance(one, Mapping) for one in settings)):
-        raise ValueError(
-            f"at must be a dictionary of values, such as {{'sex': 'male'}}, or a list of them, not {at!r}."
-        )
-    if any(np.ndim(value) > 0 for one in settings for value in one.values()):
-        raise ValueError(
-            "Each value in at= is given to everyone, so it must be single. For several, pass a list of dictionaries."
-        )
-    names = dict.fromkeys(name for one in settings for name in one) if settings is at else {}
-    return list(settings), {name: pd.Index([one.get(name, "as observed") for one in settings]) for name in names}

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernel import kernel, slices, thread_map
 from .._types import TIE, Array
-from ._means import Mean, Patients
+from ._means import Mean, Patients, Wanted
 from ._quadrature import Panels
 from ._terms import Terms
 
@@ -117,10 +117,9 @@ class _Batch:
         return means
 
 
-def excess_means(
-    curve: Curve, beta: Array, patients: Patients, weight: Array, names: Collection[str], times: Array, gradients: bool
-) -> dict[str, Mean]:
-    """The named means for each group, whose weights sum to 1. Gradients are with respect to the coefficients."""
+def excess_means(curve: Curve, beta: Array, wanted: Wanted, gradients: bool) -> dict[str, Mean]:
+    """The means, with any gradients taken with respect to the coefficients."""
+    patients, weight, names, times = wanted
     panels = Panels(times, curve.kinks) if set(names) & set(_INTEGRALS) else None
 
     def task(part: slice) -> dict[str, Mean]:

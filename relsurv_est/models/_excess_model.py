@@ -1,6 +1,6 @@
 """What the excess-hazard models share."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from ..reporting._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
 from ..reporting._query import Detail
 from ._averages import Solution
 from ._excess import Curve, excess_means
-from ._means import Mean, Patients
+from ._means import Mean, Wanted
 from ._predictive import PredictiveModel
 from ._sensitivity import direct_by_cell, theta_by_cell
 
@@ -35,40 +35,24 @@ class ExcessHazardModel(PredictiveModel):
     def _reached(self) -> Array:
         return np.bincount(self._cohort.cells_at_death(), minlength=self._table._rates.size) > 0
 
-    def _means(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        detail: Detail,
-    ) -> dict[str, Mean]:
-        means = excess_means(
-            self._relative_survival(), solution.beta, patients, weight, names, times, Detail.SE in detail
-        )
+    def _means(self, solution: Solution, wanted: Wanted, detail: Detail) -> dict[str, Mean]:
+        means = excess_means(self._relative_survival(), solution.beta, wanted, Detail.SE in detail)
         return (
             {name: Mean(mean.value, mean.gradient @ solution.root) for name, mean in means.items()}
             if Detail.SE in detail
             else means
         )
 
-    def _means_by_cell(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        *,
-        direct: bool,
-    ) -> dict[str, Mean] | None:
-        if patients.n_groups * len(times) * len(names) * self._table._rates.size > _MOST_DERIVATIVES:
+    def _means_by_cell(self, solution: Solution, wanted: Wanted, *, direct: bool) -> dict[str, Mean] | None:
+        if (
+            wanted.patients.n_groups * len(wanted.times) * len(wanted.names) * self._table._rates.size
+            > _MOST_DERIVATIVES
+        ):
             return None
         curve, beta = self._relative_survival(), solution.beta
         slopes = self._basis.transform @ theta_by_cell(self._likelihood, solution, self._cohort)
-        own = direct_by_cell(curve, beta, patients, weight, names, times) if direct else {}
-        means = excess_means(curve, beta, patients, weight, names, times, True)
+        own = direct_by_cell(curve, beta, wanted) if direct else {}
+        means = excess_means(curve, beta, wanted, True)
         return {name: Mean(mean.value, mean.gradient @ slopes + own.get(name, 0.0)) for name, mean in means.items()}
 
     def plot_fit(

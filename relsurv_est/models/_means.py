@@ -1,7 +1,8 @@
 """Weighted means over groups of people, with their gradients, and the measures made from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ class Patients:
         """A run of them, with its groups numbered from 0."""
         group = self.group[part] - self.group[part.start]
         return Patients(self.covariates[part], self.people and self.people.take(part), group, int(group[-1]) + 1)
+
+
+class Wanted(NamedTuple):
+    """Some of the means that ``RECIPES`` name, at some times, over patients whose weights sum to 1 in each group."""
+
+    patients: Patients
+    weight: Array
+    names: Collection[str]
+    times: Array
 
 
 @dataclass(frozen=True)

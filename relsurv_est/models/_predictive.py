@@ -1,6 +1,6 @@
 """Predictions from a regression model: marginal and conditional, as tables and as plots."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from .._types import Array
 from ..cohort._cohort import check_table
 from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
-from ..columns._frame import column, loose_name, no_column, used_columns
+from ..columns._frame import column, loose_name, used_columns
 from ..columns._labels import Groups
 from ..columns._numbers import numbers
 from ..population._subjects import Subjects
@@ -21,10 +21,11 @@ from ..population._table import RateTable
 from ..reporting._curves import plot_curves
 from ..reporting._measures import LIFETIME, YEARS_LOST
 from ..reporting._query import Detail, Query
-from ._averages import Averages, Solution, scenarios
+from ._averages import Averages, Solution
 from ._design import variables
-from ._means import Mean, Patients
+from ._means import Mean, Patients, Wanted
 from ._regression import Regression
+from ._scenarios import check_table_follows, refuse_unused, scenarios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,27 +36,10 @@ _NET = ("relative_survival", "excess_hazard")
 
 @dataclass(repr=False, eq=False)
 class PredictiveModel(Regression):
-    def _means(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        detail: Detail,
-    ) -> dict[str, Mean]:
+    def _means(self, solution: Solution, wanted: Wanted, detail: Detail) -> dict[str, Mean]:
         raise NotImplementedError
 
-    def _means_by_cell(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        *,
-        direct: bool,
-    ) -> dict[str, Mean] | None:
+    def _means_by_cell(self, solution: Solution, wanted: Wanted, *, direct: bool) -> dict[str, Mean] | None:
         return None
 
     def summary(
@@ -303,45 +287,14 @@ class PredictiveModel(Regression):
             return subjects
         fitted, designs = self._patients.frame, filter(None, (self._covariates.main, self._covariates.tvc))
         ages, dates = (used_columns(fitted, option) for option in (self.birth_date or self.age, self.date))
-        used: set[Any] = {*ages, *dates, *(name for design in designs for name in variables(design.text, fitted))}
-        used |= {loose_name(fitted, name) for name in (table or self._table).strata}
-        for name in setting:
-            if name not in fitted.columns and name not in used:
-                raise no_column(name, fitted, "at=")
-            if name not in used:
-                raise ValueError(
-                    f"at= sets {name!r}, which neither the model nor the life table uses. Set one of "
-                    f"{listed(sorted(map(str, used)))}."
-                )
+        terms = (name for design in designs for name in variables(design.text, fitted))
+        strata = (loose_name(fitted, name) for name in (table or self._table).strata)
+        refuse_unused(setting, fitted, {*ages, *dates, *terms, *strata})
         if table is not None:
-            people = self._cohort.people
-            if not setting.keys() & ages and (twin := _tracking(fitted, setting, people.age)):
-                raise ValueError(
-                    f"at= sets {twin!r}, which is the patients' age, but the life table takes its age from "
-                    f"{listed(ages)}. Set that too, or fit with age={twin!r}."
-                )
-            if (
-                not setting.keys() & dates
-                and table.years is not None
-                and (twin := _tracking(fitted, setting, people.year))
-            ):
-                warn(
-                    f"at= sets {twin!r} in the model, but the life table keeps each patient's own year. To move it "
-                    f"too, also set {listed(dates)}."
-                )
+            check_table_follows(setting, fitted, self._cohort.people, ages, dates if table.years is not None else None)
         return self._subjects(subjects.frame.assign(**setting))
 
     def _new_covariates(self, subjects: Subjects) -> Array:
         matrix = self._covariates.matrix(subjects)
         self._covariate_basis.warn_if_not_estimable(matrix)
         return matrix
-
-
-def _tracking(frame: pd.DataFrame, names: Iterable[str], values: Array) -> str | None:
-    """One of these columns that is, in any unit and however rounded, the same quantity as ``values``."""
-    for name in names:
-        if name in frame.columns and frame[name].dtype.kind in "iuf":
-            with np.errstate(invalid="ignore", divide="ignore"):
-                if abs(np.corrcoef(numbers(frame[name]), values)[0, 1]) > 0.95:
-                    return name
-    return None

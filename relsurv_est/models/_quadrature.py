@@ -11,6 +11,7 @@ import numpy as np
 
 from .._kernel import kernel
 from .._types import TIE, Array
+from ..nonparametric._series import REACH, exponential
 from ..population._people import People
 from ..population._walk import band, cross
 
@@ -58,17 +59,19 @@ def _moments(
     moments, last_alive = np.zeros((len(age), len(edges) - 1, ORDER)), np.empty(len(age))
     used = 1
     for i in range(len(age)):
-        a, y, t, alive = band(age_ends, age[i]), band(year_ends, year[i]), 0.0, 1.0
+        own_age, own_year, own_rates = age[i], year[i], rates[stratum[i]]
+        a, y, t, alive = band(age_ends, own_age), band(year_ends, own_year), 0.0, 1.0
         for panel in range(len(edges) - 1):
             end, stretch = edges[panel + 1], 2 / (edges[panel + 1] - edges[panel])
             m0 = m1 = m2 = m3 = 0.0
             while t < end and alive > _EXTINCT:
-                rate = rates[stratum[i], y, a]
-                most = 0.1 if alive > 1e-2 else 0.5 if alive > 1e-5 else 2.0
+                rate = own_rates[np.uint64(y), np.uint64(a)]
+                most = 0.1 if alive > 1e-2 else 0.4 if alive > 1e-4 else 2.0
                 limit = t + most / rate if rate * (end - t) > most else end
-                stop, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], limit, a, y)
+                stop, a, y = cross(age_ends[np.uint64(a)] - own_age, year_ends[np.uint64(y)] - own_year, limit, a, y)
                 if stop > t:
-                    decay = math.exp(-rate * (stop - t) / 2)
+                    z = -rate * (stop - t) / 2
+                    decay = exponential(z) if z > -REACH else math.exp(z)
                     first = alive * (stop - t) * (rate / 6 if of_death else 1 / 6)
                     middle, last = 4 * first * decay, first * decay * decay
                     x0, x2 = 1 - (end - t) * stretch, 1 - (end - stop) * stretch

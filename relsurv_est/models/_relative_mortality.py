@@ -1,6 +1,6 @@
 """What the models that multiply the population's hazard share: their likelihoods, and predictions from them."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +16,7 @@ from ..reporting._query import Detail
 from ._averages import Solution
 from ._cox import Baseline, CoxLikelihood, Spans, from_the_end
 from ._design import INTERCEPT
-from ._means import Mean, Patients
+from ._means import Mean, Patients, Wanted
 from ._newton import Likelihood, Resample
 from ._poisson import PoissonLikelihood, plain_block
 from ._predictive import PredictiveModel
@@ -77,15 +77,8 @@ class RelativeMortalityModel(PredictiveModel):
     def _family(self) -> str:
         return "constant-baseline" if self._parametric else "Cox"
 
-    def _means(
-        self,
-        solution: Solution,
-        patients: Patients,
-        weight: Array,
-        names: Collection[str],
-        times: Array,
-        detail: Detail,
-    ) -> dict[str, Mean]:
+    def _means(self, solution: Solution, wanted: Wanted, detail: Detail) -> dict[str, Mean]:
+        patients, weight, names, times = wanted
         likelihood, baseline = self._likelihood, None
         covariates = patients.covariates
         if isinstance(likelihood, CoxLikelihood):

@@ -4,7 +4,6 @@ A table of raw counts has thousands of cells, too many to nudge one by one. A ra
 way of the deaths in its cell, and directly, on the expected survival of everyone who passes through it.
 """
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..cohort._cohort import Cohort
 from ..population import _walk
 from ._averages import Solution
 from ._excess import Curve
-from ._means import Patients
+from ._means import Wanted
 from ._newton import Likelihood
 
 #: The direct effect is integrated on a grid whose steps grow by this factor, which holds its error under 0.1%.
@@ -36,10 +35,9 @@ def theta_by_cell(likelihood: Likelihood, solution: Solution, cohort: Cohort) ->
     return np.linalg.pinv(point[2], hermitian=True) @ [np.bincount(cells, column, rates.size) for column in change.T]
 
 
-def direct_by_cell(
-    curve: Curve, beta: Array, patients: Patients, weight: Array, names: Collection[str], times: Array
-) -> dict[str, Array]:
+def direct_by_cell(curve: Curve, beta: Array, wanted: Wanted) -> dict[str, Array]:
     """For fixed coefficients, the derivatives of those means that hold S*, of shape (groups, times, cells)."""
+    patients, weight, names, times = wanted
     everyone = patients.people
     names = [name for name in names if name not in ("relative", "density")]
     if everyone is None or not names:

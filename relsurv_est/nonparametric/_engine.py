@@ -18,7 +18,7 @@ import numpy as np
 
 from .._kernel import add_to_row, inline, kernel
 from .._types import Array
-from ..population._walk import band, cross
+from ..population._walk import band, bisect, cross
 from ._series import REACH, TERMS, antiderivative, coefficients, exponential, polynomial, row_of
 
 #: Rows of the result. Each is a sum over the patients at risk in a slot, and so adds up over patients.
@@ -56,15 +56,7 @@ def first_after(grid: Array, lookup: Array, scale: float, t: float) -> int:
     bucket = _U(_I(t * scale))
     low = lookup[bucket]
     low += grid[_U(low)] <= t
-    if grid[_U(low)] <= t:
-        high = lookup[bucket + _U(1)]
-        while low < high:
-            middle = (low + high) // 2
-            if grid[middle] <= t:
-                low = middle + 1
-            else:
-                high = middle
-    return low
+    return bisect(grid, t, _I(low), _I(lookup[bucket + _U(1)])) if grid[_U(low)] <= t else _I(low)
 
 
 @kernel

@@ -13,6 +13,18 @@ from .._types import Array
 
 
 @inline
+def bisect(values: Array, x: float, low: int, high: int) -> int:
+    """The first position from ``low`` whose value is above ``x``, or else ``high``."""
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] <= x:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inline
 def band(ends: Array, x: float) -> int:
     """The band that holds ``x``. Counting back from the last band finds a one-year band without a search."""
     last = len(ends) - 1
@@ -21,14 +33,7 @@ def band(ends: Array, x: float) -> int:
     guess = max(int(last + (x - ends[np.uint64(last - 1)])), 0)
     if x < ends[np.uint64(guess)] and (guess == 0 or ends[np.uint64(guess - 1)] <= x):
         return guess
-    low, high = 0, last
-    while low < high:
-        middle = (low + high) // 2
-        if ends[middle] <= x:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return bisect(ends, x, 0, last)
 
 
 @inline
