@@ -51,7 +51,7 @@ def save(path, item):
 
 
 def ratetable(cuts, *, year=365.241, old=False, factor=(0, 0, 1), **attributes):
-    labels, names = ([vector(list(map(str, axis))) for axis in (AGES, YEARS, SEXES)], vector(["age", "year", "sex"]))
+    labels, names = [vector(list(map(str, axis))) for axis in (AGES, YEARS, SEXES)], vector(["age", "year", "sex"])
     if old:
         attributes |= {"dimnames": vector(labels), "dimid": names, "factor": vector(factor)}
     else:

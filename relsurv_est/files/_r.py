@@ -140,7 +140,7 @@ def _cells(table: _Ratetable) -> pd.DataFrame:
     """A ratetable's strata, year, age and yearly rate, with one row a cell."""
     attributes = table.attributes
     with parsing("an R ratetable"):
-        rates, labels, cuts = (_floats(np.asarray(table.values)), attributes["dimnames"], attributes["cutpoints"])
+        rates, labels, cuts = _floats(np.asarray(table.values)), attributes["dimnames"], attributes["cutpoints"]
         names = [str(name) for name in (labels if isinstance(labels, dict) else attributes["dimid"])]
         labels, cuts = (list(part.values()) if isinstance(part, dict) else part for part in (labels, cuts))
         dimensions = [

@@ -65,7 +65,7 @@ _NO_FACTORS = np.empty((0, 0))
 
 class _Batch:
     def __init__(self, curve: Curve, beta: Array, patients: Patients, weight: Array, gradients: bool) -> None:
-        self.curve, self.beta, self.patients, self.weight, self.gradients = (curve, beta, patients, weight, gradients)
+        self.curve, self.beta, self.patients, self.weight, self.gradients = curve, beta, patients, weight, gradients
 
     def mean(self, curve: Values, factors: Array = _NO_FACTORS, adding: Array | None = None) -> Mean:
         """The groups' sums of curve × factors, with the times then combined by the matrix ``adding``."""

@@ -74,7 +74,7 @@ def _derivatives(eta: Array, deaths: Array, exposure: Array, background: Array |
     hazard = np.exp(np.clip(eta, -600, 300))
     total, expected = background + hazard, exposure * hazard
     share = hazard / total
-    return (deaths * np.log(total) - expected, deaths * share - expected, expected - deaths * share * (1 - share))
+    return deaths * np.log(total) - expected, deaths * share - expected, expected - deaths * share * (1 - share)
 
 
 def plain_block(covariates: Array, deaths: Array, risk: Callable[[Array | None], tuple[Array, Array | float]]) -> Block:

@@ -166,7 +166,7 @@ class PopMortModel(LikelihoodFit):
         self._groups = groups = cells.groups(as_list(self.by), "by=")
         fits, expected = [], np.zeros(len(deaths))
         for code, own in enumerate(members(groups.codes, groups.size)):
-            design, where = (Design(sides(self.formula)[1]), f" for {groups.name(code)}" if groups.labels else "")
+            design, where = Design(sides(self.formula)[1]), f" for {groups.name(code)}" if groups.labels else ""
             used = exposure[own] > 0
             if not deaths[own][used].any():
                 raise ValueError(

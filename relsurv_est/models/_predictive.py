@@ -201,7 +201,7 @@ class PredictiveModel(Regression):
         check_given(given, check_times(times, endless=all(lifetime)))
         return np.atleast_1d(times)
 
-    def _query(  # type: ignore[override]
+    def _query(
         self,
         times: Any,
         measure: Any,

@@ -146,7 +146,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
         self._check_fitted()
         kept = self._basis.kept
         terms = pd.Index(self._terms.names, dtype=object)[kept]
-        query = Query({"term": terms}, ["coefficient"], np.zeros(1), Coefficients(self, kept))  # type: ignore[arg-type]
+        query = Query({"term": terms}, ["coefficient"], np.zeros(1), Coefficients(self, kept))
         table = self._tabulate(query, level, None).drop(columns=["measure", "time"]).set_index("term")
         return with_wald_tests(table, self._has_ratio()[kept])
 

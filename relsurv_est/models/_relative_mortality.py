@@ -123,7 +123,7 @@ class RelativeMortalityModel(PredictiveModel):
         expected, alive = np.zeros((2, size))
         by_beta, by_jump = np.zeros((size, covariates.shape[1] * errors)), np.zeros((size * errors, n_jumps))
         for part in slices(len(weight), _BATCH):
-            people, group, w, x = (patients.people.take(part), patients.group[part], weight[part], covariates[part])
+            people, group, w, x = patients.people.take(part), patients.group[part], weight[part], covariates[part]
             hazard = population = people.hazard_at(np.array([t]))[:, 0]
             if baseline is not None:
                 differences = self._spans(people, np.zeros(len(w)), np.full(len(w), t)).differences(

@@ -45,7 +45,7 @@ class StandardizedRS(NonParametricEstimator):
 
     References
     ----------
-    Sasieni and Brentnall (2017). On standardized relative survival. Biometrics 73, 473-482.
+    Sasieni and Brentnall (2017). On standardized relative survival. Biometrics.
     """
 
     reference_table: RateTable | None = None
@@ -148,7 +148,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
         if self._reference is None and self._layout.standardization is None:
             raise ValueError("Nothing is adjusted in this fit. Give it a reference_table or a standard.")
         observed = copy.copy(self)
-        observed._reference, observed._layout = (None, Layout(self._cohort, self._groups, None, False, None, None))
+        observed._reference, observed._layout = None, Layout(self._cohort, self._groups, None, False, None, None)
         grid, measures = self._curve_times(times, None), ["all_cause_death", "crude_disease"]
         before, after = (fit._query(grid, measures).values() for fit in (observed, self))
         return plot_adjustment(before, after, list(self._groups.labels), ax)

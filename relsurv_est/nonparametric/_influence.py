@@ -145,7 +145,7 @@ def other_cause_variance(
         factors = [time[slots], -lost[slots], -np.ones(len(slots))]
     stops = np.union1d(slots, timeline.slots(np.arange(0, time[-1], _STRETCH))).astype(np.int64)
     wanted, position = np.isin(stops, slots), np.unique(slots, return_inverse=True)[1]
-    stacked, people = (np.ascontiguousarray(np.stack(tables, axis=1)), timeline.cohort.people.with_rates(rates[0]))
+    stacked, people = np.ascontiguousarray(np.stack(tables, axis=1)), timeline.cohort.people.with_rates(rates[0])
 
     def of(part: slice) -> Array:
         follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part])

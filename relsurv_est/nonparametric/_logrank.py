@@ -18,7 +18,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
     """
     if groups.size < 2:
         raise ValueError("The test needs two or more groups. Put a grouping column on the right of the formula.")
-    score, total, covariance = (np.zeros(groups.size), np.zeros(groups.size), np.zeros((groups.size, groups.size)))
+    score, total, covariance = np.zeros(groups.size), np.zeros(groups.size), np.zeros((groups.size, groups.size))
     for rows in members(strata.codes, strata.size):
         part = cohort.take(rows)
         timeline = Timeline(part, np.array([part.exit.max()]), np.empty(0), fine=True)

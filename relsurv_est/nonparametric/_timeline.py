@@ -101,7 +101,7 @@ class Timeline:
         if rough.size == 0:
             return None
         counts = np.ceil(parts[rough] * min(1, _MOST_ADDED / parts[rough].sum())).astype(int)
-        slot, within = (rough.repeat(counts), np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts))
+        slot, within = rough.repeat(counts), np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
         added = self.time[slot - 1] + (self.time[slot] - self.time[slot - 1]) * within / counts.repeat(counts)
         return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]))
 

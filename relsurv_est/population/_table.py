@@ -241,7 +241,7 @@ class RateTable:
         People age through calendar time, and the table's last year and last age are carried on. For period
         life expectancy, use ``table.at_year(year).life_expectancy(X)``.
         """
-        frame, limit = (as_frame(X), math.inf if horizon is None else check_number("horizon", horizon, zero=True))
+        frame, limit = as_frame(X), math.inf if horizon is None else check_number("horizon", horizon, zero=True)
         people = self._follow(Subjects(frame, age, date, birth_date), limit)
         people.check_cover(self._axes, 0.0, 0.0)
         result = pd.Series(_walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy")

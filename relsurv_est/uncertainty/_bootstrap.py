@@ -122,7 +122,7 @@ class CohortBootstrap(Resampling):
                 f"A {self.interval} interval is the same on every scale. Leave ci= out, or use interval='normal'."
             )
         values, n_failed = successes(target, target.evaluate_many(self._draw(), self.n_resamples))
-        se, z = (values.std(axis=0, ddof=1).filled(np.nan), normal_quantile(target.level) * np.array([[-1.0], [1.0]]))
+        se, z = values.std(axis=0, ddof=1).filled(np.nan), normal_quantile(target.level) * np.array([[-1.0], [1.0]])
         if self.interval == "normal":
             lower, upper = target.estimate + z * se if target._ci is None else target.interval(se)
         else:

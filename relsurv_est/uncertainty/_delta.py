@@ -73,7 +73,7 @@ class PopMortDelta(Uncertainty):
     def quantify(self, target: Target) -> Mapping[str, Array]:
         target._require_se(type(self).__name__)
         table = self._redrawable_table()
-        sampling, sources = (table._distribution(), np.unique(table._source.ravel()[target._evaluator.reached()]))
+        sampling, sources = table._distribution(), np.unique(table._source.ravel()[target._evaluator.reached()])
         directions = sampling.directions(sources[sources >= 0])
         if directions.size == 0:
             return {"se": target.se}
