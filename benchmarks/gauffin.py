@@ -103,7 +103,7 @@ def widening(cohort, joint):
 
 
 def main():
-    chosen = options(__doc__, resamples=1000)
+    chosen = options(__doc__, resamples=5000)
     patients = pd.read_csv(data_file("colon.csv"), parse_dates=["diagnosis"]).query("age >= 15")
     counts = hmd_counts("FIN").query("1970 <= year <= 2000 and 15 <= age <= 99")
     warnings.filterwarnings("ignore", "Dropped as aliased")

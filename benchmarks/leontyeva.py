@@ -88,7 +88,7 @@ def compare(model, patients, chosen, with_delta):
 
 
 def main():
-    chosen = options(__doc__, resamples=200)
+    chosen = options(__doc__, resamples=1000)
     rng = np.random.default_rng(chosen.seed)
     national = hmd_counts("SWE").query("1975 <= year <= 2017 and 18 <= age <= 99")
     regional, shares, levels = simulate_regions(rng, national)

@@ -44,6 +44,11 @@ def listed(values: Iterable[Any], most: int = 8, *, quote: bool = True, separato
     return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
 
 
+def first_line(error: Exception) -> str:
+    """Another library's message without what follows it, which for formulaic is terminal colour codes."""
+    return str(error).partition("\n")[0]
+
+
 def counted(count: int, noun: str) -> str:
     """``1 row`` or ``2 rows``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -113,7 +113,8 @@ def test_interval_scales(cohort, us):
 
 def test_survival_above_one_is_kept_and_gets_a_log_interval():
     patients = pd.DataFrame({"age": 60, "time": [0.5] + [3] * 19, "dead": [1] + [0] * 19})
-    row = rs.PoharPerme(EVERYONE, constant_table(0.2)).fit(patients).summary([2]).iloc[0]
+    with pytest.warns(rs.RelativeSurvivalWarning, match="clearly above 1 from time 2"):
+        row = rs.PoharPerme(EVERYONE, constant_table(0.2)).fit(patients).summary([2]).iloc[0]
     assert row.estimate == approx(0.95 * np.exp(0.4))
     assert row.upper == approx(row.estimate * np.exp(Z / 20))
 

@@ -166,3 +166,9 @@ def test_a_wide_table_that_does_not_say_what_it_holds_draws_a_warning(tmp_path):
     (tmp_path / "wide.csv").write_text("age,1990,1991\n60,0.01,0.02\n61,0.03,0.04\n")
     with pytest.warns(RelativeSurvivalWarning, match="taken as rates"):
         assert RateTable.read(tmp_path / "wide.csv").rate(age=61, year=1990) == 0.03
+
+
+def test_merged_cells_in_a_wide_sheet_are_filled_down(us, tmp_path):
+    cells = us.to_frame().query("year >= 2012").reset_index(drop=True)
+    cells.pivot(index=["sex", "age"], columns="year", values="rate").to_excel(tmp_path / "wide.xlsx")
+    pd.testing.assert_frame_equal(RateTable.read(tmp_path / "wide.xlsx", cells="rate").to_frame(), cells)

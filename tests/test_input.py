@@ -276,9 +276,12 @@ def test_spellings_of_one_label_make_one_group(cohort, us, clean):
     ],
 )
 def test_a_term_that_reads_other_rows_cannot_be_predicted(cohort, us, name, term):
-    fit = getattr(rs, name)(f"Surv(time, dead) ~ {term}", us, max_time=3).fit(cohort)
-    with pytest.raises(ValueError, match="depends on the other rows"):
-        fit.predict(cohort[:5], [1])
+    for seed in range(4):
+        fit = getattr(rs, name)(f"Surv(time, dead) ~ {term}", us, max_time=3).fit(
+            cohort.sample(frac=1, random_state=seed)
+        )
+        with pytest.raises(ValueError, match="depends on the other rows"):
+            fit.predict(cohort[:5], [1])
 
 
 def test_terms_that_remember_the_fit_can_be(cohort, us):
@@ -292,3 +295,33 @@ def test_terms_that_remember_the_fit_can_be(cohort, us):
 
 def test_a_row_of_weight_0_is_as_good_as_absent(cohort, us):
     assert results(cohort, us, weights="time < 9") == approx(results(cohort.query("time < 9"), us))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(stage.map({'early': 0, 'late': 2}))",
+        "I(ordered.cat.codes)",
+        "I(ordered > 'early')",
+        "C(gappy.fillna('late'))",
+        "I(number.fillna(1))",
+        "I(number.isna())",
+    ],
+)
+def test_a_term_computes_with_a_column_as_the_user_holds_it(cohort, us, clean, term):
+    early = cohort.stage == "early"
+    cohort = cohort.assign(
+        ordered=pd.Categorical(cohort.stage, ordered=True),
+        gappy=cohort.stage.where(early),
+        number=np.where(early, 0, np.nan),
+    )
+    fit = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {term}", us, df=2).fit(cohort)
+    assert fit.log_likelihood_ == approx(clean.expected[1])
+    for row in (early.idxmax(), early.idxmin()):
+        assert fit.predict(cohort.loc[[row]], [5])[5].item() == approx(fit.predict(cohort, [5])[5][row])
+
+
+@pytest.mark.parametrize("labels", [["F", "W"], ["M", "F", "W"], ["boys", "girls", "men", "women"]])
+def test_words_for_a_sex_are_distinct_labels_in_another_column(cohort, us, labels):
+    fit = rs.EdererII("Surv(time, dead) ~ region", us).fit(cohort.assign(region=np.resize(labels, len(cohort))))
+    assert list(fit.summary([1]).region) == sorted(labels)

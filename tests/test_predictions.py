@@ -149,16 +149,35 @@ def test_a_marginal_measure_holds_no_array_of_patients_by_times(flexible, cohort
     assert peak < len(many) * 100 * 8
 
 
-def test_at_never_moves_the_model_but_not_the_life_table_in_silence(cohort, us):
-    cohort = cohort.assign(born=cohort.date - pd.to_timedelta(cohort.age * 365.241, unit="D"), year=cohort.date.dt.year)
-    fit = rs.FlexibleParametricRS("Surv(time, dead) ~ age + year", us, df=1, birth_date="born").fit(cohort)
-    assert fit.contrast([5], at=[{"age": 50}, {"age": 80}]).estimate.item() < 0
-    with pytest.raises(ValueError, match="takes its age from 'born'"):
-        fit.summary(measure="life_expectancy", at={"age": 80})
-    with pytest.warns(rs.RelativeSurvivalWarning, match="keeps each patient's own year"):
-        fit.summary(measure="life_expectancy", at={"year": 2000})
+@pytest.mark.parametrize(
+    ("terms", "options", "setting", "twin"),
+    [
+        ("age", {"birth_date": "born"}, {"age": 80}, "born"),
+        ("year", {}, {"year": 2000}, "date"),
+        ("year", {}, {"date": 2000.5}, "year"),
+        ("female", {}, {"female": 1}, "sex"),
+        ("centred", {}, {"age": 80}, "centred"),
+        ("old", {}, {"old": True}, "age"),
+    ],
+)
+def test_at_never_moves_one_of_two_twin_columns_in_silence(cohort, us, terms, options, setting, twin):
+    born = cohort.date - pd.to_timedelta(cohort.age * 365.241, unit="D")
+    cohort = cohort.assign(
+        born=born,
+        year=cohort.date.dt.year,
+        female=1 * (cohort.sex == "female"),
+        centred=cohort.age - 60,
+        old=cohort.age >= 65,
+    )
+    fit = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", us, df=1, **options).fit(cohort)
+    with pytest.warns(rs.RelativeSurvivalWarning, match=f"but '{twin}', which goes with it"):
+        fit.summary(measure="life_expectancy", at=setting)
+    assert fit.summary(measure="life_expectancy", at={**setting, twin: cohort[twin][0]}).estimate.item() > 0
+
+
+def test_a_misspelt_option_is_named(flexible, cohort):
     with pytest.raises(ValueError, match="Did you mean 'data'"):
-        fit.contrast([5], dta=cohort)
+        flexible.contrast([5], dta=cohort)
 
 
 def test_an_average_over_late_entrants_draws_a_warning(cohort, us):

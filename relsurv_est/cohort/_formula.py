@@ -5,6 +5,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from .._checks import first_line
 from ..columns._frame import unquote
 
 _EXAMPLE = "Write it as 'Surv(time, event) ~ covariates' or 'Surv(time, event, entry=...) ~ covariates'."
@@ -69,7 +70,7 @@ def grouping(right: str) -> tuple[str, ...]:
     except (FormulaicError, SyntaxError, AttributeError) as error:
         raise ValueError(
             f"Cannot read the groups {right!r}. Join columns with +, and wrap an expression in I(), as in "
-            f"'sex + I(age >= 70)'. {error}"
+            f"'sex + I(age >= 70)'. {first_line(error)}"
         ) from None
     if any(factor.startswith("rcs(") for factor in factors):
         raise ValueError(

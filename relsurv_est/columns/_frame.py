@@ -120,11 +120,17 @@ def _compiled(expression: str) -> tuple[CodeType, dict[str, str], set[str]]:
     # A gap in one of the values that where() chooses between matters only if it is chosen, and then it shows.
     chosen = {
         node
-        for call in _calls(tree, {"where", "mask"})
+        for call in _calls(tree, {"where", "mask", "select"})
         for part in (call.func, *call.args[1:])
         for node in ast.walk(part)
     }
     return compile(tree, "<expression>", "eval"), free, {node.id for node in names if node not in chosen} - aware
+
+
+def names_in(expression: str) -> tuple[list[str], set[str]]:
+    """The names in an expression, and those whose gaps it does not provide for."""
+    _, names, exposed = _compiled(expression)
+    return list(names.values()), {names[identifier] for identifier in exposed if identifier in names}
 
 
 def _calls(tree: ast.AST, methods: set[str]) -> list[ast.Call]:
@@ -133,7 +139,7 @@ def _calls(tree: ast.AST, methods: set[str]) -> list[ast.Call]:
     ]
 
 
-def _gaps(values: pd.Series) -> Array:
+def gaps_in(values: pd.Series) -> Array:
     return values.isna().to_numpy() if values.dtype.kind in "biufMm" else Labels.of(values).codes < 0
 
 
@@ -166,7 +172,7 @@ def evaluate(frame: pd.DataFrame, expression: Hashable, role: str) -> pd.Series:
             f"{expression!r} ({role}) cannot be computed: {error}. It must be a pandas expression that gives "
             "one value a row; check the types of its columns."
         ) from error
-    gaps = [_gaps(scope[name]) for name in exposed if isinstance(scope.get(name), pd.Series)]
+    gaps = [gaps_in(scope[name]) for name in exposed if isinstance(scope.get(name), pd.Series)]
     return result.mask(np.logical_or.reduce(gaps)) if any(gap.any() for gap in gaps) else result
 
 

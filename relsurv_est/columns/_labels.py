@@ -1,5 +1,6 @@
 """Columns of labels: coding them, grouping by them, and matching two spellings of them."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -91,11 +92,13 @@ def spelling_key(value: Any, *, sex: bool = False) -> Hashable:
 
 
 def means_sex(name: Hashable, levels: Sequence[Any]) -> bool:
-    """Whether a column holds sex, by its name or by labels that can mean nothing else."""
-    if spelling_key(name) in ("sex", "gender", "_sex"):
+    """Whether a column holds sex: by its name, or by having just one word for each sex."""
+    if {"sex", "gender"} & set(re.split(r"[\W_]", str(name).casefold())):
         return True
-    keys = {spelling_key(level) for level in levels}
-    return keys <= set(_SEX_WORDS) and keys != {"m"} and keys != {"f"} and keys != {"w"}
+    return sorted(_SEX_WORDS.get(str(key), "") for key in {spelling_key(level) for level in levels}) == [
+        "female",
+        "male",
+    ]
 
 
 def match_levels(name: Hashable, given: Sequence[Any], known: Sequence[Any]) -> Array:
@@ -113,6 +116,8 @@ def merge_spellings(name: Hashable, labels: Labels) -> Labels:
     usual: dict[Hashable, int] = {}
     for position in np.argsort(-frequency, kind="stable"):
         usual.setdefault(spelling_key(levels[position], sex=sex), position)
-    kept = [levels[position] for position in sorted(usual.values())]
+    positions = sorted(usual.values())
+    codes = np.searchsorted(positions, [usual[spelling_key(level, sex=sex)] for level in levels])
+    kept = [levels[position] for position in positions]
     kept = [level.strip() if isinstance(level, str) else level for level in kept]
-    return Labels(labels.spread(match_levels(name, levels, kept), -1), pd.Index(kept))
+    return Labels(labels.spread(codes, -1), pd.Index(kept))

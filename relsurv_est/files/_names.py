@@ -12,8 +12,8 @@ _USUAL = {
     "age": "age ages agegroup agegrp ageband ageyears attainedage x",
     "year": "year years yr period calendaryear calendarperiod",
     "rate": "rate rates mx nmx hazard deathrate mortalityrate",
-    "survival": "prob survprob survival survivalprobability px npx",
-    "death_probability": "qx nqx deathprobability probabilityofdeath",
+    "survival": "prob survprob survival survivalprobability px npx p surv",
+    "death_probability": "qx nqx q deathprobability probabilityofdeath",
     "deaths": "deaths death ndeaths",
     "person_years": "personyears pyears pyrs py exposure exposures population pop",
 }

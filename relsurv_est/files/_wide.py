@@ -33,7 +33,7 @@ def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tupl
             "confirm that, or cells='death_probability' if they are probabilities."
         )
     check_choice("cells", cells, QUANTITIES)
-    rest = frame.drop(columns=list(headings))
+    rest = frame.drop(columns=list(headings)).apply(_filled_down) if frame.shape[1] > len(headings) else frame[[]]
     if axis in options or any(axis in (role_of(name), plain(name)) for name in rest.columns):
         raise ValueError(
             f"The {axis} is in the headings {listed(headings, 3)}, and also in a column or option. Remove one."
@@ -47,6 +47,13 @@ def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tupl
             new[other] = corners[0]
     parts = [rest.assign(**{axis: label, cells: numbers(frame[name])}) for name, label in headings.items()]
     return pd.concat(parts, ignore_index=True), new
+
+
+def _filled_down(labels: pd.Series) -> pd.Series:
+    """Labels that are written once for a run of rows, as in merged cells, on every row of the run."""
+    written = labels.notna()
+    starts_runs = written.iloc[0] and not (written & written.shift(-1, fill_value=True)).any()
+    return labels.ffill() if starts_runs else labels
 
 
 def is_wide(frame: pd.DataFrame) -> bool:

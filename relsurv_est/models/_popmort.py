@@ -24,7 +24,8 @@ from ..population._table import RateTable
 from ..reporting._intervals import interval
 from ..reporting._significance import with_wald_tests
 from ._basis import Basis
-from ._design import INTERCEPT, Design, model_frame, variables
+from ._design import INTERCEPT, Design
+from ._factors import model_frame, variables
 from ._fitted import LikelihoodFit, report_aliased, report_optimum
 from ._newton import Optimum, Resample, solve
 from ._poisson import PoissonLikelihood, plain_block

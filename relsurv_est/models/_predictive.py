@@ -1,6 +1,6 @@
 """Predictions from a regression model: marginal and conditional, as tables and as plots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,10 +22,10 @@ from ..reporting._curves import plot_curves
 from ..reporting._measures import LIFETIME, YEARS_LOST
 from ..reporting._query import Detail, Query
 from ._averages import Averages, Solution
-from ._design import variables
+from ._factors import variables
 from ._means import Mean, Patients, Wanted
 from ._regression import Regression
-from ._scenarios import check_table_follows, refuse_unused, scenarios
+from ._scenarios import refuse_unused, scenarios, warn_of_twins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -256,11 +256,13 @@ class PredictiveModel(Regression):
         times = np.array(times, float)
         table = self._table if reference_table is None else check_table(reference_table, "reference_table")
         name = "rate table" if reference_table is None else "reference table"
-        matrices, placed = [], []
+        matrices, placed, uses_table = [], [], not set(measures) <= set(_NET)
+        if any(settings):
+            self._check_settings(settings, table, uses_table=uses_table)
         for setting in settings:
-            own = self._with_values(subjects, setting, None if set(measures) <= set(_NET) else table)
+            own = self._subjects(subjects.frame.assign(**setting)) if setting else subjects
             matrices.append(self._matrix if own is self._patients else self._new_covariates(own))
-            if not set(measures) <= set(_NET):
+            if uses_table:
                 placed.append(table._follow(own, times.max(), name))
         if placed and (subjects is not self._patients or reference_table is not None or any(settings)):
             # Predictions carry the last year on by design, so only the moment of diagnosis must be covered.
@@ -281,18 +283,16 @@ class PredictiveModel(Regression):
             resampled=subjects is self._patients, redrawn=reference_table is None,
         )  # fmt: skip
 
-    def _with_values(self, subjects: Subjects, setting: Mapping[str, Any], table: RateTable | None) -> Subjects:
-        """The people with the values of ``at=``. ``table`` is the one that they will live by, if any."""
-        if not setting:
-            return subjects
+    def _check_settings(self, settings: list[Mapping[str, Any]], table: RateTable, *, uses_table: bool) -> None:
         fitted, designs = self._patients.frame, filter(None, (self._covariates.main, self._covariates.tvc))
-        ages, dates = (used_columns(fitted, option) for option in (self.birth_date or self.age, self.date))
-        terms = (name for design in designs for name in variables(design.text, fitted))
-        strata = (loose_name(fitted, name) for name in (table or self._table).strata)
-        refuse_unused(setting, fitted, {*ages, *dates, *terms, *strata})
-        if table is not None:
-            check_table_follows(setting, fitted, self._cohort.people, ages, dates if table.years is not None else None)
-        return self._subjects(subjects.frame.assign(**setting))
+        terms: list[Hashable] = [name for design in designs for name in variables(design.text, fitted)]
+        options = [self.birth_date or self.age, *([self.date] if table.years is not None or self.birth_date else [])]
+        placing = [name for option in options for name in used_columns(fitted, option)]
+        placing += [loose_name(fitted, name) for name in table.strata]
+        for names in dict.fromkeys(map(tuple, settings)):
+            refuse_unused(names, fitted, [*terms, *placing])
+            # Only those columns can be at odds that this measure needs, or that were set in the hope that it did.
+            warn_of_twins(fitted, names, dict.fromkeys([*terms, *names, *(placing if uses_table else [])]))
 
     def _new_covariates(self, subjects: Subjects) -> Array:
         matrix = self._covariates.matrix(subjects)

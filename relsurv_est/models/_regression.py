@@ -18,7 +18,7 @@ from ..reporting._query import Detail, Query
 from ..reporting._significance import with_wald_tests
 from ._averages import Coefficients, Solution
 from ._basis import Basis
-from ._design import model_frame
+from ._factors import model_frame
 from ._fitted import LikelihoodFit, report_aliased, report_optimum
 from ._newton import Likelihood, Resample, solve
 from ._terms import Covariates, Terms

@@ -1,6 +1,6 @@
 """The option ``at``: values that are given to everyone."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,10 @@ import pandas as pd
 
 from .._checks import listed, warn
 from .._types import Array
+from ..columns._dates import dates
 from ..columns._frame import no_column
+from ..columns._labels import Labels
 from ..columns._numbers import numbers
-from ..population._people import People
 
 
 def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:
@@ -28,38 +29,52 @@ def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index
     return list(settings), {name: pd.Index([one.get(name, "as observed") for one in settings]) for name in names}
 
 
-def refuse_unused(setting: Mapping[str, Any], fitted: pd.DataFrame, used: Collection[Hashable]) -> None:
+def refuse_unused(setting: Collection[Hashable], fitted: pd.DataFrame, used: Collection[Hashable]) -> None:
     for name in setting:
         if name not in used and name not in fitted.columns:
             raise no_column(name, fitted, "at=")
         if name not in used:
             raise ValueError(
                 f"at= sets {name!r}, which neither the model nor the life table uses. Set one of "
-                f"{listed(sorted(map(str, used)))}."
+                f"{listed(sorted(set(map(str, used))))}."
             )
 
 
-def check_table_follows(
-    setting: Mapping[str, Any], fitted: pd.DataFrame, people: People, ages: list[Hashable], dates: list[Hashable] | None
-) -> None:
-    """Object if the model's age or year is set, while the life table reads its own from the columns given."""
-    if not setting.keys() & ages and (twin := _tracking(fitted, setting, people.age)):
-        raise ValueError(
-            f"at= sets {twin!r}, which is the patients' age, but the life table takes its age from {listed(ages)}. "
-            f"Set that too, or fit with age={twin!r}."
-        )
-    if dates is not None and not setting.keys() & dates and (twin := _tracking(fitted, setting, people.year)):
-        warn(
-            f"at= sets {twin!r} in the model, but the life table keeps each patient's own year. To move it too, also "
-            f"set {listed(dates)}."
-        )
+def warn_of_twins(fitted: pd.DataFrame, setting: Collection[Hashable], used: Collection[Hashable]) -> None:
+    """Warn if a column is set, while another that holds much the same fact is used as it stands.
+
+    That is so of an age and an age group, of a year and a date, or of sex as a word and as an indicator.
+    """
+    sample = fitted.iloc[:: max(len(fitted) // 2000, 1)]
+    facts = {name: _fact(sample[name]) for name in used if name in sample.columns}
+    for name in setting:
+        if name in facts and (
+            twins := [other for other in facts if other not in setting and _alike(facts[name], facts[other])]
+        ):
+            warn(
+                f"at= sets {name!r}, but {listed(twins)}, which goes with it in the fitted data and is used too, "
+                "stays as observed. That can describe people who cannot exist. Set both, or split the average with by=."
+            )
 
 
-def _tracking(frame: pd.DataFrame, names: Iterable[str], values: Array) -> str | None:
-    """One of these columns that is, in any unit and however rounded, the same quantity as ``values``."""
-    for name in names:
-        if name in frame.columns and frame[name].dtype.kind in "iuf":
-            with np.errstate(invalid="ignore", divide="ignore"):
-                if abs(np.corrcoef(numbers(frame[name]), values)[0, 1]) > 0.95:
-                    return name
-    return None
+def _fact(values: pd.Series) -> tuple[Array, bool]:
+    """A column as numbers, and whether they are just codes of a few categories."""
+    labels = Labels.of(values)
+    if len(labels.levels) <= 12:
+        return labels.codes, True
+    try:
+        return (numbers(values) if values.dtype.kind in "iuf" else dates(values).year), False
+    except ValueError:
+        return labels.codes, True
+
+
+def _alike(first: tuple[Array, bool], second: tuple[Array, bool]) -> bool:
+    """Whether one column explains most of the other. Halving a normal variable explains 64% of it."""
+    (a, a_coded), (b, b_coded) = sorted((first, second), key=lambda fact: fact[1])
+    if len(a) < 30 or np.ptp(a) == 0 or np.ptp(b) == 0:
+        return False
+    if a_coded:
+        pairs = len(pd.MultiIndex.from_arrays([a, b]).unique())
+        return pairs == max(len(np.unique(a)), len(np.unique(b))) < len(a) / 3
+    explained = pd.Series(a).groupby(b).transform("mean").to_numpy() if b_coded else b
+    return bool(np.ptp(explained) > 0 and np.corrcoef(a, explained)[0, 1] ** 2 > 0.55)

@@ -13,7 +13,7 @@ from ..columns._labels import Groups, members
 from ..population._overlay import Overlay
 from ..reporting._query import Detail, Estimates
 from ._sample import Cell, Estimate, Request, Sample
-from ._support import warn_of_weak_support
+from ._support import warn_of_longevity, warn_of_weak_support
 
 
 class Layout:
@@ -129,6 +129,9 @@ class Evaluation:
             n_effective = np.divide(1, spread, out=np.full(spread.shape, np.nan), where=spread > 0)
             result.extras = {"n_risk": n_risk.astype(int), "n_effective": np.where(n_risk > 0, n_effective, 0.0)}
             warn_of_weak_support(times, supports)
+            if "relative_survival" in self.measures and not any(support.concentrated for _, support, _ in supports):
+                row = self.measures.index("relative_survival")
+                warn_of_longevity(times, result.value[:, row], result.se[:, row])
             if layout.by_strata:
                 self._warn_of_ended_strata(times, ended)
         return result

@@ -55,3 +55,15 @@ def warn_of_weak_support(times: Array, cells: Sequence[tuple[str, Support, Array
             "there to be no mortality in that gap. Widen the period, or condition on surviving past the gap with "
             "given=."
         )
+
+
+def warn_of_longevity(times: Array, relative: Array, se: Array) -> None:
+    """Warn of relative survival, of shape (groups, times), that is above 1 beyond any doubt."""
+    high = ((relative - 4 * se > 1) & (se > 0) & (relative > 1.02)) | (relative > 3)
+    if high.any():
+        warn(
+            f"Relative survival reaches {relative[high].max():.3g}, and is clearly above 1 from time "
+            f"{times[high.any(axis=0)].min():.3g}: the patients outlive the life table. Unless they are selected for "
+            "good health, check that time is in years, that rates are per person-year, and that every death is an "
+            "event."
+        )

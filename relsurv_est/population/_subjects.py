@@ -103,7 +103,13 @@ class Subjects:
             self.gaps[values.name] = values, missing
 
     def describe_gaps(self) -> str:
-        return "; ".join(f"{name!r} is missing in {rows(mask, values)}" for name, (values, mask) in self.gaps.items())
+        text = "; ".join(f"{name!r} is missing in {rows(mask, values)}" for name, (values, mask) in self.gaps.items())
+        if all(name in self.frame.columns or str(name).isidentifier() for name in self.gaps):
+            return text
+        return (
+            f"{text}. An expression is missing wherever a column in it is. If such a gap has a meaning, like no date "
+            "of death for the living, do not drop the rows: say what it means, with .notna() or .fillna(...)"
+        )
 
     def refuse_gaps(self, remedy: str = "Fill in these values or remove the rows.") -> None:
         if self.gaps:
