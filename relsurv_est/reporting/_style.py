@@ -54,4 +54,6 @@ def literal(text: Any) -> str:
 
 def group_label(group: Mapping[Hashable, Any]) -> str:
     """A group's name in a legend or title."""
-    return literal(", ".join(f"{name} = {value}" for name, value in group.items()))
+    return literal(
+        ", ".join(f"{name}{' =' if str(name).isidentifier() else ':'} {value}" for name, value in group.items())
+    )
