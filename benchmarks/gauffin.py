@@ -85,7 +85,8 @@ def bootstrap(strategy, estimator, patients, chosen, with_bca):
     """Percentile and BCa limits by year. As in the paper, the centre is the mean of the resamples."""
     fit = strategy(estimator, chosen.resamples, "bca", chosen.seed, progress=False).fit(patients)
     values = fit.resamples(YEARS).groupby("time").estimate
-    limits = {"Perc": np.transpose([values.quantile(0.025), values.mean(), values.quantile(0.975)])}
+    lower, upper = (values.agg(np.nanquantile, share, method="weibull") for share in (0.025, 0.975))
+    limits = {"Perc": np.transpose([lower, values.mean(), upper])}
     if with_bca:
         summary = fit.summary(YEARS)
         limits["BCa"] = np.transpose([summary.lower, values.mean(), summary.upper])

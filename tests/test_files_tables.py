@@ -208,6 +208,20 @@ def test_excel(tmp_path):
     assert len(read_table(path, sheet="First")) == 1
 
 
+def test_excel_97(tmp_path):
+    import xlwt
+
+    expected = pd.DataFrame(COHORT | {"exit": [datetime.datetime(1995, 12, day) for day in (1, 2, 31)]})
+    book, as_date = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD/MM/YYYY")
+    sheet = book.add_sheet("Patients")
+    for j, (name, values) in enumerate(expected.to_dict("list").items()):
+        sheet.write(0, j, name)
+        for i, value in enumerate(values, 1):
+            sheet.write(i, j, value, as_date if name == "exit" else xlwt.easyxf())
+    book.save(tmp_path / "book.xls")
+    assert_frame_equal(read_table(tmp_path / "book.xls"), expected)
+
+
 def test_text_under_the_name_of_a_workbook(read):
     assert_frame_equal(read(FORMS["tabs"], "export.xls"), pd.DataFrame(COHORT))
 

@@ -121,17 +121,20 @@ def test_a_foreign_estimator_gets_scipys_bca_interval(cohort, smooth):
     drawn = result.resamples().estimate.to_numpy()
     earlier = type("Result", (), {"bootstrap_distribution": drawn})()
     peer = bootstrap((result.estimator_.values_,), np.mean, n_resamples=0, bootstrap_result=earlier, method="BCa")
-    assert_allclose(
-        result.summary()[["lower", "upper", "se"]].iloc[0], [*peer.confidence_interval, peer.standard_error], rtol=1e-9
-    )
+    # SciPy reads a share p off the B resamples at rank 1 + (B − 1)p, and we at (B + 1)p.
+    ordered, ranks = np.sort(drawn), np.arange(1, len(drawn) + 1)
+    shares = (np.interp(peer.confidence_interval, ordered, ranks) - 1) / (len(drawn) - 1)
+    limits = np.interp((len(drawn) + 1) * shares, ranks, ordered)
+    assert_allclose(result.summary()[["lower", "upper", "se"]].iloc[0], [*limits, peer.standard_error], rtol=1e-9)
 
 
 def test_percentile_and_normal_intervals_come_from_the_resamples(cohort, us):
-    fit = rs.CohortBootstrap(rs.PoharPerme(EVERYONE, us), 100, random_state=1).fit(cohort)
+    fit = rs.CohortBootstrap(rs.PoharPerme(EVERYONE, us), 99, random_state=1).fit(cohort)
     values, row = fit.resamples([5]).estimate, fit.summary([5], level=0.9).iloc[0]
     own = fit.estimator_.summary([5]).iloc[0]
     assert (row.estimate, row.se_conventional, row.n_risk) == (own.estimate, own.se, own.n_risk)
-    assert (row.se, row.lower, row.upper) == approx((values.std(), *values.quantile([0.05, 0.95])))
+    # 99 values cut the line into 100 equally likely parts, and 90 of those lie between the 5th and the 95th.
+    assert (row.se, row.lower, row.upper) == approx((values.std(), *np.sort(values)[[4, 94]]))
     assert row.relative_precision == approx(100 * (values.var() / own.se**2 - 1))
     assert fit.set_params(interval="normal").fit(cohort).summary([5]).upper.item() == approx(
         own.estimate + 1.959964 * row.se

@@ -60,6 +60,13 @@ def _leave_out(group: Array, index: int) -> tuple[Array, None]:
     return group != index, None
 
 
+def _percentiles(values: np.ma.MaskedArray, shares: Array) -> Array:
+    """The values of rank (B + 1) × share among B. NumPy's default rule would cover only 94% with 200 of them."""
+    if not (values.count() and np.isfinite(shares).all()):
+        return np.full(len(shares), np.nan)
+    return np.quantile(values.compressed(), shares, method="weibull")
+
+
 @dataclass(repr=False, eq=False)
 class CohortBootstrap(Resampling):
     """Resample the patients with replacement, taking the rate table as known.
@@ -127,12 +134,7 @@ class CohortBootstrap(Resampling):
             lower, upper = target.estimate + z * se if target._ci is None else target.interval(se)
         else:
             shares = ndtr(self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1))
-            pairs = zip(values.T, shares.T, strict=True)
-            limits = [
-                np.quantile(row.compressed(), share) if row.count() and np.isfinite(share).all() else [np.nan] * 2
-                for row, share in pairs
-            ]
-            lower, upper = np.transpose(limits)
+            lower, upper = np.transpose([_percentiles(*pair) for pair in zip(values.T, shares.T, strict=True)])
         return {"se": se, "lower": lower, "upper": upper, "n_failed": n_failed}
 
     def _adjusted(self, target: Target, values: np.ma.MaskedArray, z: Array) -> Array:
