@@ -132,14 +132,9 @@ def main():
         )
         row(f"`{name}`, 100,000 patients", ours("regression", name, 100_000, **keywords), units[-1], "R")
 
-    rscript = median(elapsed(lambda: in_r("cold")) for _ in range(3))
-    row(
-        "A new process: import, read, first fit",
-        (median(cold_start() for _ in range(3)), None),
-        rscript,
-        "`Rscript`",
-        1,
-    )
+    # In turns, so that a drift in the machine's speed falls on both.
+    here, rscript = zip(*((cold_start(), elapsed(lambda: in_r("cold"))) for _ in range(7)), strict=True)
+    row("A new process: import, read, first fit", (median(here), None), median(rscript), "`Rscript`", 1)
     with tempfile.TemporaryDirectory() as cache:
         row("The first run ever, compiling", (cold_start(NUMBA_CACHE_DIR=cache), None), 1, "s", 20)
     print(f"\nR was {', '.join(f'{unit:.2f}' for unit in units)} s, on {os.cpu_count()} cores.")
