@@ -40,6 +40,12 @@ def elapsed(work):
     return time.perf_counter() - start
 
 
+def in_turns(work, other, runs):
+    """The median seconds of two jobs that take turns, so that a drift in the machine's speed falls on both."""
+    times = [(elapsed(work), elapsed(other) if other else 0) for _ in range(runs)]
+    return median(own for own, _ in times), median(theirs for _, theirs in times)
+
+
 def measure(job, runs, beside):
     warnings.simplefilter("ignore")
     work, other = job(), beside and beside()
@@ -48,8 +54,8 @@ def measure(job, runs, beside):
     before = megabytes("VmRSS")
     work()
     memory = megabytes("VmHWM") - before
-    times = [(elapsed(work), elapsed(other) if other else 0) for _ in range(runs)]
-    return median(own for own, _ in times), memory, median(theirs for _, theirs in times)
+    own, theirs = in_turns(work, other, runs)
+    return own, memory, theirs
 
 
 def ours(job, *arguments, runs=3, beside=None, **keywords):
@@ -66,7 +72,7 @@ def in_r(*arguments):
 
 def cold_start(**environment):
     command = [sys.executable, "-c", COLD, data_file("colrec.csv"), data_file("slovenia_rates.csv")]
-    return elapsed(lambda: subprocess.run(command, env=os.environ | environment, capture_output=True, check=True))
+    subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
 
 
 def row(job, result, unit, name, most=None):
@@ -132,11 +138,10 @@ def main():
         )
         row(f"`{name}`, 100,000 patients", ours("regression", name, 100_000, **keywords), units[-1], "R")
 
-    # In turns, so that a drift in the machine's speed falls on both.
-    here, rscript = zip(*((cold_start(), elapsed(lambda: in_r("cold"))) for _ in range(7)), strict=True)
-    row("A new process: import, read, first fit", (median(here), None), median(rscript), "`Rscript`", 1)
+    here, rscript = in_turns(cold_start, partial(in_r, "cold"), runs=7)
+    row("A new process: import, read, first fit", (here, None), rscript, "`Rscript`", 1)
     with tempfile.TemporaryDirectory() as cache:
-        row("The first run ever, compiling", (cold_start(NUMBA_CACHE_DIR=cache), None), 1, "s", 20)
+        row("The first run ever, compiling", (elapsed(partial(cold_start, NUMBA_CACHE_DIR=cache)), None), 1, "s", 20)
     print(f"\nR was {', '.join(f'{unit:.2f}' for unit in units)} s, on {os.cpu_count()} cores.")
 
 
