@@ -4,8 +4,21 @@ The names in ``__all__``, and those in ``relsurv_est.datasets``, are the public 
 """
 
 from . import datasets
-from ._checks import RelativeSurvivalWarning
 from .cohort._standard import Standard
+from .core._warnings import (
+    CensoringWarning,
+    ClusterWarning,
+    CodingWarning,
+    DroppedRowsWarning,
+    FileWarning,
+    LifeTableWarning,
+    ModelFitWarning,
+    PredictionWarning,
+    RelativeSurvivalWarning,
+    RoundingWarning,
+    SparseDataWarning,
+    UncertaintyWarning,
+)
 from .files._hmd import read_hmd
 from .files._read import read_table
 from .models._flexible import FlexibleParametricRS
@@ -26,27 +39,38 @@ from .uncertainty._target import Target
 __version__ = "0.1.0"
 
 __all__ = [
+    "CensoringWarning",
+    "ClusterWarning",
+    "CodingWarning",
     "CohortBootstrap",
+    "DroppedRowsWarning",
     "EdererI",
     "EdererII",
+    "FileWarning",
     "FlexibleParametricRS",
     "Hakulinen",
     "IndividualRS",
     "JointBootstrap",
+    "LifeTableWarning",
+    "ModelFitWarning",
     "MultiplicativeRS",
     "PiecewiseExcessRS",
     "PoharPerme",
     "PopMortDelta",
     "PopMortModel",
     "PopMortResampling",
+    "PredictionWarning",
     "RateTable",
     "ReferenceAdjustedCrude",
     "RelativeSurvivalWarning",
+    "RoundingWarning",
+    "SparseDataWarning",
     "Standard",
     "StandardizedRS",
     "Target",
     "TransformedRS",
     "Uncertainty",
+    "UncertaintyWarning",
     "datasets",
     "read_hmd",
     "read_table",

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_number, refuse_rows, rows, warn
-from .._types import TIE, Array
 from ..columns._dates import Dates, dates
 from ..columns._frame import as_frame, evaluate
 from ..columns._numbers import numbers as read_numbers
+from ..core._checks import check_choice, check_number, refuse_rows, rows
+from ..core._types import TIE, Array
+from ..core._warnings import CodingWarning, DroppedRowsWarning, warn
+from ..population._mortality import Mortality
 from ..population._people import People
 from ..population._subjects import Subjects
-from ..population._table import RateTable
+from ..population._table import RateTable, mortality_of
 from ._formula import sides
 from ._outcome import FollowUp, read_follow_up, units_remedy
 
@@ -120,7 +122,7 @@ class CohortOptions:
         subjects = self._subjects(X)
         follow_up = read_follow_up(subjects, sides(self.formula)[0], y)
         weight = self._read_weights(subjects)
-        subjects.read_for(table._axes)
+        subjects.read_for(table.axes)
         window = self._window(subjects)
         needs(subjects)
 
@@ -129,13 +131,14 @@ class CohortOptions:
             n_missing = len(weight) - len(kept)
             subjects, follow_up, weight = subjects.take(kept), follow_up.take(kept), weight[kept]
             window = self._window(subjects)
-        people = subjects.place(table._axes, table._rates)
+        people = subjects.place(table.axes, table.rates)
         _check_lifespans(people, follow_up)
         entry, exit_time, dead = follow_up.entry, follow_up.exit, follow_up.event == 1
         if entry.any() and (empty := (entry > TIE) & (exit_time <= entry + TIE)).any():
             warn(
                 f"The exit equals the entry in {rows(empty, follow_up.source)}. These are never at risk, and are "
-                "left out."
+                "left out.",
+                DroppedRowsWarning,
             )
         end: Any = last
         if window is not None:
@@ -157,8 +160,8 @@ class CohortOptions:
             if len(index) < len(cohort):
                 cohort, subjects, follow_up = cohort.take(index), subjects.take(index), follow_up.take(index)
                 kept = index if kept is None else kept[index]
-        outside = cohort.people.check_cover(table._axes, cohort.entry, np.maximum(cohort.exit, cohort.entry))
-        cohort.people.refuse_holes(table._axes, cohort.exit)
+        outside = cohort.people.check_cover(table.axes, cohort.entry, np.maximum(cohort.exit, cohort.entry))
+        cohort.people.refuse_holes(table.axes, cohort.exit)
         return Reading(cohort, subjects, follow_up, kept, n_missing, n_unobserved, outside)
 
     def _read_weights(self, subjects: Subjects) -> Array:
@@ -197,14 +200,10 @@ def single_date(value: Any, name: str) -> Dates:
     return result
 
 
-def check_table(table: Any, name: str) -> RateTable:
-    if not isinstance(table, RateTable):
-        raise ValueError(
-            f"{name} must be a RateTable, not {type(table).__name__}. Build one with RateTable.from_frame(...), "
-            "RateTable.read(...) or PopMortModel(...).fit(counts).rate_table()."
-        )
-    if (table._rates > HIGHEST_RATE).any():
-        cells = table._axes.name_cells(np.flatnonzero(table._rates > HIGHEST_RATE))
+def check_table(given: object, name: str) -> Mortality:
+    table = mortality_of(given, name)
+    if (table.rates > HIGHEST_RATE).any():
+        cells = table.axes.name_cells(np.flatnonzero(table.rates > HIGHEST_RATE))
         raise ValueError(
             f"{name} has over {HIGHEST_RATE:,} deaths per person-year in {cells}. Check the unit, or merge these cells."
         )
@@ -226,5 +225,6 @@ def _check_lifespans(people: People, follow_up: FollowUp) -> None:
     if suspect.any():
         warn(
             f"{follow_up.source.name!r} {problem} in {rows(suspect, follow_up.source)}. Their deaths may have been "
-            "missed, and they can rule an estimate: check these records, or censor them."
+            "missed, and they can rule an estimate: check these records, or censor them.",
+            CodingWarning,
         )

@@ -5,8 +5,8 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._checks import first_line
 from ..columns._frame import unquote
+from ..core._checks import first_line
 
 _EXAMPLE = "Write it as 'Surv(time, event) ~ covariates' or 'Surv(time, event, entry=...) ~ covariates'."
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_number, check_times
-from .._types import TIE, Array
+from ..core._checks import check_number, check_times
+from ..core._types import TIE, Array
 
 MAX_INTERVALS = 10_000
 

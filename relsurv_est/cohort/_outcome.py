@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, refuse_rows
-from .._types import TIE, Array
 from ..columns._dates import holds_dates
 from ..columns._frame import as_frame, evaluate
 from ..columns._numbers import events, years
+from ..core._checks import listed, refuse_rows
+from ..core._types import TIE, Array
 from ..population._subjects import Subjects
 from ._formula import outcome
 

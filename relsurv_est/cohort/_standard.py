@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_list, check_choice, check_times, counted, listed, refuse_rows, warn
-from .._types import TIE, Array
 from ..columns._bands import bands
 from ..columns._frame import as_frame, column
 from ..columns._labels import Groups, Labels, match_levels, merge_spellings
 from ..columns._numbers import numbers
+from ..core._checks import as_list, check_choice, check_times, counted, listed, refuse_rows
+from ..core._types import TIE, Array
+from ..core._warnings import DroppedRowsWarning, warn
 from ..population._subjects import Subjects
 
 _ICSS = {1: (7, 12, 23, 29, 29), 2: (28, 17, 21, 20, 14), 3: (60, 10, 10, 10, 10)}
@@ -201,7 +202,8 @@ class Standard:
             names = listed((strata.name(code) for code in np.unique(codes[unlisted])), 3, quote=False, separator="; ")
             warn(
                 f"The standard has nobody in {names}, which gives weight 0 to "
-                f"{counted(int(unlisted.sum()), 'patient')}."
+                f"{counted(int(unlisted.sum()), 'patient')}.",
+                DroppedRowsWarning,
             )
         return strata
 

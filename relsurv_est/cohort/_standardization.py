@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, warn
-from .._types import TIE, Array
 from ..columns._labels import Groups
+from ..core._checks import listed
+from ..core._types import TIE, Array
+from ..core._warnings import CensoringWarning, warn
 from ..population._subjects import Subjects
 from ._cohort import Cohort
 from ._standard import Standard, check_standard
@@ -53,7 +54,8 @@ class Standardization:
             elif mix_matters:
                 warn(
                     "Nobody is followed from diagnosis, so the cohort's own mix of strata is that of survivors, which "
-                    "biases this standardisation. Use an external standard with standardize='strata'."
+                    "biases this standardisation. Use an external standard with standardize='strata'.",
+                    CensoringWarning,
                 )
             result = replace(result, counted=counted)
         shares, totals = result.shares(mass)

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._checks import refuse_rows
-from .._types import Array
+from ..core._checks import refuse_rows
+from ..core._types import Array
 from ._labels import Labels
 
 _NUMBER = r"(\d+(?:\.\d+)?)"

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._checks import refuse_rows, rows
-from .._types import DAYS_PER_YEAR, Array
+from ..core._checks import refuse_rows, rows
+from ..core._types import DAYS_PER_YEAR, Array
 from ._labels import Labels
 from ._numbers import numbers_or_nan
 
@@ -48,6 +48,12 @@ class Dates:
 
     year: Array
     day: Array | None = None
+    #: For a date that lacks its day or its month, the years that it could lie after ``year``; 0 for a full date.
+    #: None if all are full.
+    span: Array | None = None
+
+    def take(self, index: Array) -> "Dates":
+        return Dates(*(None if part is None else part[index] for part in (self.year, self.day, self.span)))  # type: ignore[arg-type]
 
     def since(self, start: "Dates") -> Array:
         """Years from ``start`` to these dates."""

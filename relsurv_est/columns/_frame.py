@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, suggestion
-from .._types import Array
+from ..core._checks import listed, suggestion
+from ..core._types import Array
 from ._labels import Labels, match_levels
 
 # I() and C() are formulaic's wrappers; outside a design they change nothing.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import shown
-from .._types import Array
+from ..core._checks import shown
+from ..core._types import Array
 
 _SEX_WORDS = {
     **dict.fromkeys(["m", "male", "males", "man", "men", "boy", "boys"], "male"),

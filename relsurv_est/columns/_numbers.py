@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, refuse_rows, rows
-from .._types import DAYS_PER_YEAR, Array
+from ..core._checks import listed, refuse_rows, rows
+from ..core._types import DAYS_PER_YEAR, Array
 from ._labels import Labels
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._checks import check_count, check_number, check_times
-from .._estimator import prediction_frame
-from .._types import DAYS_PER_YEAR, Array
 from ..cohort._cohort import check_table, single_date
+from ..cohort._estimator import prediction_frame
 from ..columns._frame import as_frame, column
 from ..columns._numbers import numbers
+from ..core._checks import check_count, check_number, check_times
+from ..core._types import DAYS_PER_YEAR, Array
 from ..population import _walk
 from ..population._subjects import Subjects
 from ..population._table import RateTable
@@ -104,7 +104,9 @@ def simulate_cohort(
     first, last, closing = (_day(day) for day in (*diagnosed, closing_date))
     if not first <= last <= closing or not 0 <= age_range[0] < age_range[1]:
         raise ValueError("diagnosed and age_range must each run from low to high, and closing_date must come last.")
-    distributions = {name: dict.fromkeys(levels, 1.0) for name, levels in table.strata.items()} | dict(shares or {})
+    distributions = {name: dict.fromkeys(levels, 1.0) for name, levels in table.axes.strata.items()} | dict(
+        shares or {}
+    )
     frame = pd.DataFrame(index=pd.RangeIndex(n))
     for name, share in distributions.items():
         weights = np.array([check_number("A share", value, zero=True) for value in share.values()])
@@ -115,7 +117,7 @@ def simulate_cohort(
     frame["date"] = pd.to_datetime(day, unit="D")
 
     excess = excess or ExcessHazard()
-    people = table._follow(Subjects(frame, "age", "date", None), (closing - day) / DAYS_PER_YEAR)
+    people = table.follow(Subjects(frame, "age", "date", None), (closing - day) / DAYS_PER_YEAR)
     with np.errstate(divide="ignore", over="ignore"):
         disease = (rng.exponential(size=n) / excess._levels(frame)) ** (1 / excess.shape)
     lifetime = np.ceil(np.fmin(disease, _walk.time_of_hazard(*people.arrays, rng.exponential(size=n))) * DAYS_PER_YEAR)
@@ -156,7 +158,7 @@ def simulate_population(
     DataFrame
         One row a cell: the strata, ``year``, ``age``, ``deaths`` and ``person_years``.
     """
-    strata = check_table(rate_table, "rate_table").strata
+    strata = check_table(rate_table, "rate_table").axes.strata
     axes = {**strata, "year": list(years), "age": sorted(ages)}
     cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     rates = rate_table.rate(**{str(name): cells[name] for name in axes}).reshape(-1, len(years), len(ages))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from .._checks import check_choice, listed
+from ..core._checks import check_choice, listed
 from ._grid import HEAD, Row, Table, find_header, tabulate
 from ._source import Source, parsing, require
 from ._values import Spelling, typed

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import counted, listed, warn
 from ..columns._dates import FIRST_YEAR, LAST_YEAR
+from ..core._checks import counted, listed
+from ..core._warnings import FileWarning, warn
 from ._values import MISSING, is_number
 
 #: How many rows are looked at to find the separator and the header.
@@ -129,7 +130,7 @@ def warn_of_total(frame: pd.DataFrame, file: str) -> None:
     first = frame.iloc[:, 0]
     last = str(first.iloc[-1])
     if re.fullmatch(r"(grand )?(totals?|sum):?", last.lower()) and (first == last).sum() == 1:
-        warn(f"The last row of {file} starts with {last!r}. It is kept: remove it if it sums the others.")
+        warn(f"The last row of {file} starts with {last!r}. It is kept: remove it if it sums the others.", FileWarning)
 
 
 def column_names(header: Row, width: int) -> list[str]:
@@ -165,7 +166,7 @@ def tabulate(rows: list[Row], position: int, file: str) -> Table:
                 "If the header or the separator is mistaken, pass header= or separator=."
             )
     if notes:
-        warn(f"{file} ends in notes, which are left out: {listed(notes, 3, quote=False, separator='; ')}.")
+        warn(f"{file} ends in notes, which are left out: {listed(notes, 3, quote=False, separator='; ')}.", FileWarning)
     cells = np.empty((len(body), size), dtype=object)
     cells[:] = [row.cells for row in body]
     named = [*names, *[""] * (size - len(names))]

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, refuse_rows, warn
 from ..columns._bands import bands
 from ..columns._numbers import numbers
+from ..core._checks import listed, refuse_rows
+from ..core._warnings import FileWarning, warn
 from ._grid import Table
 from ._read import load
 from ._source import FilePath, naming
@@ -225,6 +226,7 @@ def _counts(deaths: HmdFile, exposures: HmdFile) -> pd.DataFrame:
     if exposures.kind == "population":
         warn(
             f"{exposures.name} holds populations on 1 January, so person-years are taken as the mean of two "
-            "consecutive years. The HMD's file of exposures is more exact."
+            "consecutive years. The HMD's file of exposures is more exact.",
+            FileWarning,
         )
     return cells

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_list, check_number, listed, shown, suggestion, warn
-from .._types import Array
 from ..columns._bands import bands, parse_band
 from ..columns._dates import FIRST_YEAR, LAST_YEAR
 from ..columns._frame import column, loose_name
 from ..columns._labels import Labels, means_sex, merge_spellings
 from ..columns._numbers import numbers
+from ..core._checks import as_list, check_number, listed, shown, suggestion
+from ..core._types import Array
+from ..core._warnings import FileWarning, warn
 from ._grid import Table
 from ._hmd import HmdFile, hmd_file, is_hmd
 from ._names import NAMES, QUANTITIES, SEX, STRATA, find, plain, role_of
@@ -139,7 +140,8 @@ def _preferred(frame: pd.DataFrame, roles: dict[str, Any], per: Any) -> tuple[di
         warn(
             f"{roles[role]!r} is not what {counts['deaths']!r} over {counts['person_years']!r} gives; it may "
             f"be smoothed. It is used as it stands, so the table cannot be redrawn. Choose with "
-            f"{role}={roles[role]!r}, or with deaths= and person_years=."
+            f"{role}={roles[role]!r}, or with deaths= and person_years=.",
+            FileWarning,
         )
     if per is None and len(published) > 1 and not _has_wide_bands(frame[roles["age"]]):
         _check_agreement(frame, roles, *published[:2])

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
-from .._checks import listed
+from ..core._checks import listed
 
 # Not dx and Lx: they are a life table's own arithmetic, and no counts to redraw.
 _USUAL = {

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, warn
-from .._types import DAYS_PER_YEAR, Array
 from ..columns._dates import dates
+from ..core._checks import listed
+from ..core._types import DAYS_PER_YEAR, Array
+from ..core._warnings import FileWarning, warn
 from ._binary import choose
 from ._source import Source, parsing, require
 
@@ -109,7 +110,8 @@ def _times(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
     if not zone and (times.dropna() != times.dropna().normalize()).any():
         warn(
             "A POSIXct column names no time zone and is read as UTC, which can move a date by a day. Convert "
-            "it with column.dt.tz_convert(zone), or save it from R as a Date."
+            "it with column.dt.tz_convert(zone), or save it from R as a Date.",
+            FileWarning,
         )
     return times.tz_convert(zone or "UTC")
 
@@ -149,7 +151,7 @@ def _cells(table: _Ratetable) -> pd.DataFrame:
         ]
         interpolated = "type" not in attributes and (np.asarray(attributes["factor"]) > 1).any()
     if interpolated:
-        warn("R interpolates between this ratetable's years. Here each year's rates hold until the next.")
+        warn("R interpolates between this ratetable's years. Here each year's rates hold until the next.", FileWarning)
     axes: dict[str, Any] = {}
     for name, levels, cut in dimensions:
         if cut is None:

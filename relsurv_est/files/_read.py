@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._checks import as_list, check_choice, check_count, listed
+from ..core._checks import as_list, check_choice, check_count, listed
 from ._binary import read_excel, read_parquet, read_sas, read_stata
 from ._grid import Table, warn_of_total
 from ._r import read_r

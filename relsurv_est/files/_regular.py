@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from ..core._types import Array
 from ._values import Spelling, is_number
 
 _NEWLINE, _QUOTE, _SPACE, _POINT, _ZERO, _NINE = b'\n" .09'

@@ -13,7 +13,7 @@ from os import PathLike
 from pathlib import Path
 from types import ModuleType
 
-from .._checks import warn
+from ..core._warnings import FileWarning, warn
 
 FilePath = str | PathLike[str]
 
@@ -103,7 +103,8 @@ def _decoded(data: bytes, encoding: str | None, name: str) -> str:
     )
     warn(
         f"{name} is not UTF-8 and does not name its code page. It is read as cp1252, which gives {example!r} "
-        f"in line {line}. Confirm or correct that with encoding=, such as {remedy}."
+        f"in line {line}. Confirm or correct that with encoding=, such as {remedy}.",
+        FileWarning,
     )
     return text
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from .._checks import check_choice
+from ..core._checks import check_choice
 from ._grid import HEAD, Row, Table, column_names, find_header, is_value, tabulate, title_of, usual
 from ._regular import read_regular
 from ._source import Source

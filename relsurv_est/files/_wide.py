@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from .._checks import check_choice, listed, warn
 from ..columns._bands import parse_band
 from ..columns._dates import FIRST_YEAR, LAST_YEAR
 from ..columns._labels import spelling_key
 from ..columns._numbers import numbers
+from ..core._checks import check_choice, listed
+from ..core._warnings import FileWarning, warn
 from ._names import QUANTITIES, plain, role_of
 
 # R and Stata put a letter or a stub before a number to make it a name: X1990, _1990, rate1990.
@@ -30,7 +31,8 @@ def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tupl
         cells = "rate"
         warn(
             "The table is wide and does not say what its cells hold, so they are taken as rates. Pass cells='rate' to "
-            "confirm that, or cells='death_probability' if they are probabilities."
+            "confirm that, or cells='death_probability' if they are probabilities.",
+            FileWarning,
         )
     check_choice("cells", cells, QUANTITIES)
     rest = frame.drop(columns=list(headings)).apply(_filled_down) if frame.shape[1] > len(headings) else frame[[]]

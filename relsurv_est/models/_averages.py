@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .._kernel import one_blas_thread
-from .._types import Array
 from ..cohort._standardization import Standardization
 from ..columns._labels import Groups
-from ..reporting._query import Detail, Estimates
+from ..core._kernel import one_blas_thread
+from ..core._query import Detail, Estimates
+from ..core._types import Array
 from ._means import RECIPES, Mean, Patients, Wanted, conditional
 from ._newton import Optimum, Resample
 
@@ -100,7 +100,10 @@ class Averages:
                 "Life never ends in this rate table: the rate of its last age band is 0 or nearly so. Widen that "
                 "band, or give a horizon in times=."
             )
-        return Estimates(value, np.where(np.isnan(value), np.nan, np.linalg.norm(loadings, axis=-1)), loadings)
+        size = len(value) // len(totals)
+        first = np.arange(len(value)) // size * size if size > 1 else np.zeros(len(value), int)
+        se = np.where(np.isnan(value), np.nan, np.linalg.norm(loadings, axis=-1))
+        return Estimates(value, se, (loadings * loadings[first]).sum(axis=-1))
 
     def reached(self) -> Array:
         mask, people = self.model._reached(), self.patients.people

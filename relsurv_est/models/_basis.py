@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import counted, warn
-from .._kernel import slices
-from .._types import Array
+from ..core._checks import counted
+from ..core._kernel import slices
+from ..core._types import Array
+from ..core._warnings import PredictionWarning, warn
 
 #: A column is aliased if less than this share of its length lies outside the span of those before it.
 _ALIASED = 1e-9
@@ -55,5 +56,6 @@ class Basis:
         if (broken := (np.abs(design[:, ~self.kept] - design @ relations) > 1e-6 * scale).any(axis=1)).any():
             warn(
                 f"The fitted data cannot determine the prediction for {counted(int(broken.sum()), 'row')}: it depends "
-                "on a term that was dropped as aliased, and takes that term's effect to be 0. Simplify the formula."
+                "on a term that was dropped as aliased, and takes that term's effect to be 0. Simplify the formula.",
+                PredictionWarning,
             )

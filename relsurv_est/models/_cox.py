@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csc_array
 
-from .._types import TIE, Array
+from ..core._types import TIE, Array
 from ._newton import Likelihood, Objective, Resample, total_of
 
 

@@ -9,11 +9,11 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from .._kernel import kernel, slices, thread_map
-from .._types import TIE, Array
+from ..core._kernel import kernel, slices, thread_map
+from ..core._types import TIE, Array
+from ..design._terms import Terms
 from ._means import Mean, Patients, Wanted
 from ._quadrature import Panels
-from ._terms import Terms
 
 #: People × times in a batch.
 _BATCH = 1 << 16

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import as_list
-from .._types import Array
+from ..core._checks import as_list
+from ..core._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
+from ..core._query import Detail
+from ..core._types import Array
 from ..nonparametric._classical import net_survival
 from ..reporting._curves import plot_curves
-from ..reporting._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
-from ..reporting._query import Detail
 from ._averages import Solution
 from ._excess import Curve, excess_means
 from ._means import Mean, Wanted
@@ -33,7 +33,7 @@ class ExcessHazardModel(PredictiveModel):
         raise NotImplementedError
 
     def _reached(self) -> Array:
-        return np.bincount(self._cohort.cells_at_death(), minlength=self._table._rates.size) > 0
+        return np.bincount(self._cohort.cells_at_death(), minlength=self._table.rates.size) > 0
 
     def _means(self, solution: Solution, wanted: Wanted, detail: Detail) -> dict[str, Mean]:
         means = excess_means(self._relative_survival(), solution.beta, wanted, Detail.SE in detail)
@@ -45,7 +45,7 @@ class ExcessHazardModel(PredictiveModel):
 
     def _means_by_cell(self, solution: Solution, wanted: Wanted, *, direct: bool) -> dict[str, Mean] | None:
         if (
-            wanted.patients.n_groups * len(wanted.times) * len(wanted.names) * self._table._rates.size
+            wanted.patients.n_groups * len(wanted.times) * len(wanted.names) * self._table.rates.size
             > _MOST_DERIVATIVES
         ):
             return None

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import as_list, check_choice, listed, warn
-from .._estimator import Displayed
+from ..core._checks import as_list, check_choice, listed
+from ..core._significance import ChiSquaredTest, chi_squared_test
+from ..core._warnings import ModelFitWarning, warn
 from ..reporting._coefficients import plot_coefficients
-from ..reporting._significance import ChiSquaredTest, chi_squared_test
+from ..reporting._display import Displayed
 from ._basis import Basis
 from ._newton import Optimum
 
@@ -86,7 +87,8 @@ def report_aliased(names: Sequence[str]) -> None:
     if names:
         warn(
             f"Dropped as aliased, since earlier terms span them: {listed(names)}. The fitted values are unaffected; "
-            "see aliased_."
+            "see aliased_.",
+            ModelFitWarning,
         )
 
 
@@ -104,5 +106,6 @@ def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy:
         warn(
             f"The fit{where} has no finite estimate of {listed(np.array(names)[moving])}: some group or period has no "
             "deaths beyond those expected, so its fitted hazard goes to 0. Those coefficients and that group's "
-            "intervals mean nothing, though the rest of the fit stands. Merge the group with another, or leave it out."
+            "intervals mean nothing, though the rest of the fit stands. Merge the group with another, or leave it out.",
+            ModelFitWarning,
         )

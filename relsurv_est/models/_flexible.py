@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_count, counted, warn
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
-from ._design import INTERCEPT
+from ..core._checks import check_choice, check_count, counted
+from ..core._types import TIE, Array
+from ..core._warnings import ModelFitWarning, RoundingWarning, warn
+from ..design._design import INTERCEPT
+from ..design._splines import MAX_DF, centile_knots, check_knots
+from ..design._terms import Terms
 from ._excess_model import ExcessHazardModel
 from ._royston_parmar import LINKS, SplineCurve, SplineLikelihood
-from ._splines import MAX_DF, centile_knots, check_knots
-from ._terms import Terms
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -105,7 +106,8 @@ class FlexibleParametricRS(ExcessHazardModel):
             warn(
                 f"The model is in log time, so {counted(int(at_once.sum()), 'death')} at time 0 count as at "
                 f"{self._earliest:.3g} years, half the shortest positive follow-up. To choose otherwise, change "
-                "those times or remove the rows."
+                "those times or remove the rows.",
+                RoundingWarning,
             )
             cohort = replace(cohort, exit=np.where(at_once, self._earliest, cohort.exit))
         return SplineLikelihood(self._curve, covariates, cohort)
@@ -117,7 +119,8 @@ class FlexibleParametricRS(ExcessHazardModel):
             warn(
                 f"The fitted excess hazard is negative at {self.n_negative_excess_:,} of {self.n_deaths_:,} deaths, so "
                 "relative survival rises there. That is allowed, but look at predictions past the data, such as life "
-                "expectancy; a lower df or df_tvc usually removes it."
+                "expectancy; a lower df or df_tvc usually removes it.",
+                ModelFitWarning,
             )
 
     def _relative_survival(self) -> SplineCurve:
@@ -137,7 +140,8 @@ class FlexibleParametricRS(ExcessHazardModel):
             if not linear and (ours is None or not np.isclose(theirs[:, None], ours).any(axis=1).all()):
                 warn(
                     "The smaller model's knots are not among the larger's, so the test is only a rough guide. "
-                    "Compare aic_."
+                    "Compare aic_.",
+                    ModelFitWarning,
                 )
                 break
         return dispersion

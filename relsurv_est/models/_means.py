@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 from ..population._people import People
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import check_choice
-from .._types import TIE, Array
+from ..core._checks import check_choice
+from ..core._types import TIE, Array
 from ..population._people import People
 from ._cox import Spans
 from ._relative_mortality import RelativeMortalityModel

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 
 #: The log-likelihood, the score and the observed information at θ; None where θ is not feasible.
 Objective = Callable[[Array], tuple[float, Array, Array] | None]

@@ -6,13 +6,13 @@ from itertools import chain
 
 import numpy as np
 
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
 from ..cohort._intervals import interval_breaks, last_break
+from ..core._types import TIE, Array
+from ..design._terms import Terms
 from ._excess import Curve, Values
 from ._excess_model import ExcessHazardModel
 from ._poisson import Block, PoissonLikelihood
-from ._terms import Terms
 
 MAX_BANDS = 500
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 from ._basis import triangle
 from ._newton import Likelihood, Objective, Resample, total_of
 

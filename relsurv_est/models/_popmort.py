@@ -12,20 +12,22 @@ import pandas as pd
 from scipy.special import gammaln, xlogy
 from sklearn.base import clone
 
-from .._checks import as_list, check_choice, check_number, refuse_rows, rows, warn
-from .._types import Array
 from ..cohort._formula import sides
 from ..columns._frame import as_frame, evaluate
 from ..columns._labels import members
 from ..columns._numbers import numbers
+from ..core._checks import as_list, check_choice, check_number, refuse_rows, rows
+from ..core._intervals import interval
+from ..core._significance import with_wald_tests
+from ..core._types import Array
+from ..core._warnings import DroppedRowsWarning, warn
+from ..design._design import INTERCEPT, Design
+from ..design._factors import model_frame, variables
+from ..population._mortality import Mortality
 from ..population._sampling import LogNormal
 from ..population._subjects import Subjects
-from ..population._table import RateTable
-from ..reporting._intervals import interval
-from ..reporting._significance import with_wald_tests
+from ..population._table import RateTable, table_of
 from ._basis import Basis
-from ._design import INTERCEPT, Design
-from ._factors import model_frame, variables
 from ._fitted import LikelihoodFit, report_aliased, report_optimum
 from ._newton import Optimum, Resample, solve
 from ._poisson import PoissonLikelihood, plain_block
@@ -150,7 +152,8 @@ class PopMortModel(LikelihoodFit):
         if (lost := (amounts[0] > 0) & (amounts[1] == 0)).any():
             warn(
                 f"There are deaths but no person-years in {rows(lost, died)}. These give no rate, and are left out "
-                "of the fit."
+                "of the fit.",
+                DroppedRowsWarning,
             )
         kept = cells.complete_rows(self.missing)
         return (
@@ -167,13 +170,14 @@ class PopMortModel(LikelihoodFit):
         self._groups = groups = cells.groups(as_list(self.by), "by=")
         fits, expected = [], np.zeros(len(deaths))
         for code, own in enumerate(members(groups.codes, groups.size)):
-            design, where = Design(sides(self.formula)[1]), f" for {groups.name(code)}" if groups.labels else ""
+            where = f" for {groups.name(code)}" if groups.labels else ""
             used = exposure[own] > 0
             if not deaths[own][used].any():
                 raise ValueError(
                     f"There are no deaths{where}, so no rates can be fitted. Use a larger population or fewer groups."
                 )
-            matrix, own = design.matrix(cells.take(own))[used], own[used]
+            design, matrix = Design.learn(sides(self.formula)[1], cells.take(own))
+            matrix, own = matrix[used], own[used]
             block = plain_block(matrix, deaths[own], partial(_known_risk, exposure[own]))
             likelihood = PoissonLikelihood(matrix, [block], np.array(design.names) == INTERCEPT)
             basis = Basis.of(*likelihood.gram())
@@ -272,7 +276,7 @@ class PopMortModel(LikelihoodFit):
             start, matrix = sum(len(block[0]) for block in blocks), fit.matrix(cells.take(own))
             source.flat[grid.index.to_numpy()[own]] = start + np.arange(len(own))
             blocks.append((matrix @ fit.beta, matrix @ fit.root))
-        return RateTable._estimated(axes, LogNormal(blocks), source)
+        return table_of(Mortality.estimated(axes, LogNormal(blocks), source))
 
     def df_grid(self, X: Any, **df: Iterable[int]) -> pd.DataFrame:
         """Fit every combination of some degrees of freedom, as in Gauffin's tables 2 and 3.

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from .._types import Array
 from ..columns._frame import column
+from ..core._types import Array
 from ..population._axes import Axes
 from ..population._cells import locate
 

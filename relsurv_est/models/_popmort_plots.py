@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_count
-from .._types import Array
 from ..columns._bands import bands
+from ..core._checks import check_choice, check_count
+from ..core._types import Array
 from ..population._subjects import Subjects
 from ..population._surface import RATE_LABEL
-from ..population._table import RateTable
+from ..population._table import RateTable, mortality_of
 from ..reporting._style import PALETTE, group_label, new_axes
 
 if TYPE_CHECKING:
@@ -37,17 +37,21 @@ def plot_draws(
     fixed |= where
 
     def cells(frame: pd.DataFrame) -> Array:
-        return Subjects(frame, "age", "year", None).place(table._axes, table._rates).cells(0.0)
+        return (
+            Subjects(frame, "age", "year", None).place(mortality_of(table).axes, mortality_of(table).rates).cells(0.0)
+        )
 
     line = cells(pd.DataFrame({over: axes[over], **fixed}))
     observed = cells(counts.assign(**{name: bands(counts[name])[0] for name in axes}))
-    died, lived = (np.bincount(observed, amount, table._rates.size)[line] for amount in (deaths, exposure))
+    died, lived = (np.bincount(observed, amount, mortality_of(table).rates.size)[line] for amount in (deaths, exposure))
     rng = np.random.default_rng(random_state)
-    draws = [table.sample(rng)._rates.ravel()[line] for _ in range(check_count("n_draws", n_draws, 1, 10_000))]
+    draws = [
+        mortality_of(table).drawn(rng).rates.ravel()[line] for _ in range(check_count("n_draws", n_draws, 1, 10_000))
+    ]
 
     ax = new_axes(ax)
     drawn = ax.plot(axes[over], np.transpose(draws), color=PALETTE[0], alpha=max(0.06, 1 / n_draws), linewidth=0.8)
-    fitted = ax.plot(axes[over], table._rates.ravel()[line], color="black", linewidth=1)
+    fitted = ax.plot(axes[over], mortality_of(table).rates.ravel()[line], color="black", linewidth=1)
     # On the log axis that ages need, a cell with no deaths has no place.
     shown = (lived > 0) & ((died > 0) | (over == "year"))
     raw = ax.plot(axes[over][shown], died[shown] / lived[shown], "o", color=PALETTE[1], markersize=3)

@@ -7,22 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_list, check_choice, check_times, listed, warn
-from .._estimator import check_given, prediction_frame
-from .._types import Array
 from ..cohort._cohort import check_table
+from ..cohort._estimator import check_given, prediction_frame
 from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
 from ..columns._frame import column, loose_name, used_columns
 from ..columns._labels import Groups
 from ..columns._numbers import numbers
+from ..core._checks import as_list, check_choice, check_times, listed
+from ..core._measures import LIFETIME, YEARS_LOST
+from ..core._query import Detail, Query
+from ..core._types import Array
+from ..core._warnings import PredictionWarning, warn
+from ..design._factors import variables
+from ..population._mortality import Mortality
 from ..population._subjects import Subjects
 from ..population._table import RateTable
 from ..reporting._curves import plot_curves
-from ..reporting._measures import LIFETIME, YEARS_LOST
-from ..reporting._query import Detail, Query
 from ._averages import Averages, Solution
-from ._factors import variables
 from ._means import Mean, Patients, Wanted
 from ._regression import Regression
 from ._scenarios import refuse_unused, scenarios, warn_of_twins
@@ -222,7 +224,8 @@ class PredictiveModel(Regression):
         if data is None and self._cohort.late_entry and (len(self._covariates.names) > 1 or set(measures) - set(_NET)):
             warn(
                 "This is an average over the fitted rows, some of which entered late. Those are survivors, so the mix "
-                "is not that at diagnosis. Pass data= with newly diagnosed patients."
+                "is not that at diagnosis. Pass data= with newly diagnosed patients.",
+                PredictionWarning,
             )
         if data is not None:
             subjects = self._subjects(data, "data")
@@ -263,10 +266,10 @@ class PredictiveModel(Regression):
             own = self._subjects(subjects.frame.assign(**setting)) if setting else subjects
             matrices.append(self._matrix if own is self._patients else self._new_covariates(own))
             if uses_table:
-                placed.append(table._follow(own, times.max(), name))
+                placed.append(table.follow(own, times.max(), name))
         if placed and (subjects is not self._patients or reference_table is not None or any(settings)):
             # Predictions carry the last year on by design, so only the moment of diagnosis must be covered.
-            placed[0].check_cover(table._axes, 0.0, 0.0, name)
+            placed[0].check_cover(table.axes, 0.0, 0.0, name)
         codes = np.concatenate([groups.codes * len(settings) + k for k in range(len(settings))])
         order, people = np.argsort(codes, kind="stable"), None
         if placed:
@@ -283,12 +286,15 @@ class PredictiveModel(Regression):
             resampled=subjects is self._patients, redrawn=reference_table is None,
         )  # fmt: skip
 
-    def _check_settings(self, settings: list[Mapping[str, Any]], table: RateTable, *, uses_table: bool) -> None:
+    def _check_settings(self, settings: list[Mapping[str, Any]], table: Mortality, *, uses_table: bool) -> None:
         fitted, designs = self._patients.frame, filter(None, (self._covariates.main, self._covariates.tvc))
         terms: list[Hashable] = [name for design in designs for name in variables(design.text, fitted)]
-        options = [self.birth_date or self.age, *([self.date] if table.years is not None or self.birth_date else [])]
+        options = [
+            self.birth_date or self.age,
+            *([self.date] if table.axes.years is not None or self.birth_date else []),
+        ]
         placing = [name for option in options for name in used_columns(fitted, option)]
-        placing += [loose_name(fitted, name) for name in table.strata]
+        placing += [loose_name(fitted, name) for name in table.axes.strata]
         for names in dict.fromkeys(map(tuple, settings)):
             refuse_unused(names, fitted, [*terms, *placing])
             # Only those columns can be at odds that this measure needs, or that were set in the hope that it did.

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from .._kernel import kernel
-from .._types import TIE, Array
-from ..nonparametric._series import REACH, exponential
+from ..core._kernel import kernel
+from ..core._series import REACH, exponential
+from ..core._types import TIE, Array
 from ..population._people import People
 from ..population._walk import band, cross
 

@@ -7,21 +7,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._estimator import SurvivalEstimator
-from .._kernel import one_blas_thread
-from .._types import Array
 from ..cohort._cohort import Cohort, Reading
+from ..cohort._estimator import SurvivalEstimator
 from ..cohort._formula import sides
+from ..core._kernel import one_blas_thread
+from ..core._query import Detail, Query
+from ..core._significance import with_wald_tests
+from ..core._types import Array
+from ..design._factors import model_frame
+from ..design._terms import Covariates, Terms
 from ..population._people import refuse_cells
 from ..population._subjects import Subjects
-from ..reporting._query import Detail, Query
-from ..reporting._significance import with_wald_tests
 from ._averages import Coefficients, Solution
 from ._basis import Basis
-from ._factors import model_frame
 from ._fitted import LikelihoodFit, report_aliased, report_optimum
 from ._newton import Likelihood, Resample, solve
-from ._terms import Covariates, Terms
 
 
 @dataclass(repr=False, eq=False)
@@ -109,7 +109,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
     def _build(self, covariates: Array, cohort: Cohort) -> Likelihood:
         if np.isnan(cohort.people.rates).any():
             cells = cohort.cells_at_death()
-            refuse_cells(self._table._axes, np.unique(cells[np.isnan(cohort.people.rates.ravel()[cells])]))
+            refuse_cells(self._table.axes, np.unique(cells[np.isnan(cohort.people.rates.ravel()[cells])]))
         return self._make_likelihood(covariates, cohort)
 
     def _solve(self, counts: Array | None, rates: Array | None, detail: Detail) -> Solution | None:

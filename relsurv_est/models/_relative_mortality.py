@@ -7,20 +7,21 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._checks import counted, warn
-from .._kernel import slices
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
+from ..core._checks import counted
+from ..core._kernel import slices
+from ..core._query import Detail
+from ..core._types import TIE, Array
+from ..core._warnings import SparseDataWarning, warn
+from ..design._design import INTERCEPT
+from ..design._terms import Terms
 from ..population._people import People
-from ..reporting._query import Detail
 from ._averages import Solution
 from ._cox import Baseline, CoxLikelihood, Spans, from_the_end
-from ._design import INTERCEPT
 from ._means import Mean, Patients, Wanted
 from ._newton import Likelihood, Resample
 from ._poisson import PoissonLikelihood, plain_block
 from ._predictive import PredictiveModel
-from ._terms import Terms
 
 _BATCH = 50_000
 
@@ -101,7 +102,8 @@ class RelativeMortalityModel(PredictiveModel):
         if (gaps := covered[(self._cohort.entry[order] > covered + TIE) & (covered < horizon)]).size:
             warn(
                 f"Nobody is at risk for a while from {gaps[0]:.3g} years. The baseline hazard cannot be estimated in "
-                "that gap and is taken as 0. Widen the period, or condition on surviving past the gap with given=."
+                "that gap and is taken as 0. Widen the period, or condition on surviving past the gap with given=.",
+                SparseDataWarning,
             )
 
     def _warn_beyond_baseline(self, patients: Patients, times: Array) -> None:

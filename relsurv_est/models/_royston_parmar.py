@@ -9,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_ndtr
 
-from .._checks import counted, warn
-from .._kernel import slices, thread_map
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
+from ..core._checks import counted
+from ..core._kernel import slices, thread_map
+from ..core._types import TIE, Array
+from ..core._warnings import ModelFitWarning, warn
+from ..design._splines import spline_basis
+from ..design._terms import Terms
 from ._basis import triangle
 from ._excess import Curve, Values
 from ._newton import Likelihood, Objective, Resample, total_of
-from ._splines import spline_basis
-from ._terms import Terms
 
 #: g and its first three derivatives.
 Link = Callable[[Array], tuple[Array, Array, Array, Array]]
@@ -184,7 +185,8 @@ class SplineLikelihood(Likelihood):
         if floored:
             warn(
                 f"The model's total hazard is not positive at {counted(floored, 'death')}, where it is scored as "
-                f"{LEAST_HAZARD:g} a year. It is probably too flexible: lower df or df_tvc."
+                f"{LEAST_HAZARD:g} a year. It is probably too flexible: lower df or df_tvc.",
+                ModelFitWarning,
             )
         return float(value)
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, warn
-from .._types import Array
 from ..columns._dates import dates
 from ..columns._frame import no_column
 from ..columns._labels import Labels
 from ..columns._numbers import numbers
+from ..core._checks import listed
+from ..core._types import Array
+from ..core._warnings import PredictionWarning, warn
 
 
 def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:
@@ -53,7 +54,9 @@ def warn_of_twins(fitted: pd.DataFrame, setting: Collection[Hashable], used: Col
         ):
             warn(
                 f"at= sets {name!r}, but {listed(twins)}, which goes with it in the fitted data and is used too, "
-                "stays as observed. That can describe people who cannot exist. Set both, or split the average with by=."
+                "stays as observed. That can describe people who cannot exist. Set both, or split the average with "
+                "by=.",
+                PredictionWarning,
             )
 
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernel import slices
-from .._types import Array
 from ..cohort._cohort import Cohort
+from ..core._kernel import slices
+from ..core._types import Array
 from ..population import _walk
 from ._averages import Solution
 from ._excess import Curve

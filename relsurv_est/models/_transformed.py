@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, warn
-from .._types import TIE, Array
+from ..core._checks import check_choice
+from ..core._types import TIE, Array
+from ..core._warnings import PredictionWarning, warn
 from ..population._people import People
 from ._cox import Spans
 from ._means import Patients
@@ -56,7 +57,8 @@ class TransformedRS(RelativeMortalityModel):
             warn(
                 f"By time {times.max():g}, {100 * share:.2g}% of the people pass y = {-np.expm1(-furthest):.4g}, the "
                 "highest that any patient was followed to. Their survival is held at its last value, which "
-                "overstates it. Use earlier times, or model='power'."
+                "overstates it. Use earlier times, or model='power'.",
+                PredictionWarning,
             )
 
     def to_lifelines(self) -> tuple["CoxPHFitter", pd.DataFrame]:

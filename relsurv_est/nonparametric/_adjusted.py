@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, warn
-from .._types import Array
 from ..cohort._cohort import Reading, check_table
+from ..core._checks import check_choice
+from ..core._measures import CRUDE, SURVIVAL, YEARS_LOST
+from ..core._types import Array
+from ..core._warnings import LifeTableWarning, warn
 from ..population._overlay import Overlay
 from ..population._table import RateTable
 from ..reporting._crude import plot_adjustment, plot_stacked
-from ..reporting._measures import CRUDE, SURVIVAL, YEARS_LOST
 from ._base import NonParametricEstimator
 from ._layout import Layout
 from ._sample import Estimate, Sample
@@ -57,8 +58,9 @@ class StandardizedRS(NonParametricEstimator):
             return weighted_survival(sample, measure)
         return sample.adjusted(refine=True).measure(measure)
 
-    def _reference_table(self) -> RateTable:
-        return check_table(self.reference_table, "reference_table")
+    def _reference_table(self) -> RateTable | None:
+        check_table(self.reference_table, "reference_table")
+        return self.reference_table
 
     def _potential_follow_up(self, reading: Reading) -> Array | None:
         return np.full(len(reading.cohort), np.inf) if self.kind == "R2" else None
@@ -84,7 +86,8 @@ class StandardizedRS(NonParametricEstimator):
                     f"The reference population outlives the cohort's own: S**/S* passes {_OUTLIVES} for "
                     f"{(weight > _OUTLIVES).sum():,} of the patients and reaches {weight.max():.3g}. The weights are "
                     "then not bounded, and the estimate not robust. Choose a reference with higher mortality than "
-                    "every population compared, such as table.scaled(2)."
+                    "every population compared, such as table.scaled(2).",
+                    LifeTableWarning,
                 )
 
 

@@ -7,20 +7,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_times, warn
-from .._estimator import check_given
-from .._grouped import GroupedEstimator
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort, Reading, check_table
+from ..cohort._estimator import check_given
 from ..cohort._intervals import interval_breaks, last_break
 from ..cohort._standard import Standard, check_standard
 from ..cohort._standardization import Standardization
+from ..core._checks import check_choice, check_times
+from ..core._measures import SURVIVAL, YEARS_LOST
+from ..core._query import Query
+from ..core._types import TIE, Array
+from ..core._warnings import RoundingWarning, warn
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
-from ..population._table import RateTable
+from ..population._table import RateTable, mortality_of
 from ..reporting._curves import plot_at_risk, plot_curves
-from ..reporting._measures import SURVIVAL, YEARS_LOST
-from ..reporting._query import Query
+from ._grouped import GroupedEstimator
 from ._layout import Evaluation, Layout
 from ._life_table_frame import life_table_frame
 from ._sample import Estimate, Request, Sample
@@ -78,7 +79,7 @@ class NonParametricEstimator(GroupedEstimator):
     def _needs(self, subjects: Subjects) -> None:
         super()._needs(subjects)
         if (reference := self._reference_table()) is not None:
-            subjects.read_for(check_table(reference, "reference_table")._axes, "reference table")
+            subjects.read_for(check_table(reference, "reference_table").axes, "reference table")
         if self.standard is not None:
             check_standard(self.standard)._labels(subjects)
 
@@ -102,10 +103,11 @@ class NonParametricEstimator(GroupedEstimator):
         )
         _warn_of_coarse_times(cohort, self._breaks)
 
-        self._reference, overlay = self._reference_table(), None
+        reference, overlay = self._reference_table(), None
+        self._reference = None if reference is None else mortality_of(reference)
         if self._reference is not None:
-            self._reference_people = self._reference._follow(subjects, cohort.exit, "reference table")
-            self._reference_people.check_cover(self._reference._axes, cohort.entry, cohort.exit, "reference table")
+            self._reference_people = self._reference.follow(subjects, cohort.exit, "reference table")
+            self._reference_people.check_cover(self._reference.axes, cohort.entry, cohort.exit, "reference table")
             overlay = Overlay.of(cohort.people, self._reference_people)
         self._check(reading, overlay)
         standardization, by_strata = None, self.standardize == "strata"
@@ -138,13 +140,13 @@ class NonParametricEstimator(GroupedEstimator):
             return cohort.exit
         reach = np.minimum(cohort.exit if potential is None else potential, min(horizon, cohort.exit.max()))
         if potential is not None and not self._outside and self._reference is None:
-            cohort.people.check_cover(self._table._axes, cohort.entry, np.maximum(reach, cohort.entry))
+            cohort.people.check_cover(self._table.axes, cohort.entry, np.maximum(reach, cohort.entry))
         if breaks is not None:
             reach = breaks[np.clip(np.searchsorted(breaks, reach - TIE), 1, len(breaks) - 1)]
         if self._reference is not None:
-            self._reference_people.refuse_holes(self._reference._axes, reach, "reference table")
+            self._reference_people.refuse_holes(self._reference.axes, reach, "reference table")
         if self._reference is None or breaks is not None:
-            cohort.people.refuse_holes(self._table._axes, reach)
+            cohort.people.refuse_holes(self._table.axes, reach)
         return reach
 
     def _query(self, times: Any, measure: Any, given: float | None = None) -> Query:  # type: ignore[override]
@@ -155,7 +157,13 @@ class NonParametricEstimator(GroupedEstimator):
         request = self._request(check_times(times), given)
         reach = self._reach(request.times.max())
         evaluation = Evaluation(self._layout, self._layout.cells(request), measures, self._estimate, reach)
-        return Query(self._groups.labels, measures, np.atleast_1d(times), evaluation)
+        return Query(
+            self._groups.labels,
+            measures,
+            np.atleast_1d(times),
+            evaluation,
+            about=self._about(self.standard, self._reference),
+        )
 
     def life_table(self, *, level: float = 0.95, ci: str | None = None) -> pd.DataFrame:
         """The life table of each group, and of each stratum if their estimates are averaged.
@@ -229,7 +237,8 @@ def _warn_of_coarse_times(cohort: Cohort, breaks: Array | None) -> None:
     if breaks is None:
         warn(
             "Follow-up is in whole years, too coarse for a continuous-time estimate, which is then biased. Pass "
-            f"intervals=1 for a life table. {completed if deaths.min() == 0 else ''}".strip()
+            f"intervals=1 for a life table. {completed if deaths.min() == 0 else ''}".strip(),
+            RoundingWarning,
         )
     elif deaths.min() == 0:
-        warn(f"Intervals include their end, so times 0 and 1 both fall in the first year. {completed}")
+        warn(f"Intervals include their end, so times 0 and 1 both fall in the first year. {completed}", RoundingWarning)

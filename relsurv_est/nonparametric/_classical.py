@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_list, refuse_rows, rows, warn
-from .._types import Array
 from ..cohort._cohort import Cohort, Reading, single_date
 from ..columns._frame import evaluate
 from ..columns._labels import Groups, Labels
+from ..core._checks import as_list, refuse_rows, rows
+from ..core._query import Query
+from ..core._significance import ChiSquaredTest
+from ..core._types import Array
+from ..core._warnings import CodingWarning, warn
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
-from ..reporting._query import Query
-from ..reporting._significance import ChiSquaredTest
 from ._base import NonParametricEstimator
 from ._layout import Evaluation, Layout
 from ._logrank import logrank
@@ -180,7 +181,10 @@ class Hakulinen(_MatchedAtDiagnosis):
         remedy = "Give the true closing date, or censor the follow-up at this one."
         refuse_rows(overhang > 1, follow_up.source, "ends over a year after closing_date", remedy)
         if (late := overhang > 1 / 12).any():
-            warn(f"{follow_up.source.name!r} ends after closing_date in {rows(late, follow_up.source)}. {remedy}")
+            warn(
+                f"{follow_up.source.name!r} ends after closing_date in {rows(late, follow_up.source)}. {remedy}",
+                CodingWarning,
+            )
         potential = np.where(follow_up.event == 1, np.maximum(closing, follow_up.exit), follow_up.exit)
         window = self._window(reading.subjects)
         return potential if window is None else np.minimum(potential, window[1])

@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from .._kernel import add_to_row, inline, kernel
-from .._types import Array
+from ..core._kernel import add_to_row, inline, kernel
+from ..core._series import REACH, TERMS, antiderivative, coefficients, exponential, polynomial, row_of
+from ..core._types import Array
 from ..population._walk import band, bisect, cross
-from ._series import REACH, TERMS, antiderivative, coefficients, exponential, polynomial, row_of
 
 #: Rows of the result. Each is a sum over the patients at risk in a slot, and so adds up over patients.
 OPENING = 0  # w as the slot opens

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from .._checks import as_list, check_choice, check_times, listed, refuse_rows
-from .._estimator import check_given
-from .._grouped import GroupedEstimator
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
+from ..cohort._estimator import check_given
 from ..columns._frame import as_frame, column
 from ..columns._labels import Groups, members
 from ..columns._numbers import numbers
+from ..core._checks import as_list, check_choice, check_times, listed, refuse_rows
+from ..core._query import Detail, Estimates, Query
+from ..core._significance import ChiSquaredTest, chi_squared_test
+from ..core._types import TIE, Array
 from ..population import _walk
 from ..reporting._curves import plot_curves
-from ..reporting._query import Detail, Estimates, Query
-from ..reporting._significance import ChiSquaredTest, chi_squared_test
+from ._grouped import GroupedEstimator
 from ._logrank import logrank
 
 if TYPE_CHECKING:
@@ -164,9 +164,9 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             "is out of range",
             "A percentile is a share from 0 to 1.",
         )
-        people = subjects.place(self._table._axes, self._table._rates)
+        people = subjects.place(self._table.axes, self._table.rates)
         years = _walk.time_of_hazard(*people.arrays, self._to_hazard(np.nan_to_num(values)))
-        people.refuse_holes(self._table._axes, np.nan_to_num(years, nan=np.inf, posinf=np.inf))
+        people.refuse_holes(self._table.axes, np.nan_to_num(years, nan=np.inf, posinf=np.inf))
         return pd.Series(np.where(np.isnan(values), np.nan, years), index=subjects.frame.index, name="time")
 
     def _default_times(self, given: float | None = None) -> Array:

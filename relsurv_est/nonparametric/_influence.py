@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernel import kernel, one_blas_thread, slices, thread_map
-from .._types import Array
+from ..core._kernel import kernel, one_blas_thread, slices, thread_map
+from ..core._types import Array
 from ._engine import integrate
 from ._steps import Steps, ratio
 from ._timeline import Timeline

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._checks import listed, warn
-from .._types import Array
 from ..cohort._cohort import Cohort
 from ..cohort._standardization import Standardization
 from ..columns._labels import Groups, members
+from ..core._checks import listed
+from ..core._query import Detail, Estimates
+from ..core._types import Array
+from ..core._warnings import SparseDataWarning, warn
 from ..population._overlay import Overlay
-from ..reporting._query import Detail, Estimates
 from ._sample import Cell, Estimate, Request, Sample
 from ._support import warn_of_longevity, warn_of_weak_support
 
@@ -153,5 +154,6 @@ class Evaluation:
             warn(
                 "The standardised estimate is NaN where a stratum has run out of follow-up: "
                 f"{listed(ended, 4, quote=False, separator='; ')}. Use standardize='weights', wider strata, or "
-                "earlier times."
+                "earlier times.",
+                SparseDataWarning,
             )

@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._kernel import kernel, slices, thread_map
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
+from ..core._kernel import kernel, slices, thread_map
+from ..core._types import TIE, Array
 from ._engine import integrate
 from ._steps import Steps, ratio
 

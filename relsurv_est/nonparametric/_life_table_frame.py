@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ..reporting._intervals import interval
-from ..reporting._query import Detail
+from ..core._intervals import interval
+from ..core._query import Detail
 from ._layout import Layout
 from ._life_table import Sum
 from ._sample import Estimate, Request, Sample

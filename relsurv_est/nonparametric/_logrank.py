@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._types import Array
 from ..cohort._cohort import Cohort
 from ..columns._labels import Groups, members
-from ..reporting._significance import ChiSquaredTest, chi_squared_test
+from ..core._significance import ChiSquaredTest, chi_squared_test
+from ..core._types import Array
 from . import _engine as engine
 from ._timeline import Timeline
 

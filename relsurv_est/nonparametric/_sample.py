@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
+from ..core._types import TIE, Array
 from ._influence import Influence, other_cause_variance
 from ._life_table import LifeTable
 from ._steps import Steps

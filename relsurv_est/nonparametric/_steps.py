@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import listed, warn
-from .._types import Array
+from ..core._checks import listed
+from ..core._types import Array
+from ..core._warnings import LifeTableWarning, SparseDataWarning, warn
 
 #: The weights are concentrated when the effective number at risk is under both of these.
 FEWEST_EFFECTIVE = 10
@@ -47,13 +48,15 @@ def warn_of_weak_support(times: Array, cells: Sequence[tuple[str, Support, Array
         warn(
             f"The estimate rests on a few heavy weights {listed(concentrated, 3, quote=False, separator='; ')}. "
             "Neither it nor its interval can be trusted there. Report earlier times, leave out the oldest patients, "
-            "or use StandardizedRS with a reference table of higher mortality."
+            "or use StandardizedRS with a reference table of higher mortality.",
+            SparseDataWarning,
         )
     if empty:
         warn(
             f"Nobody is at risk for a while {listed(empty, 3, quote=False, separator='; ')}. The estimate takes "
             "there to be no mortality in that gap. Widen the period, or condition on surviving past the gap with "
-            "given=."
+            "given=.",
+            SparseDataWarning,
         )
 
 
@@ -65,5 +68,6 @@ def warn_of_longevity(times: Array, relative: Array, se: Array) -> None:
             f"Relative survival reaches {relative[high].max():.3g}, and is clearly above 1 from time "
             f"{times[high.any(axis=0)].min():.3g}: the patients outlive the life table. Unless they are selected for "
             "good health, check that time is in years, that rates are per person-year, and that every death is an "
-            "event."
+            "event.",
+            LifeTableWarning,
         )

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernel import slices, thread_map
-from .._types import TIE, Array
 from ..cohort._cohort import Cohort
+from ..core._kernel import slices, thread_map
+from ..core._types import TIE, Array
 from . import _engine as engine
 from ._steps import Steps, ratio
 

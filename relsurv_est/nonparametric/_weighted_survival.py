@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._kernel import one_blas_thread, thread_map
-from .._types import TIE, Array
+from ..core._kernel import one_blas_thread, thread_map
+from ..core._types import TIE, Array
 from ._influence import batches
 from ._sample import Estimate, Sample
 from ._steps import ratio

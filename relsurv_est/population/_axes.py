@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, rows, shown
-from .._types import Array
 from ..columns._labels import Labels, match_levels, means_sex, spelling_key
+from ..core._checks import listed, rows, shown
+from ..core._types import Array
 
 MAX_CELLS = 50_000_000
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._checks import check_number, listed, refuse_rows, warn
-from .._types import Array
 from ..columns._bands import bands
 from ..columns._dates import FIRST_YEAR, LAST_YEAR
 from ..columns._frame import column
 from ..columns._labels import Labels, merge_spellings
 from ..columns._numbers import numbers
+from ..core._checks import check_number, listed, refuse_rows
+from ..core._types import Array
+from ..core._warnings import LifeTableWarning, warn
 from ._axes import Axes
 from ._sampling import PoissonCounts
 
@@ -123,7 +124,8 @@ class Rows:
         if closing.any():
             warn(
                 f"{name!r} closes the table with certain death in {self.axes.name_cells(self.cells[closing])}. "
-                "That gives no rate, so the rate of the age before is used. Remove these rows to say the same."
+                "That gives no rate, so the rate of the age before is used. Remove these rows to say the same.",
+                LifeTableWarning,
             )
             rates.flat[self.cells[closing]] = rates.flat[self.cells[closing] - 1]
         return rates

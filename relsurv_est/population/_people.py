@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import warn
-from .._kernel import slices, thread_map
-from .._types import TIE, Array
+from ..core._kernel import slices, thread_map
+from ..core._types import TIE, Array
+from ..core._warnings import LifeTableWarning, warn
 from . import _walk
 from ._axes import Axes
 
@@ -111,7 +111,8 @@ class People:
         if share > 1e-12:
             warn(
                 f"{100 * share:.3g}% of the person-time is outside the {table} and takes the nearest cell's rate. "
-                f"{facts} If that is too much, extend the table or censor earlier, and check that time is in years."
+                f"{facts} If that is too much, extend the table or censor earlier, and check that time is in years.",
+                LifeTableWarning,
             )
         return bool(share > 1e-12)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 
 
 class Sampling(ABC):

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._checks import counted, listed, refuse_rows, rows, warn
-from .._types import Array
 from ..columns._dates import Dates, dates
 from ..columns._frame import evaluate, loose_name, no_column
 from ..columns._labels import Groups, Labels, match_levels, merge_spellings, spelling_key
 from ..columns._numbers import years
+from ..core._checks import counted, listed, refuse_rows, rows
+from ..core._types import Array
+from ..core._warnings import CodingWarning, DroppedRowsWarning, warn
 from ._axes import Axes
 from ._people import People
 
@@ -37,8 +38,7 @@ class Subjects:
         if "age" in vars(self):
             part.age = self.age[index]
         if "diagnosis" in vars(self):
-            day = self.diagnosis.day
-            part.diagnosis = Dates(self.diagnosis.year[index], None if day is None else day[index])
+            part.diagnosis = self.diagnosis.take(index)
         return part
 
     def detached(self) -> "Subjects":
@@ -95,7 +95,9 @@ class Subjects:
         if complete.size == 0:
             self.refuse_gaps("No row is complete, so what is left is empty.")
         dropped = counted(len(self.frame) - len(complete), "row")
-        warn(f"Dropped {dropped} of {len(self.frame):,} with missing values: {self.describe_gaps()}.")
+        warn(
+            f"Dropped {dropped} of {len(self.frame):,} with missing values: {self.describe_gaps()}.", DroppedRowsWarning
+        )
         return complete
 
     def note_gaps(self, values: pd.Series, missing: Array) -> None:
@@ -137,7 +139,8 @@ class Subjects:
             return labels
         warn(
             f"{expression!r} spells its labels in several ways. {listed(labels.levels, 12)} are taken as "
-            f"{listed(merged.levels, 12)}."
+            f"{listed(merged.levels, 12)}.",
+            CodingWarning,
         )
         self._labels[expression] = values, merged
         return merged

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 from ..reporting._style import PALETTE, group_label, new_axes
 from ._axes import Axes
 

@@ -1,6 +1,5 @@
 """The rate table: general-population mortality by age, calendar time and strata."""
 
-import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -10,20 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._checks import as_list, check_number, check_times, listed, refuse_rows, suggestion
-from .._types import Array
 from ..columns._frame import as_frame
 from ..columns._labels import match_levels, means_sex, spelling_key
+from ..core._checks import as_list, check_number, check_times, listed, refuse_rows, suggestion
+from ..core._types import Array
 from ..files._hmd import HmdFile, hmd_files
 from ..files._life_table import read_life_table
 from ..files._pooling import hmd_cells
 from ..files._source import naming
 from ..reporting._html import html_view
 from . import _walk
-from ._axes import Axes
 from ._cells import Rows, locate, refuse_duplicates
-from ._people import People, refuse_cells
-from ._sampling import Sampling
+from ._mortality import Mortality
+from ._people import refuse_cells
 from ._subjects import Subjects
 from ._surface import plot_surface
 
@@ -47,32 +45,13 @@ class RateTable:
     array([0.02, 0.12])
     """
 
-    _axes: Axes
-    _rates: Array
-    _sampling: Sampling | None
-    #: Each cell's position among the sampling distribution's rates (-1 for a hole), and a multiplier on them.
-    _source: Array
-    _factor: float
+    _mortality: Mortality
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("Build a table with RateTable.from_frame(...), .read(...) or .from_hmd(...).")
 
-    @classmethod
-    def _fixed(cls, axes: Axes, rates: Array) -> "RateTable":
-        table = cls.__new__(cls)
-        table._axes, table._rates, table._factor = axes, rates, 1.0
-        table._sampling, table._source = None, np.empty((0, 0, 0), np.intp)
-        return table
-
-    @classmethod
-    def _estimated(cls, axes: Axes, sampling: Sampling, source: Array) -> "RateTable":
-        table = cls._fixed(axes, np.empty(0))._replace(sampling=sampling, source=source)
-        return table._replace(rates=table._displaced(np.zeros(sampling.n_directions))._rates)
-
     def _replace(self, **changes: Any) -> "RateTable":
-        table = copy.copy(self)
-        vars(table).update({f"_{name}": value for name, value in changes.items()})
-        return table
+        return table_of(replace(self._mortality, **changes))
 
     @classmethod
     def from_frame(
@@ -122,9 +101,9 @@ class RateTable:
         rows = _rows(frame, age, year, as_list(by))
         ((role, name),) = given.items()
         if role == "deaths":
-            return cls._estimated(rows.axes, *rows.counts(deaths, person_years, None))
+            return table_of(Mortality.estimated(rows.axes, *rows.counts(deaths, person_years, None)))
         rates = rows.rates(name, per) if role == "rate" else rows.rates_from_probabilities(name, role, per)
-        return cls._fixed(rows.axes, rates)
+        return table_of(Mortality(rows.axes, rates))
 
     @classmethod
     def read(cls, path: str | PathLike[str], **options: Any) -> "RateTable":
@@ -175,23 +154,23 @@ class RateTable:
     def _from_hmd(cls, files: list[HmdFile]) -> "RateTable":
         rows = _rows(hmd_cells(files), "age", "year", ["sex"])
         if "rate" in rows.frame:
-            return cls._fixed(rows.axes, rows.rates("rate", None))
-        return cls._estimated(rows.axes, *rows.counts("deaths", "person_years", "pool"))
+            return table_of(Mortality(rows.axes, rows.rates("rate", None)))
+        return table_of(Mortality.estimated(rows.axes, *rows.counts("deaths", "person_years", "pool")))
 
     @property
     def ages(self) -> Array:
         """The lower bounds of the age bands."""
-        return self._axes.ages.copy()
+        return self._mortality.axes.ages.copy()
 
     @property
     def years(self) -> Array | None:
         """The lower bounds of the calendar periods, or None if there is no calendar axis."""
-        return None if self._axes.years is None else self._axes.years.copy()
+        return None if self._mortality.axes.years is None else self._mortality.axes.years.copy()
 
     @property
     def strata(self) -> dict[Hashable, list[Any]]:
         """The labels of each stratifying variable."""
-        return {name: list(levels) for name, levels in self._axes.strata.items()}
+        return {name: list(levels) for name, levels in self._mortality.axes.strata.items()}
 
     def rate(self, age: Any, year: Any = None, **strata: Any) -> Any:
         """Look up rates, broadcasting the arguments against each other.
@@ -199,7 +178,7 @@ class RateTable:
         ``year`` is a decimal year or a date. Outside the table's years and ages the nearest cell is used.
         """
         self._check_strata(strata)
-        if year is None and self._axes.years is not None:
+        if year is None and self._mortality.axes.years is not None:
             raise ValueError("This table has a calendar axis: pass year=.")
         given = {"age": age, "year": np.nan if year is None else year, **strata}
         arrays = np.broadcast_arrays(*(np.asarray(value) for value in given.values()))
@@ -208,10 +187,10 @@ class RateTable:
         frame = pd.DataFrame({name: array.ravel() for name, array in zip(given, arrays, strict=True)})
         # An attained age, unlike an age at diagnosis, has no upper limit.
         if frame["age"].dtype.kind in "iuf":
-            frame["age"] = frame["age"].clip(upper=self._axes.ages[-1])
-        cells = Subjects(frame, "age", "year", None).place(self._axes, self._rates).cells(0.0)
-        rates = self._rates.ravel()[cells]
-        refuse_cells(self._axes, np.unique(cells[np.isnan(rates)]))
+            frame["age"] = frame["age"].clip(upper=self._mortality.axes.ages[-1])
+        cells = Subjects(frame, "age", "year", None).place(self._mortality.axes, self._mortality.rates).cells(0.0)
+        rates = self._mortality.rates.ravel()[cells]
+        refuse_cells(self._mortality.axes, np.unique(cells[np.isnan(rates)]))
         return rates.reshape(arrays[0].shape)[()]
 
     def expected_survival(
@@ -222,8 +201,8 @@ class RateTable:
         ``age``, ``date`` and ``birth_date`` are as for the estimators.
         """
         frame, distinct = as_frame(X), np.unique(check_times(times), return_inverse=True)
-        people = self._follow(Subjects(frame, age, date, birth_date), distinct[0][-1])
-        people.check_cover(self._axes, 0.0, distinct[0][-1])
+        people = self._mortality.follow(Subjects(frame, age, date, birth_date), distinct[0][-1])
+        people.check_cover(self._mortality.axes, 0.0, distinct[0][-1])
         survival = np.exp(-people.hazard_at(distinct[0]))[:, distinct[1]]
         return pd.DataFrame(survival, index=frame.index, columns=pd.Index(np.atleast_1d(times), name="time"))
 
@@ -242,8 +221,8 @@ class RateTable:
         life expectancy, use ``table.at_year(year).life_expectancy(X)``.
         """
         frame, limit = as_frame(X), math.inf if horizon is None else check_number("horizon", horizon, zero=True)
-        people = self._follow(Subjects(frame, age, date, birth_date), limit)
-        people.check_cover(self._axes, 0.0, 0.0)
+        people = self._mortality.follow(Subjects(frame, age, date, birth_date), limit)
+        people.check_cover(self._mortality.axes, 0.0, 0.0)
         result = pd.Series(_walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy")
         refuse_rows(
             np.isinf(result.to_numpy()),
@@ -253,18 +232,15 @@ class RateTable:
         )
         return result
 
-    def _follow(self, subjects: Subjects, stop: Array | float, name: str = "rate table") -> People:
-        people = subjects.place(self._axes, self._rates, name)
-        people.refuse_holes(self._axes, stop, name)
-        return people
-
     def to_frame(self) -> pd.DataFrame:
         """One row a cell, with the strata, ``year``, ``age`` and ``rate``. A hole has a missing rate."""
-        return self._axes.frame(np.arange(self._rates.size)).assign(rate=self._rates.ravel().copy())
+        return self._mortality.axes.frame(np.arange(self._mortality.rates.size)).assign(
+            rate=self._mortality.rates.ravel().copy()
+        )
 
     def at_year(self, year: float) -> "RateTable":
         """The rates of one calendar year, as a table with no calendar axis."""
-        axes = self._axes
+        axes = self._mortality.axes
         if axes.years is None:
             return self
         if not axes.years[0] <= check_number("year", year) < axes.year_end:
@@ -272,14 +248,14 @@ class RateTable:
         period = [np.searchsorted(axes.year_ends, year, side="right")]
         return self._replace(
             axes=replace(axes, years=None, year_end=math.inf),
-            rates=np.ascontiguousarray(self._rates[:, period]),
-            source=self._source if self._sampling is None else self._source[:, period],
+            rates=np.ascontiguousarray(self._mortality.rates[:, period]),
+            source=self._mortality.source if self._mortality.sampling is None else self._mortality.source[:, period],
         )
 
     def scaled(self, factor: float) -> "RateTable":
         """The table with every rate multiplied by ``factor``, which may be 0."""
         factor = check_number("factor", factor, zero=True)
-        return self._replace(rates=self._rates * factor, factor=self._factor * factor)
+        return self._replace(rates=self._mortality.rates * factor, factor=self._mortality.factor * factor)
 
     def relabel(self, **labels: Mapping[Any, Any]) -> "RateTable":
         """The table with other labels for its strata: ``relabel(sex={1: "male", 2: "female"})``."""
@@ -296,15 +272,15 @@ class RateTable:
             sex = means_sex(name, strata[name])
             if len({spelling_key(level, sex=sex) for level in strata[name]}) < len(strata[name]):
                 raise ValueError(f"The new labels of {name!r} must differ from each other: {listed(strata[name])}.")
-        return self._replace(axes=replace(self._axes, strata=strata))
+        return self._replace(axes=replace(self._mortality.axes, strata=strata))
 
     def rename(self, **names: str) -> "RateTable":
         """The table with other names for its stratifying variables: ``rename(sex="gender")``."""
         self._check_strata(names)
         strata = {names.get(name, name): levels for name, levels in self.strata.items()}  # type: ignore[call-overload]
-        if len(strata) < len(self._axes.strata) or {"age", "year", "rate"} & set(strata):
+        if len(strata) < len(self._mortality.axes.strata) or {"age", "year", "rate"} & set(strata):
             raise ValueError("The new names must differ from each other, and from 'age', 'year' and 'rate'.")
-        return self._replace(axes=replace(self._axes, strata=strata))
+        return self._replace(axes=replace(self._mortality.axes, strata=strata))
 
     def sample(self, rng: int | np.random.Generator | None = None) -> "RateTable":
         """One draw from the table's sampling distribution, as a table of fixed rates.
@@ -312,7 +288,7 @@ class RateTable:
         A table from `PopMortModel` draws its coefficients from their normal distribution, and a table from
         counts draws each cell's deaths from a Poisson distribution. Other tables have no distribution.
         """
-        return self._with_sources(self._distribution().draw(np.random.default_rng(rng)))
+        return table_of(self._mortality.drawn(np.random.default_rng(rng)))
 
     def plot(self, ax: "PlotAxes | None" = None, **strata: Any) -> "PlotAxes":
         """Draw one stratum's rates as a level plot over year and age, or over age alone if there is no year.
@@ -320,37 +296,21 @@ class RateTable:
         ``strata`` choose the stratum, as in ``plot(sex="male")``; the default is the first.
         """
         self._check_strata(strata)
-        chosen = {name: strata.get(name, levels[0]) for name, levels in self._axes.strata.items()}  # type: ignore[call-overload]
+        chosen = {name: strata.get(name, levels[0]) for name, levels in self._mortality.axes.strata.items()}  # type: ignore[call-overload]
         someone = pd.DataFrame([{"age": 0.0, "year": 2000.0, **chosen}])
-        stratum = Subjects(someone, "age", "year", None).place(self._axes, self._rates).stratum[0]
-        return plot_surface(self._axes, self._rates[stratum], chosen, ax)
-
-    def _distribution(self) -> Sampling:
-        if self._sampling is None:
-            raise ValueError(
-                "This rate table has no sampling distribution: it holds rates, but not the counts behind "
-                "them. Build it from counts, with RateTable.from_frame(counts, deaths=..., person_years=...) "
-                "or RateTable.from_hmd(deaths_file, exposures_file), or smooth them with "
-                "PopMortModel(formula).fit(counts).rate_table()."
-            )
-        return self._sampling
-
-    def _displaced(self, z: Array) -> "RateTable":
-        return self._with_sources(self._distribution().displaced(z))
-
-    def _with_sources(self, rates: Array) -> "RateTable":
-        return self._fixed(self._axes, np.append(rates * self._factor, np.nan)[self._source])
+        stratum = Subjects(someone, "age", "year", None).place(self._mortality.axes, self._mortality.rates).stratum[0]
+        return plot_surface(self._mortality.axes, self._mortality.rates[stratum], chosen, ax)
 
     def _check_strata(self, names: Mapping[str, Any]) -> None:
         for name in names:
-            if name not in self._axes.strata:
-                known = listed(self._axes.strata) or "none"
+            if name not in self._mortality.axes.strata:
+                known = listed(self._mortality.axes.strata) or "none"
                 raise ValueError(
-                    f"The table has no stratum {name!r}.{suggestion(name, self._axes.strata)} It has {known}."
+                    f"The table has no stratum {name!r}.{suggestion(name, self._mortality.axes.strata)} It has {known}."
                 )
 
     def _facts(self) -> dict[str, str]:
-        axes = self._axes
+        axes = self._mortality.axes
         facts = {"ages": f"{axes.ages[0]:g} to {axes.ages[-1]:g}+"}
         if axes.years is not None:
             facts["years"] = f"{axes.years[0]:g} to {max(axes.year_end - 1, axes.years[-1]):g}"
@@ -360,13 +320,29 @@ class RateTable:
         return f"RateTable({'; '.join(f'{name} {fact}' for name, fact in self._facts().items())})"
 
     def _repr_html_(self) -> str:
-        holes = int(np.isnan(self._rates).sum())
-        cells = f"{self._rates.size:,}" + (f", of which {holes:,} have no rate" if holes else "")
-        redrawn = "no" if self._sampling is None else "yes"
+        holes = int(np.isnan(self._mortality.rates).sum())
+        cells = f"{self._mortality.rates.size:,}" + (f", of which {holes:,} have no rate" if holes else "")
+        redrawn = "no" if self._mortality.sampling is None else "yes"
         return html_view("RateTable", self._facts() | {"cells": cells, "can be redrawn": redrawn})
 
     def __sklearn_clone__(self) -> "RateTable":
         return self
+
+
+def table_of(mortality: Mortality) -> RateTable:
+    table = RateTable.__new__(RateTable)
+    table._mortality = mortality
+    return table
+
+
+def mortality_of(table: object, name: str = "rate_table") -> Mortality:
+    """What a table holds. ``name`` is the argument that it was given as."""
+    if not isinstance(table, RateTable):
+        raise ValueError(
+            f"{name} must be a RateTable, not {type(table).__name__}. Build one with RateTable.from_frame(...), "
+            "RateTable.read(...) or PopMortModel(...).fit(counts).rate_table()."
+        )
+    return table._mortality
 
 
 def _rows(frame: Any, age: Hashable, year: Hashable | None, by: list[Hashable]) -> Rows:

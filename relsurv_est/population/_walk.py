@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from .._kernel import inline, kernel
-from .._types import Array
+from ..core._kernel import inline, kernel
+from ..core._types import Array
 
 
 @inline

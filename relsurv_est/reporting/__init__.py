@@ -1,1 +1,1 @@
-"""Summary frames, intervals, plots and HTML."""
+"""Tables, plots and HTML."""

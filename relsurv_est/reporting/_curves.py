@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._types import TIE, Array
 from ..columns._labels import Groups
-from ._measures import MEASURES, kind_of
+from ..core._measures import MEASURES, kind_of
+from ..core._types import TIE, Array
 from ._style import DASHES, PALETTE, group_label, literal, new_axes
 
 if TYPE_CHECKING:

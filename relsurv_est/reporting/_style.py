@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
 
-from .._estimator import Displayed, SurvivalEstimator
-from .._types import Array
+from ..cohort._estimator import SurvivalEstimator, answering_through, curve_request, fitted_rows
 from ..columns._frame import as_frame
-from ..population._table import RateTable
+from ..core._intervals import normal_quantile
+from ..core._measures import kind_of
+from ..core._query import Detail, Evaluator, Query
+from ..core._significance import with_wald_tests
+from ..core._types import Array
+from ..population._table import RateTable, mortality_of
 from ..reporting._comparison import plot_intervals
 from ..reporting._curves import plot_curves
-from ..reporting._intervals import normal_quantile
-from ..reporting._measures import kind_of
-from ..reporting._query import Detail, Evaluator, Query
-from ..reporting._significance import with_wald_tests
+from ..reporting._display import Displayed, facts_of
 from ._refit import Refit, estimate_and_se, final_step, label_columns, own_table, report
 from ._target import Target
 
@@ -87,7 +88,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         estimator.fit(frame) if y is None else estimator.fit(frame, y)
         self._table, rows = own_table(estimator)[0], None
         if _is_native(estimator):
-            self._data, rows, self._n_patients = None, estimator._rows, len(estimator._cohort)
+            self._data, (self._n_patients, rows, _) = None, fitted_rows(estimator)
         else:
             self._data, self._n_patients = (frame.copy(), copy.deepcopy(y)), len(frame)
         self._prepare(frame, rows)
@@ -99,7 +100,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             raise ValueError(
                 f"{type(self).__name__} varies the estimator's rate table, and none of its parameters is a RateTable."
             )
-        self._table._distribution()
+        mortality_of(self._table).distribution()
         return self._table
 
     def summary(self, *arguments: Any, **options: Any) -> pd.DataFrame:
@@ -141,11 +142,9 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
                 "step alone."
             )
         if isinstance(final, SurvivalEstimator):
-            last = final._default_times().max() if times is None else times
-            times, arguments = (
-                final._plot_times(last, options.get("given"), 41),
-                (final._one_measure(*arguments or [options.pop("measure", None)]),),
-            )
+            measure = arguments[0] if arguments else options.pop("measure", None)
+            times, measure = curve_request(final, times, measure, options.get("given"))
+            arguments = (measure,)
         elif times is not None and np.ndim(times) == 0:
             times = np.linspace(0, times, 41)
         table = self.summary(*([] if times is None else [times]), *arguments, **options)
@@ -218,9 +217,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
 
     def _view(self, tabulate: Tabulator) -> Any:
         """The fitted estimator, with every table and band that it makes passing through ``tabulate``."""
-        view = copy.copy(self.estimator_)
-        view._tabulate = partial(self._answer, tabulate)
-        return view
+        return answering_through(self.estimator_, partial(self._answer, tabulate))
 
     def _answer(self, tabulate: Tabulator, query: Query, level: float, ci: str | None) -> pd.DataFrame:
         answer = query.evaluate(None, None, Detail.FULL)
@@ -243,7 +240,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             for name, value in self.get_params(deep=False).items()
             if name not in ("estimator", "progress") and value is not None
         }
-        inner = self.estimator_._facts() if isinstance(self.estimator_, Displayed) else {}
+        inner = facts_of(self.estimator_)
         return {
             "estimator": type(self.estimator_).__name__,
             **inner,

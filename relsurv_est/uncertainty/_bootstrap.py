@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from .._checks import as_list, check_choice
-from .._types import Array
 from ..columns._labels import Groups, Labels
+from ..core._checks import as_list, check_choice
+from ..core._intervals import normal_quantile
+from ..core._types import Array
 from ..population._subjects import Subjects
 from ..population._table import RateTable
-from ..reporting._intervals import normal_quantile
 from ._resampling import COHORT, JACKKNIFE, RATES, Resampling, stream, successes
 from ._target import Draw, Target
 

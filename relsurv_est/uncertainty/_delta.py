@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._checks import warn
-from .._types import Array
+from ..core._query import Detail
+from ..core._types import Array
+from ..core._warnings import UncertaintyWarning, warn
 from ..population._sampling import PoissonCounts
-from ..population._table import RateTable
-from ..reporting._query import Detail
+from ..population._table import RateTable, mortality_of, table_of
 from ._base import Uncertainty
 from ._target import Target
 
@@ -22,27 +22,27 @@ _MOST_CHECKS = 4
 
 
 def _along_one(table: RateTable, directions: Array, steps: Array, index: int) -> tuple[None, RateTable]:
-    z = np.zeros(table._distribution().n_directions)
+    z = np.zeros(mortality_of(table).distribution().n_directions)
     z[directions[index]] = steps[index]
-    return None, table._displaced(z)
+    return None, table_of(mortality_of(table).displaced(z))
 
 
 def _along_many(table: RateTable, directions: Array, steps: Array, index: int) -> tuple[None, RateTable]:
-    z = np.zeros(table._distribution().n_directions)
+    z = np.zeros(mortality_of(table).distribution().n_directions)
     z[directions] = steps[index]
-    return None, table._displaced(z)
+    return None, table_of(mortality_of(table).displaced(z))
 
 
 def _derivatives(target: Target, table: RateTable, directions: Array) -> tuple[Array, Array | float]:
     """The gradient, of shape (directions, rows), and the shift in the mean estimate that it leaves out, if known."""
-    sampling, sides = table._distribution(), np.array([1.0, -1.0])
+    sampling, sides = mortality_of(table).distribution(), np.array([1.0, -1.0])
     if isinstance(sampling, PoissonCounts):
         sides, by_cell = sides[:1], target._evaluator(None, None, Detail.BY_CELL).by_cell
         if by_cell is not None:
-            source = table._source.ravel() + 1  # Holes go to position 0.
+            source = mortality_of(table).source.ravel() + 1  # Holes go to position 0.
             rows = by_cell.reshape(len(target.estimate), -1)
             by_source = np.array([np.bincount(source, row, sampling.n_directions + 1)[1:] for row in rows])
-            return (by_source * sampling.se * table._factor).T[directions], 0.0
+            return (by_source * sampling.se * mortality_of(table).factor).T[directions], 0.0
     draw = partial(_along_one, table, np.tile(directions, len(sides)), _STEP * sides.repeat(len(directions)))
     changes = target.evaluate_many(draw, len(sides) * len(directions)) - target.estimate
     changes = changes.reshape(len(sides), len(directions), -1)
@@ -73,7 +73,10 @@ class PopMortDelta(Uncertainty):
     def quantify(self, target: Target) -> Mapping[str, Array]:
         target._require_se(type(self).__name__)
         table = self._redrawable_table()
-        sampling, sources = table._distribution(), np.unique(table._source.ravel()[target._evaluator.reached()])
+        sampling, sources = (
+            mortality_of(table).distribution(),
+            np.unique(mortality_of(table).source.ravel()[target._evaluator.reached()]),
+        )
         directions = sampling.directions(sources[sources >= 0])
         if directions.size == 0:
             return {"se": target.se}
@@ -81,7 +84,10 @@ class PopMortDelta(Uncertainty):
         added = np.linalg.norm(gradient, axis=0)
         se = np.hypot(target.se, added)
         if (np.isnan(added) & np.isfinite(target.estimate)).any():
-            warn("The estimator failed under slightly changed rates, so some intervals are NaN. Use a simpler model.")
+            warn(
+                "The estimator failed under slightly changed rates, so some intervals are NaN. Use a simpler model.",
+                UncertaintyWarning,
+            )
 
         miss = np.abs(shift)
         checked = [
@@ -97,6 +103,7 @@ class PopMortDelta(Uncertainty):
         if (bent := miss > np.maximum(_TOLERATED * _CHECK * se, 1e-9)).any():
             warn(
                 f"The rate table's error is too large for the delta method in {bent.sum():,} of {len(se):,} rows: the "
-                "estimate is not linear in the rates over their likely range. Use PopMortResampling or JointBootstrap."
+                "estimate is not linear in the rates over their likely range. Use PopMortResampling or JointBootstrap.",
+                UncertaintyWarning,
             )
         return {"se": se}

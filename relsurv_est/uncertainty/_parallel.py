@@ -9,8 +9,8 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from .._kernel import one_blas_thread, slices
-from .._types import Array
+from ..core._kernel import one_blas_thread, slices
+from ..core._types import Array
 
 #: Patients × evaluations in a batch: long enough to hide joblib's overhead, short enough for Ctrl-C to be prompt.
 _BATCH_WORK = 100_000

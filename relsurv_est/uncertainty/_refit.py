@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._checks import listed
-from .._types import Array
-from ..population._table import RateTable
-from ..reporting._query import Detail, Estimates
+from ..core._checks import listed
+from ..core._query import Detail, Estimates
+from ..core._types import Array
+from ..population._mortality import Mortality
+from ..population._table import RateTable, mortality_of, table_of
 
 
 def final_step(estimator: Any) -> Any:
@@ -70,7 +71,7 @@ class Refit:
         if rates is not None:
             own, names = own_table(estimator)
             assert own is not None
-            estimator.set_params(**dict.fromkeys(names, RateTable._fixed(own._axes, rates)))
+            estimator.set_params(**dict.fromkeys(names, table_of(Mortality(mortality_of(own).axes, rates))))
         if counts is not None:
             rows = np.repeat(np.arange(len(X)), counts.astype(int))
             X = X.iloc[rows].reset_index(drop=True)
@@ -92,4 +93,4 @@ class Refit:
     def reached(self) -> Array:
         own = own_table(self.estimator)[0]
         assert own is not None
-        return np.ones(own._rates.size, bool)
+        return np.ones(mortality_of(own).rates.size, bool)

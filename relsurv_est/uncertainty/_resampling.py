@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_count, warn
-from .._types import Array
+from ..core._checks import check_count
+from ..core._types import Array
+from ..core._warnings import UncertaintyWarning, warn
 from ..reporting._comparison import plot_densities
 from ._base import Uncertainty
 from ._refit import label_columns
@@ -75,6 +76,7 @@ def successes(target: Target, values: Array) -> tuple[np.ma.MaskedArray, Array]:
             f"Up to {n_failed[affected].max():,} of {len(values):,} resamples failed, in {affected.sum():,} of "
             f"{len(affected):,} rows; see n_failed. In them a group or stratum was empty or ran out of follow-up, the "
             "fit did not converge, or a redrawn rate at the oldest age was so low that life never ended. Intervals "
-            "come from the rest, and may be too narrow. Use earlier times, wider strata, stratify= or a simpler model."
+            "come from the rest, and may be too narrow. Use earlier times, wider strata, stratify= or a simpler model.",
+            UncertaintyWarning,
         )
     return np.ma.masked_array(np.where(failed, 0.0, values), failed | (len(values) - n_failed < 2)), n_failed

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Array
+from ..core._types import Array
 from ..population._table import RateTable
 from ._resampling import RATES, Resampling, stream, successes
 from ._target import Draw, Target

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from .._types import Array
-from ..population._table import RateTable
-from ..reporting._intervals import intervals
-from ..reporting._query import Detail, Evaluator
+from ..core._intervals import intervals
+from ..core._query import Detail, Evaluator
+from ..core._types import Array
+from ..population._table import RateTable, mortality_of
 from ._parallel import run
 
 #: Gives the case counts and the rate table of resample i; None leaves either as it was fitted.
@@ -88,10 +88,10 @@ def _evaluate(
             raise ValueError(
                 f"counts must be {n_patients:,} whole numbers, 0 or more: how often each patient is taken."
             )
-    if table is not None and (own is None or not table._axes.same_cells(own._axes)):
+    if table is not None and (own is None or not mortality_of(table).axes.same_cells(mortality_of(own).axes)):
         raise ValueError(
             "The table must have the cells of the estimator's own: make it with its .sample() or .scaled()."
         )
     with np.errstate(all="ignore"):
-        answer = evaluator(counts, None if table is None else table._rates, detail)
+        answer = evaluator(counts, None if table is None else mortality_of(table).rates, detail)
     return np.array([answer.value.ravel(), answer.se.ravel()][: 1 + (Detail.SE in detail)])

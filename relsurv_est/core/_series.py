@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._kernel import inline
-from .._types import Array
+from ._kernel import inline
+from ._types import Array
 
 TERMS = 8
 #: The largest |ρ·x| in a series, which then errs by at most 0.2⁸/8! = 6e-11.

@@ -11,7 +11,7 @@ from relsurv_est import RateTable, RelativeSurvivalWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table is wide and does not say")
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the shared data are absent")
 
 CELLS = pd.MultiIndex.from_product(

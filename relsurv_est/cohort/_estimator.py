@@ -1,57 +1,23 @@
 """What all estimators of a cohort's survival share."""
 
+import copy
 import inspect
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 
-from ._checks import as_list, check_times
-from ._types import TIE, Array
-from .cohort._cohort import CohortOptions, Reading
-from .population._subjects import Subjects
-from .reporting._html import html_view
-from .reporting._measures import choose_measures
-from .reporting._query import Query
-
-
-class Displayed(BaseEstimator):
-    """An estimator that Jupyter shows with its results once it is fitted."""
-
-    def _check_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} has not been fitted. Call fit(X) first.")
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return getattr(self, "_fitted", False)
-
-    def _forget(self) -> None:
-        """Start a fit. If it fails, no earlier result can be taken for the new one."""
-        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
-            delattr(self, name)
-        self._fitted = False
-
-    def _facts(self) -> Mapping[str, object]:
-        raise NotImplementedError
-
-    def _preview(self) -> pd.DataFrame | None:
-        return None
-
-    def _repr_html_(self) -> str:
-        if not self.__sklearn_is_fitted__():
-            return html_view(type(self).__name__, self.get_params(deep=False), notes=["Not fitted."])
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            table = self._preview()
-        return html_view(type(self).__name__, self._facts(), table, [str(note.message) for note in caught])
-
-    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+from ..core._checks import as_list, check_times
+from ..core._measures import choose_measures
+from ..core._query import Query
+from ..core._types import PACKAGE, TIE, Array
+from ..population._mortality import Mortality
+from ..population._subjects import Subjects
+from ..population._table import mortality_of, table_of
+from ..reporting._display import Displayed
+from ._cohort import CohortOptions, Reading
 
 
 @dataclass(repr=False, eq=False)
@@ -97,7 +63,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # So that help() on a class shows the options that it inherits.
-        if cls.__module__.startswith(__package__):
+        if cls.__module__.startswith(PACKAGE):
             parent = next(base for base in cls.__bases__ if issubclass(base, SurvivalEstimator))
             cls.__doc__ = "\n\n".join(inspect.cleandoc(own.__doc__) for own in (cls, parent) if own.__doc__)
 
@@ -108,7 +74,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
         """Read the cohort for a fit, and record what was read."""
         self._forget()
         reading = self._read(X, y, self._needs, **options)
-        self._cohort, self._rows, self._table = reading.cohort, reading.rows, self.rate_table
+        self._cohort, self._rows, self._table = reading.cohort, reading.rows, mortality_of(self.rate_table)
         self.n_dropped_, self.n_unobserved_ = reading.n_missing, reading.n_unobserved
         observed = reading.cohort.observed if reading.n_unobserved else slice(None)
         self.n_patients_, self.n_deaths_ = (
@@ -125,6 +91,13 @@ class SurvivalEstimator(CohortOptions, Displayed):
     def _tabulate(self, query: Query, level: float, ci: str | None) -> pd.DataFrame:
         """Answer a query. Every table and plot passes through here, where a strategy puts in its intervals."""
         return query.table(level, ci)
+
+    def _about(self, standard: object = None, reference: Mortality | None = None) -> dict[str, str]:
+        """The method, in words, for the note under a published table."""
+        about = {"method": type(self).__name__, "life table": repr(table_of(self._table))}
+        about |= {} if standard is None else {"standard": repr(standard)}
+        about |= {} if reference is None else {"reference table": repr(table_of(reference))}
+        return about | ({} if self.period is None else {"period": " to ".join(map(str, self.period))})
 
     def _choose_measures(self, measure: Any) -> list[str]:
         self._check_fitted()
@@ -152,7 +125,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
     def _facts(self) -> Mapping[str, object]:
         facts = {
             "formula": self.formula,
-            "rate table": self._table,
+            "rate table": table_of(self._table),
             "patients": f"{self.n_patients_:,}",
             "deaths": f"{self.n_deaths_:,}",
         }
@@ -183,3 +156,34 @@ def check_given(given: float | None, times: Array) -> float | None:
 
 def prediction_frame(values: Array, index: pd.Index, times: Array) -> pd.DataFrame:
     return pd.DataFrame(values, index=index, columns=pd.Index(times, name="time"))
+
+
+#: Turns a query, a confidence level and a scale into a table.
+Tabulate = Callable[[Query, float, str | None], pd.DataFrame]
+
+
+class FittedRows(NamedTuple):
+    """The rows of the caller's frame that a vector of case counts refers to."""
+
+    size: int
+    #: Their positions in the frame, or None if they are all of it.
+    positions: Array | None
+    #: The code of each one's cluster, or None if each stands alone.
+    clusters: Array | None
+
+
+def fitted_rows(estimator: SurvivalEstimator) -> FittedRows:
+    return FittedRows(len(estimator._cohort), estimator._rows, None)
+
+
+def answering_through(estimator: SurvivalEstimator, tabulate: Tabulate) -> Any:
+    """The fitted estimator, with every table and band that it makes passing through ``tabulate``."""
+    view = copy.copy(estimator)
+    view._tabulate = tabulate  # type: ignore[method-assign, assignment]
+    return view
+
+
+def curve_request(estimator: SurvivalEstimator, times: Any, measure: Any, given: float | None) -> tuple[Array, str]:
+    """The times and the measure with which to draw a curve from ``summary`` alone."""
+    last = estimator._default_times().max() if times is None else times
+    return estimator._plot_times(last, given, 41), estimator._one_measure(measure)

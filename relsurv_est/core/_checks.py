@@ -1,10 +1,7 @@
-"""The wording of errors and warnings, and checks of simple arguments."""
+"""The wording of messages, and checks of simple arguments."""
 
 import difflib
-import inspect
 import numbers
-import os
-import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -12,20 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ._types import Array
-
-_PACKAGE = os.path.dirname(__file__) + os.sep
-
-
-class RelativeSurvivalWarning(UserWarning):
-    """The category of this library's warnings about data and estimates."""
-
-
-def warn(message: str, category: type[Warning] = RelativeSurvivalWarning) -> None:
-    """Warn, pointing at the first caller outside the library."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def shown(value: Any) -> str:

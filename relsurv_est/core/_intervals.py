@@ -5,14 +5,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .._checks import check_choice
-from .._types import Array
+from ._checks import check_choice
+from ._types import Array
 
 #: The scales open to each kind of estimate, the default first.
 SCALES = {
     "survival": ("log-log", "log", "plain"),
     "death": ("log-log", "log", "plain"),
     "rate": ("log", "plain"),
+    "duration": ("log", "plain"),
     "ratio": ("log", "plain"),
     "amount": ("plain", "log"),
     "difference": ("plain",),

@@ -9,7 +9,7 @@ from pytest import approx
 
 from relsurv_est import RateTable, RelativeSurvivalWarning, read_hmd
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "hmd"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "hmd"
 
 AGES = [*range(96, 110), "110+"]
 # Of females, 30 die past 100. Of males, 3 die past 100 and 21 past 98.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from .._types import Array
+from ._types import Array
 
 
 class ChiSquaredTest(NamedTuple):

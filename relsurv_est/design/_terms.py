@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..core._types import Array
 from ..population._subjects import Subjects
 from ._design import INTERCEPT, Design
 

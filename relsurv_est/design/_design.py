@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import first_line, listed, refuse_rows
-from .._types import Array
 from ..columns._frame import evaluate, unquote
 from ..columns._labels import match_levels
+from ..core._checks import first_line, listed, refuse_rows
+from ..core._types import Array
 from ..population._subjects import Subjects
 from ._factors import ROLE, context, model_frame, parse
 
@@ -28,6 +28,12 @@ class Design:
         #: The labels of each column of text, and a few single fitted rows with their rows of the matrix.
         self._levels: dict[Hashable, list[Any]] = {}
         self._probes: list[tuple[pd.DataFrame, Array]] = []
+
+    @classmethod
+    def learn(cls, text: str, subjects: Subjects) -> tuple["Design", Array]:
+        """The design, with its knots and coding fixed by these rows, and their matrix."""
+        design = cls(text)
+        return design, design.matrix(subjects)
 
     def matrix(self, subjects: Subjects) -> Array:
         from formulaic.errors import FormulaicError

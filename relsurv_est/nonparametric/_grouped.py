@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import listed
-from ._estimator import SurvivalEstimator, prediction_frame
-from .cohort._cohort import Reading
-from .cohort._formula import grouping, sides
-from .columns._frame import reads_other_rows
-from .population._subjects import Subjects
-from .reporting._query import Detail
+from ..cohort._cohort import Reading
+from ..cohort._estimator import SurvivalEstimator, prediction_frame
+from ..cohort._formula import grouping, sides
+from ..columns._frame import reads_other_rows
+from ..core._checks import listed
+from ..core._query import Detail
+from ..population._subjects import Subjects
 
 _ROLE = "a group in the formula"
 

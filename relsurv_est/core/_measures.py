@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .._checks import as_list, check_choice
+from ._checks import as_list, check_choice
 
 
 class Measure(NamedTuple):

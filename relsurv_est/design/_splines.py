@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_count, warn
-from .._types import Array
+from ..core._checks import check_count
+from ..core._types import Array
+from ..core._warnings import ModelFitWarning, warn
 
 MAX_DF = 50
 
@@ -28,7 +29,8 @@ def centile_knots(x: Array, df: int, what: str, option: str = "df") -> Array:
     if len(knots) <= df:
         warn(
             f"There are too many ties in {what} for {option}={df}, so {option}={len(knots) - 1} is used. Ask for "
-            "that, or give knots."
+            "that, or give knots.",
+            ModelFitWarning,
         )
     return knots
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks import first_line, refuse_rows
-from .._types import Array
 from ..columns._frame import column, gaps_in, names_in, no_column
 from ..columns._numbers import numbers
+from ..core._checks import first_line, refuse_rows
+from ..core._types import Array
 from ..population._subjects import Subjects
 from ._splines import centile_knots, check_knots, spline_basis
 

@@ -10,8 +10,8 @@ from scipy.stats import chi2, norm
 from sklearn.exceptions import ConvergenceWarning
 
 import relsurv_est as rs
+from relsurv_est.design._splines import centile_knots
 from relsurv_est.models import _newton
-from relsurv_est.models._splines import centile_knots
 
 FORMULA = "Surv(time, dead) ~ stage + age"
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")

@@ -14,6 +14,8 @@ from numba.core import cgutils, event
 from numba.extending import intrinsic, register_jitable
 from threadpoolctl import ThreadpoolController
 
+from ._types import PACKAGE
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -66,7 +68,7 @@ class _CompileNotice(event.Listener):
     given = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(PACKAGE):
             self.given = True
             print("relsurv_est: compiling for first use, which takes a few seconds.", file=sys.stderr)
 

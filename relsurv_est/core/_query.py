@@ -1,0 +1,180 @@
+"""A question put to a fitted estimator, in a form that can be answered again for a resample."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Flag
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ._checks import check_choice, listed
+from ._intervals import intervals
+from ._measures import kind_of
+from ._types import Array
+
+
+class Detail(Flag):
+    """What an answer holds beyond its values. Only a checked answer has extra columns, and may warn."""
+
+    VALUE = 0
+    SE = 1
+    CHECKED = 2
+    FULL = SE | CHECKED
+    #: ``Estimates.by_cell``, from an evaluator that can give it.
+    BY_CELL = 4
+
+
+@dataclass
+class Estimates:
+    """Arrays of shape (groups, measures, times)."""
+
+    value: Array
+    se: Array
+    #: The covariance of each estimate with the one that a contrast sets it against. None: they are independent.
+    cross: Array | None = None
+    extras: dict[str, Array] = field(default_factory=dict)
+    #: The derivatives with respect to the rate of every cell of the table, along one more axis.
+    by_cell: Array | None = None
+    #: Where nobody died, or nobody survived, the data show no spread. For a confidence level this gives how far
+    #: below and above such estimates the truth could lie all the same, along a new first axis.
+    unseen: Callable[[float], Array] | None = None
+    #: For a level and a scale, the limits of estimates whose interval does not come from their ``se``.
+    limits: Callable[[float, str | None], tuple[Array, Array]] | None = None
+
+    def widened(self, lower: Array, upper: Array, level: float) -> tuple[Array, Array]:
+        """Flat limits, from any strategy, with the allowance for what was not seen."""
+        if self.unseen is None:
+            return lower, upper
+        value, (below, above) = self.value.ravel(), self.unseen(level).reshape(2, -1)
+        return (
+            np.where(below > 0, value - np.hypot(value - lower, below), lower),
+            np.where(above > 0, value + np.hypot(upper - value, above), upper),
+        )
+
+
+class Evaluator(Protocol):
+    """All that an uncertainty strategy needs of an estimator."""
+
+    def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        """Estimate with each patient taken ``counts`` times and these cell rates. None means as fitted."""
+
+    def reached(self) -> Array:
+        """A flat mask of the table's cells whose rates can matter."""
+
+
+def refuse_clash(labels: Collection[Hashable], own: Collection[Hashable]) -> None:
+    """Refuse a grouping column whose labels a column of the results would overwrite."""
+    if clash := [name for name in labels if name in own]:
+        raise ValueError(f"The results have their own column {listed(clash)}. Rename the grouping column.")
+
+
+@dataclass(frozen=True)
+class Query:
+    groups: dict[Hashable, pd.Index]
+    measures: list[str]
+    #: As the caller gave them.
+    times: Array
+    evaluate: Evaluator
+    comparison: str | None = None
+    #: What ``times`` holds, and so the name of its column: "time" or, for centiles, "probability".
+    axis: str = "time"
+    #: How the estimates were made, in words: "method", "life table", and any "standard" or "reference table".
+    #: Results carry it in their ``attrs``, with the confidence "level".
+    about: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        refuse_clash(self.groups, ("measure", self.axis, "estimate", "se", "lower", "upper"))
+
+    @property
+    def n_groups(self) -> int:
+        return len(next(iter(self.groups.values()))) if self.groups else 1
+
+    @property
+    def kinds(self) -> Array:
+        """The kind of each row's estimate, which decides the scale of its interval."""
+        kinds = [kind_of(measure) if self.axis == "time" else "duration" for measure in self.measures]
+        return self._by_row([self.comparison or own for own in kinds])
+
+    def _by_row(self, by_measure: list[str]) -> Array:
+        return np.tile(np.repeat(np.array(by_measure, object), len(self.times)), self.n_groups)
+
+    def frame(self, columns: dict[str, Array]) -> pd.DataFrame:
+        """One row for each group, measure and time, in that order."""
+        refuse_clash(self.groups, columns)
+        each = len(self.measures) * len(self.times)
+        labels: dict[Hashable, Any] = {name: levels.repeat(each) for name, levels in self.groups.items()}
+        labels["measure"] = self._by_row(self.measures)
+        labels[self.axis] = np.tile(self.times, self.n_groups * len(self.measures))
+        table = pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()}, copy=False)
+        table.attrs.update(self.about, **({"contrast": self.comparison} if self.comparison else {}))
+        return table
+
+    def values(self) -> pd.DataFrame:
+        """The estimates alone."""
+        return self.frame({"estimate": self.evaluate(None, None, Detail.CHECKED).value})
+
+    def table(self, level: float, ci: str | None) -> pd.DataFrame:
+        """The answer with its conventional intervals."""
+        answer = self.evaluate(None, None, Detail.FULL)
+        if answer.limits is None:
+            limits = intervals(answer.value.ravel(), answer.se.ravel(), self.kinds, level, ci)
+            lower, upper = answer.widened(*limits, level)
+        else:
+            lower, upper = answer.limits(level, ci)
+        table = self.frame({"estimate": answer.value, "se": answer.se, "lower": lower, "upper": upper, **answer.extras})
+        table.attrs["level"] = float(level)
+        return table
+
+    def contrast(self, kind: str, blocks: int = 1) -> "Query":
+        """Each later group against the first, within each of ``blocks`` equal runs of groups."""
+        check_choice("kind", kind, ("difference", "ratio"))
+        position = np.arange(self.n_groups).reshape(blocks, -1)
+        if position.shape[1] < 2:
+            raise ValueError(
+                "A contrast needs two or more groups. Put a grouping column on the right of the formula or, for a "
+                "model, pass at=[{...}, {...}] or by=."
+            )
+        later, first = position[:, 1:].ravel(), position[:, 0].repeat(position.shape[1] - 1)
+        return replace(
+            self,
+            groups={name: levels[later] for name, levels in self.groups.items()},
+            evaluate=_Contrast(self.evaluate, later, first, kind),
+            comparison=kind,
+        )
+
+
+@dataclass(frozen=True)
+class _Contrast:
+    inner: Evaluator
+    later: Array
+    first: Array
+    kind: str
+
+    def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        answer = self.inner(counts, rates, detail)
+        a, b = answer.value[self.later], answer.value[self.first]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            one = np.ones_like(a)
+            value, da, db = (a - b, one, -one) if self.kind == "difference" else (a / b, 1 / b, -a / b**2)
+            variance = (da * answer.se[self.later]) ** 2 + (db * answer.se[self.first]) ** 2
+            if answer.cross is not None:
+                variance = np.maximum(variance + 2 * da * db * answer.cross[self.later], 0)
+            result = Estimates(value, np.sqrt(variance))
+            if (slopes := answer.by_cell) is not None:
+                result.by_cell = da[..., None] * slopes[self.later] + db[..., None] * slopes[self.first]
+        if answer.unseen is not None:
+            result.unseen = partial(self._unseen, answer.unseen, a, b)
+        return result
+
+    def _unseen(self, unseen: Callable[[float], Array], a: Array, b: Array, level: float) -> Array:
+        margins = unseen(level)
+        (a_below, a_above), (b_below, b_above) = margins[:, self.later], margins[:, self.first]
+        if self.kind == "difference":
+            return np.array([np.hypot(a_below, b_above), np.hypot(a_above, b_below)])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.array([a / b - (a - a_below) / (b + b_above), (a + a_above) / (b - b_below) - a / b])
+
+    def reached(self) -> Array:
+        return self.inner.reached()

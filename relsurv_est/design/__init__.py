@@ -1,0 +1,1 @@
+"""From a formula to columns: factors, splines, smooths and their penalties."""
