@@ -9,24 +9,33 @@ from ..population._subjects import Subjects
 from ._design import INTERCEPT, Design
 
 
+@dataclass(frozen=True)
 class Covariates:
     """The columns of a model's formula, the intercept first, followed by any that only ``tvc`` has."""
 
-    def __init__(self, formula: str, tvc: str | None) -> None:
-        self.main = Design(formula)
-        self.tvc = None if tvc is None else self.main if tvc == formula else Design(tvc)
+    main: Design
+    tvc: Design | None
 
-    def matrix(self, subjects: Subjects) -> Array:
-        matrix = self.main.matrix(subjects)
-        extra = self.tvc.matrix(subjects) if self.tvc is not None and self.tvc is not self.main else None
-        for design in filter(None, (self.main, self.tvc)):
+    @classmethod
+    def learn(cls, formula: str, tvc: str | None, subjects: Subjects) -> tuple["Covariates", Array]:
+        learnt = {text: Design.learn(text, subjects) for text in dict.fromkeys([formula, tvc]) if text is not None}
+        for design, _ in learnt.values():
             if design.names[:1] != [INTERCEPT]:
                 raise ValueError(
                     f"The model has its own baseline, so {design.text!r} cannot drop the intercept. Remove the 0 or -1."
                 )
-        if self.tvc is None or extra is None:
-            return matrix
-        return np.hstack([matrix, extra[:, [name not in self.main.names for name in self.tvc.names]]])
+        covariates = cls(learnt[formula][0], None if tvc is None else learnt[tvc][0])
+        return covariates, covariates._joined({text: matrix for text, (_, matrix) in learnt.items()})
+
+    def matrix(self, subjects: Subjects) -> Array:
+        designs = {design.text: design for design in (self.main, self.tvc) if design is not None}
+        return self._joined({text: design.matrix(subjects) for text, design in designs.items()})
+
+    def _joined(self, matrices: dict[str, Array]) -> Array:
+        if self.tvc is None or len(matrices) == 1:
+            return matrices[self.main.text]
+        extra = matrices[self.tvc.text][:, [name not in self.main.names for name in self.tvc.names]]
+        return np.hstack([matrices[self.main.text], extra])
 
     @property
     def names(self) -> list[str]:

@@ -86,8 +86,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
             raise ValueError(
                 "The cohort has no deaths, so no model can be fitted. Check the event, max_time= and period=."
             )
-        self._covariates = Covariates(sides(self.formula)[1], self._tvc())
-        self._matrix = self._covariates.matrix(reading.subjects)
+        self._covariates, self._matrix = Covariates.learn(sides(self.formula)[1], self._tvc(), reading.subjects)
         self._covariate_basis = Basis.of(self._matrix, len(cohort))
         self._patients = reading.subjects.detached()
         self._terms = self._learn(cohort)
