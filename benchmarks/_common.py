@@ -1,7 +1,12 @@
 """What the benchmark scripts share: the public data, the command line, and the scoring of simulations."""
 
 import argparse
+import atexit
 import os
+import shutil
+import subprocess
+import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +15,11 @@ import pandas as pd
 import relsurv_est as rs
 
 DATA = Path(os.environ.get("RELSURV_EST_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+
+#: The files that data.R writes from the installed R packages.
+FROM_R = ("colrec.csv", "ami.csv", "slovenia_rates.csv", "usa_1980_rates.csv")
+#: The files that are made from Paul Dickman's teaching data, with the name of each download.
+FROM_STATA = {"colon.csv": "colon.dta", "melanoma.csv": "melanoma.dta", "finland_rates.csv": "popmort.dta"}
 
 #: Gauffin's model (13) of population mortality: splines in age and year, with every pairwise interaction.
 SMOOTH_MORTALITY = (
@@ -21,13 +31,59 @@ NOMINAL = (93.5, 96.5)
 
 
 def data_file(name):
-    """The path of a public data file. If it is absent the script ends, saying where to put it."""
-    if not (path := DATA / name).is_file():
-        raise SystemExit(
-            f"This script needs {name}, which is not in {DATA}. Set RELSURV_EST_DATA to the folder that holds the "
-            "public data; docs/validation.md lists the files and their sources."
-        )
-    return path
+    """The path of a public data file. If it cannot be had the script ends, saying where to get it."""
+    if name in FROM_R:
+        return r_data() / name
+    if (DATA / name).is_file():
+        return DATA / name
+    if name in FROM_STATA:
+        download = FROM_STATA[name]
+        if (DATA / download).is_file():
+            from_stata(DATA / download).to_csv(scratch() / name, index=False)
+            return scratch() / name
+        source = f"https://pauldickman.com/data/{download}"
+    else:
+        download, source = name, "the Human Mortality Database, https://www.mortality.org (it asks you to register)"
+    raise SystemExit(
+        f"This script needs {download}. Download it from {source} and save it as {DATA / download}, or set "
+        "RELSURV_EST_DATA to the folder that holds your downloads. docs/validation.md lists all the files."
+    )
+
+
+@cache
+def scratch():
+    """A folder that lasts as long as the script."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    return Path(folder)
+
+
+@cache
+def r_data():
+    """A folder that holds the files FROM_R, written from the installed packages."""
+    needs = (
+        "This script takes its data from the R packages relsurv and survival. Install them with "
+        "`apt install r-cran-relsurv` on Debian or Ubuntu, or with install.packages('relsurv') in R."
+    )
+    if shutil.which("Rscript") is None:
+        raise SystemExit(f"Rscript was not found. {needs}")
+    command = ["Rscript", Path(__file__).with_name("data.R"), scratch()]
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
+    if run.returncode:
+        raise SystemExit(f"{needs}\n{run.stderr}")
+    return scratch()
+
+
+def from_stata(path):
+    """One of the Finnish cohorts, or their life table, with the columns that the scripts read."""
+    frame = pd.read_stata(path)
+    frame["sex"] = frame.sex.astype(str).str.lower().replace({"1": "male", "2": "female"})
+    if "prob" in frame:
+        frame["rate"] = -np.log(frame.prob.astype(float))
+        return frame.rename(columns={"_year": "year", "_age": "age"})[["sex", "year", "age", "rate"]]
+    frame = frame.rename(columns={"dx": "diagnosis", "yydx": "year", "surv_mm": "months"})
+    frame["dead"] = 1 * frame.status.astype(str).str.startswith("Dead")
+    return frame[["sex", "age", "diagnosis", "exit", "year", "months", "status", "dead", "stage", "subsite"]]
 
 
 def hmd_counts(country):
