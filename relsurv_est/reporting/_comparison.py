@@ -26,6 +26,8 @@ def _describe(table: pd.DataFrame, labels: Sequence[Hashable], kind: str | None 
     def word(name: Hashable, value: object) -> str:
         if name == "time":
             return "lifetime" if value == np.inf else f"time {value:g}"
+        if name == "probability":
+            return f"probability {value:g}"
         return str(value) if name == "measure" else f"{name} = {value}"
 
     shown = [name for name in labels if not (single and name == "measure")]

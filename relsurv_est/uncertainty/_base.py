@@ -1,28 +1,43 @@
 """The meta-estimator that every strategy extends."""
 
 import copy
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import MetaEstimatorMixin, clone
+from sklearn import config_context, get_config
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 
-from ..cohort._estimator import SurvivalEstimator, answering_through, curve_request, fitted_rows
+from ..cohort._estimator import SurvivalEstimator, curve_request, fitted_rows
 from ..columns._frame import as_frame
 from ..core._intervals import normal_quantile
-from ..core._measures import kind_of
-from ..core._query import Detail, Evaluator, Query
+from ..core._query import Detail, Estimates, Query
 from ..core._significance import with_wald_tests
 from ..core._types import Array
+from ..core._warnings import held_warnings
 from ..population._table import RateTable, mortality_of
 from ..reporting._comparison import plot_intervals
 from ..reporting._curves import plot_curves
 from ..reporting._display import Displayed, facts_of
-from ._refit import Refit, estimate_and_se, final_step, label_columns, own_table, report
-from ._target import Target
+from ._memory import Memory, Question
+from ._parallel import Workers
+from ._refit import (
+    Call,
+    Recipe,
+    Refit,
+    as_final_step_sees,
+    estimate_and_se,
+    final_step,
+    fit_to,
+    is_native,
+    label_columns,
+    own_table,
+)
+from ._target import Source, Target, source_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +46,8 @@ if TYPE_CHECKING:
 Tabulator = Callable[[Target, pd.DataFrame, Mapping[str, Array]], pd.DataFrame]
 
 _OWN_COLUMNS = ("estimate", "se", "lower", "upper", "z", "p_value", "ratio", "ratio_lower", "ratio_upper")
+#: The options that choose a query's rows or change how they are shown, but change no row's value.
+_PRESENTATION = ("times", "probabilities", "measure", "kind", "level", "ci", "ax", "bands", "at_risk")
 
 
 @dataclass(repr=False, eq=False)
@@ -38,7 +55,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
     """Wrap an estimator, keep its estimates, and replace their standard errors and intervals.
 
     A strategy is a subclass that defines `quantify`. The work is done when results are asked for, so one ``fit``
-    serves any times and measures; ask for all that you need in one call.
+    serves any times and measures. The latest results are kept, so that asking for them again costs nothing.
 
     This library's estimators are evaluated again from their checked arrays. Anything else that has ``fit`` and a
     ``summary`` with a column ``estimate``, or a Pipeline that ends in such a step, is cloned and fitted anew.
@@ -58,7 +75,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         The fitted copy of ``estimator``.
     """
 
-    estimator: Any
+    estimator: BaseEstimator
     _: KW_ONLY
     n_jobs: int | None = None
     progress: bool = True
@@ -74,8 +91,12 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
     def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
         """Check the strategy's own options. ``rows`` are the positions of the patients in the frame, if not all."""
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the wrapped estimator."""
+    def _in_words(self) -> str:
+        """The strategy, for the note under a published table."""
+        return type(self).__name__
+
+    def _begin(self) -> None:
+        """Start a fit."""
         self._forget()
         if not (hasattr(self.estimator, "fit") and hasattr(self.estimator, "get_params")) or isinstance(
             self.estimator, type
@@ -83,17 +104,34 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             raise ValueError(
                 f"The first argument must be an estimator, such as PoharPerme(...), not {self.estimator!r}."
             )
-        frame, estimator = as_frame(X), clone(self.estimator)
-        self.estimator_ = estimator
-        estimator.fit(frame) if y is None else estimator.fit(frame, y)
-        self._table, rows = own_table(estimator)[0], None
-        if _is_native(estimator):
-            self._data, (self._n_patients, rows, _) = None, fitted_rows(estimator)
+        self._memory, self._config = Memory(), get_config()
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the wrapped estimator."""
+        self._begin()
+        frame = as_frame(X)
+        self.estimator_ = fit_to(clone(self.estimator), frame, y)
+        self._table, rows = own_table(self.estimator_)[0], None
+        self._recipe: Recipe | None = None
+        if is_native(self.estimator_):
+            fitted = fitted_rows(self.estimator_)
+            self._n_patients, rows = fitted.size, fitted.positions
         else:
-            self._data, self._n_patients = (frame.copy(), copy.deepcopy(y)), len(frame)
+            cluster = getattr(final_step(self.estimator_), "cluster", None)
+            column = cluster if isinstance(cluster, Hashable) and cluster in frame.columns else None
+            self._recipe = Recipe(clone(self.estimator), frame.copy(), copy.deepcopy(y), self._config, column)
+            self._n_patients = len(frame)
         self._prepare(frame, rows)
         self._fitted = True
         return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, and forget the results that were kept. Call `fit` again afterwards."""
+        self._memory = Memory()
+        return super().set_params(**params)
+
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs, self.progress)
 
     def _redrawable_table(self) -> RateTable:
         if self._table is None:
@@ -108,33 +146,40 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
 
         ``se_conventional`` is added, and ``relative_precision`` = 100 × (se² / se_conventional² − 1).
         """
-        return self._report("summary", self._results, arguments, options)
+        return self._table_for(Call("summary", arguments, options))
 
     def contrast(self, *arguments: Any, **options: Any) -> pd.DataFrame:
         """The wrapped estimator's ``contrast``, with the columns of `summary`."""
-        return self._report("contrast", self._results, arguments, options)
+        return self._table_for(Call("contrast", arguments, options))
+
+    def quantile(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """The wrapped estimator's ``quantile``, with the columns of `summary`."""
+        return self._table_for(Call("quantile", arguments, options))
 
     def coefficients(self, **options: Any) -> pd.DataFrame:
         """A wrapped model's ``coefficients``, with the columns of `summary`."""
-        table = self._report("coefficients", self._results, (), options)
-        if self._data is None:
+        table = self._table_for(Call("coefficients", (), options))
+        if self._recipe is None:
             return table
-        ratios = report(self.estimator_, "coefficients", (), {}).get("ratio", pd.Series([np.nan])).notna().to_numpy()
+        with held_warnings():
+            own = Call("coefficients", (), options).without("level").table(self.estimator_)
+        ratios = own.get("ratio", pd.Series([np.nan])).notna().to_numpy()
         return with_wald_tests(table.set_index(label_columns(table)), ratios)
 
     def predict(self, X: Any, *arguments: Any, **options: Any) -> Any:
         """The wrapped estimator's predictions. For their intervals, give ``data=`` and ``by=`` to `summary`."""
         self._check_fitted()
-        estimator = self.estimator_
-        while hasattr(estimator, "steps"):
-            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
-        return estimator.predict(X, *arguments, **options)
+        with config_context(**self._config):
+            return final_step(self.estimator_).predict(as_final_step_sees(self.estimator_, X), *arguments, **options)
 
     def plot(self, times: Any = None, *arguments: Any, **options: Any) -> "Axes":
         """The wrapped estimator's ``plot``, with this strategy's bands."""
         self._check_fitted()
-        if self._data is None:
-            return self._view(self._results).plot(times, *arguments, **options)
+        if self._recipe is None:
+            return self._report(Call("plot", (times, *arguments), options), self._results)
+        return self._plot_summary(times, arguments, options)
+
+    def _plot_summary(self, times: Any, arguments: tuple, options: dict[str, Any]) -> "Axes":
         ax, bands, final = options.pop("ax", None), options.pop("bands", True), final_step(self.estimator_)
         if special := [name for name in ("over", "kind", "at_risk") if name in options]:
             raise ValueError(
@@ -164,23 +209,31 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         """
         self._check_fitted()
         named = others.items() if isinstance(others, Mapping) else [(other._name(), other) for other in others or []]
-        tables = [("Conventional", self._report("summary", _conventional, arguments, options))]
+        tables = [("Conventional", self._conventional(Call("summary", arguments, options)))]
         tables += [(name, strategy.summary(*arguments, **options)) for name, strategy in [(self._name(), self), *named]]
         return plot_intervals(tables, label_columns(tables[0][1]), ax)
 
     def _name(self) -> str:
         return type(self).__name__
 
+    def _table_for(self, call: Call) -> pd.DataFrame:
+        return self._report(call, self._results)
+
+    def _conventional(self, call: Call) -> pd.DataFrame:
+        return self._report(call, _own_intervals)
+
     def _results(self, target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
         columns = dict(self.quantify(target))
         se = np.asarray(columns.pop("se"), float)
         lower, upper = (columns.pop("lower"), columns.pop("upper")) if "lower" in columns else target.interval(se)
+        lower, upper = source_of(target).answer.widened(np.asarray(lower), np.asarray(upper), target.level)
         with np.errstate(divide="ignore", invalid="ignore"):
             precision = np.where(target.se > 0, 100 * ((se / target.se) ** 2 - 1), np.nan)
         spread = {
             name: np.where(np.isnan(target.estimate), np.nan, values)
             for name, values in {"se": se, "lower": lower, "upper": upper}.items()
         }
+        labels.attrs.update(level=float(target.level), uncertainty=self._in_words())
         return labels.assign(
             estimate=target.estimate,
             **spread,
@@ -190,48 +243,67 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             **extras,
         )
 
-    def _report(self, method: str, tabulate: Tabulator, arguments: tuple, options: dict[str, Any]) -> pd.DataFrame:
+    def _report(self, call: Call, tabulate: Tabulator) -> Any:
+        """Make a call of the fitted estimator, with every table and band in it made by ``tabulate``."""
         self._check_fitted()
-        if self._data is None:
-            if not hasattr(self.estimator_, method):
-                raise ValueError(
-                    f"{type(self.estimator_).__name__} has no {method}(), so there is nothing to put intervals on."
-                )
-            return getattr(self._view(tabulate), method)(*arguments, **options)
-        options = dict(options)
-        level, ci = options.pop("level", 0.95), options.pop("ci", None)
-        table = report(self.estimator_, method, arguments, options)
-        labels = table[label_columns(table)]
-        kinds = (
-            [options.get("kind", "difference")] * len(table)
-            if method == "contrast"
-            else map(kind_of, table.get("measure", [""] * len(table)))
+        if self._recipe is None:
+            return call.on(self.estimator_, partial(self._answer, call, tabulate))
+        level, ci = call.options.get("level", 0.95), call.options.get("ci")
+        call, answers = call.without("level", "ci"), []
+
+        def noting(query: Query, level: float, ci: str | None) -> pd.DataFrame:
+            with held_warnings():
+                answers.append(query.evaluate(None, None, Detail.FULL))
+            return query.table(level, ci)
+
+        with config_context(**self._config):
+            table = call.table(self.estimator_, noting)
+        labels = table[label_columns(table)].copy()
+        answer = answers[0] if len(answers) == 1 else Estimates(*estimate_and_se(table))
+        source = Source(
+            evaluator=Refit(self._recipe, call, table),
+            answer=answer,
+            kinds=call.kinds(table),
+            open_ended=call.method == "quantile" and call.comparison is None,
+            question=Question(call, range(len(table)), answer.value.ravel()),
+            memory=self._memory,
+            workers=self._workers(),
         )
-        refit = Refit(self.estimator, *self._data, (method, arguments, options), table)
-        estimate, se = estimate_and_se(table)
-        target = self._target(estimate, se, level, ci, np.array(list(kinds), object), refit)
         extras = {
             name: table[name].to_numpy() for name in table.columns if name not in (*labels.columns, *_OWN_COLUMNS)
         }
-        return tabulate(target, labels, extras)
+        return tabulate(self._target(source, level, ci), labels, extras)
 
-    def _view(self, tabulate: Tabulator) -> Any:
-        """The fitted estimator, with every table and band that it makes passing through ``tabulate``."""
-        return answering_through(self.estimator_, partial(self._answer, tabulate))
-
-    def _answer(self, tabulate: Tabulator, query: Query, level: float, ci: str | None) -> pd.DataFrame:
+    def _answer(self, call: Call, tabulate: Tabulator, query: Query, level: float, ci: str | None) -> pd.DataFrame:
         answer = query.evaluate(None, None, Detail.FULL)
-        target = self._target(answer.value.ravel(), answer.se.ravel(), level, ci, query.kinds, query.evaluate)
-        return tabulate(target, query.frame({}), {name: values.ravel() for name, values in answer.extras.items()})
+        options = {name: value for name, value in call.without(*_PRESENTATION).options.items() if value is not None}
+        groups = {name: list(levels) for name, levels in query.groups.items()}
+        context = call.arguments[2:], sorted(options.items()), groups, query.axis, query.comparison
+        rows = list(itertools.product(range(query.n_groups), query.measures, query.times.tolist()))
+        source = Source(
+            evaluator=query.evaluate,
+            answer=answer,
+            kinds=query.kinds,
+            open_ended=query.axis == "probability" and query.comparison is None,
+            question=Question(context, rows, answer.value.ravel()),
+            memory=self._memory,
+            workers=self._workers(),
+        )
+        extras = {name: values.ravel() for name, values in answer.extras.items()}
+        return tabulate(self._target(source, level, ci), query.frame({}), extras)
 
-    def _target(
-        self, estimate: Array, se: Array, level: float, ci: str | None, kinds: Array, evaluator: Evaluator
-    ) -> Target:
+    def _target(self, source: Source, level: float, ci: str | None) -> Target:
         normal_quantile(level)
         target = Target(
-            estimate, se, self._n_patients, self._table, level, ci, kinds, evaluator, self.n_jobs, self.progress
+            estimate=source.answer.value.ravel(),
+            se=source.answer.se.ravel(),
+            n_patients=self._n_patients,
+            rate_table=self._table,
+            level=level,
+            ci=ci,
+            _source=source,
         )
-        target.interval(se)  # A wrong ci= is refused now, not after the resampling.
+        target.interval(target.se)  # A wrong ci= is refused now, not after the resampling.
         return target
 
     def _facts(self) -> Mapping[str, object]:
@@ -249,15 +321,6 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         }
 
 
-def _is_native(estimator: Any) -> bool:
-    """Whether the fast path is this estimator's own: not so for a subclass that changes how it fits or reports."""
-    methods = (getattr(type(estimator), name, None) for name in ("fit", "summary", "contrast"))
-    library = __package__.partition(".")[0] + "."
-    return isinstance(estimator, SurvivalEstimator) and all(
-        getattr(method, "__module__", "").startswith(library) for method in methods
-    )
-
-
-def _conventional(target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
-    lower, upper = target.interval(target.se)
+def _own_intervals(target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
+    lower, upper = source_of(target).answer.widened(*target.interval(target.se), target.level)
     return labels.assign(estimate=target.estimate, se=target.se, lower=lower, upper=upper)

@@ -1,22 +1,23 @@
 """The bootstrap of the cohort, alone or with the rate table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from ..cohort._estimator import fitted_rows
 from ..columns._labels import Groups, Labels
 from ..core._checks import as_list, check_choice
 from ..core._intervals import normal_quantile
 from ..core._types import Array
 from ..population._subjects import Subjects
 from ..population._table import RateTable
-from ._resampling import COHORT, JACKKNIFE, RATES, Resampling, stream, successes
-from ._target import Draw, Target
+from ._refit import final_step
+from ._resampling import COHORT, JACKKNIFE, RATES, Resampling, Seed, stream
+from ._target import Draw, Target, remembered, source_of
 
 #: The jackknife leaves out each of this many random groups of patients in turn.
 JACKKNIFE_GROUPS = 200
@@ -25,13 +26,13 @@ JACKKNIFE_GROUPS = 200
 class _Units:
     """What is drawn with replacement: patients or clusters of rows, within strata."""
 
-    def __init__(self, strata: Groups, clusters: Groups | None) -> None:
-        self.cluster = None if clusters is None else clusters.codes
+    def __init__(self, strata: Groups, clusters: Array | None) -> None:
+        self.cluster = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
         stratum = strata.codes
-        if clusters is not None:
-            stratum = np.zeros(clusters.size, np.intp)
-            stratum[clusters.codes] = strata.codes
-            if (stratum[clusters.codes] != strata.codes).any():
+        if self.cluster is not None:
+            stratum = np.zeros(self.cluster.max() + 1, np.intp)
+            stratum[self.cluster] = strata.codes
+            if (stratum[self.cluster] != strata.codes).any():
                 raise ValueError(
                     "The rows of a cluster must lie in one stratum. Stratify by columns that do not vary in it."
                 )
@@ -64,7 +65,9 @@ def _percentiles(values: np.ma.MaskedArray, shares: Array) -> Array:
     """The values of rank (B + 1) × share among B. NumPy's default rule would cover only 94% with 200 of them."""
     if not (values.count() and np.isfinite(shares).all()):
         return np.full(len(shares), np.nan)
-    return np.quantile(values.compressed(), shares, method="weibull")
+    with np.errstate(invalid="ignore"):
+        limits = np.quantile(values.compressed(), shares, method="weibull")
+    return np.where(np.isfinite(limits), limits, np.nan)
 
 
 @dataclass(repr=False, eq=False)
@@ -87,7 +90,8 @@ class CohortBootstrap(Resampling):
     stratify : str or list of str, optional
         Resample within each combination of these columns, such as the formula's groups.
     cluster : str, optional
-        Resample together the rows that share this column, such as the rows of one patient.
+        Resample together the rows that share this column, such as the rows of one patient. The default is
+        the estimator's own ``cluster``.
     n_jobs, progress
         See `Uncertainty`.
 
@@ -102,7 +106,7 @@ class CohortBootstrap(Resampling):
     """
 
     interval: str = "percentile"
-    random_state: Any = None
+    random_state: Seed = None
     _: KW_ONLY
     stratify: str | Sequence[str] | None = None
     cluster: str | None = None
@@ -111,11 +115,30 @@ class CohortBootstrap(Resampling):
         check_choice("interval", self.interval, ("percentile", "bca", "normal"))
         self._seed(self.random_state)
         patients = Subjects(frame if rows is None else frame.iloc[rows], "age", "date", None)
-        clusters = None if self.cluster is None else patients.groups([self.cluster], "cluster=")
         # A missing label is one more stratum: the estimator may be about to drop those rows.
         labels = {name: patients.tidy_labels(name, "stratify=") for name in as_list(self.stratify)}
         strata = {name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1)) for name, own in labels.items()}
-        self._units = _Units(Groups.of(strata, len(patients.frame)), clusters)
+        self._units = _Units(Groups.of(strata, len(patients.frame)), self._clusters(patients))
+
+    def _clusters(self, patients: Subjects) -> Array | None:
+        """The code of each row's cluster: by this strategy's own column, or else by the estimator's."""
+        if self._recipe is None:
+            if self.cluster is None:
+                return fitted_rows(self.estimator_).clusters
+        elif self._recipe.cluster is None and (named := getattr(final_step(self.estimator_), "cluster", None)):
+            if self.cluster not in patients.frame.columns:
+                raise ValueError(
+                    f"The estimator has cluster={named!r}, which is no column of X, so its clusters cannot be "
+                    f"resampled. Pass {type(self).__name__}(..., cluster=) with the column that they come from."
+                )
+            self._recipe = replace(self._recipe, cluster=self.cluster)
+        column = self._recipe.cluster if self._recipe and self.cluster is None else self.cluster
+        return None if column is None else patients.groups([column], "cluster=").codes
+
+    def _in_words(self) -> str:
+        interval = "BCa" if self.interval == "bca" else self.interval
+        units = "patients" if self._units.cluster is None else "clusters"
+        return f"{interval} intervals from {self.n_resamples:,} bootstrap resamples of the {units}"
 
     def _draw(self) -> Draw:
         return partial(_resample, self._units, None, self._entropy)
@@ -124,15 +147,17 @@ class CohortBootstrap(Resampling):
         return f"{type(self).__name__} ({self.interval})"
 
     def quantify(self, target: Target) -> Mapping[str, Array]:
-        if target._ci is not None and self.interval != "normal":
+        if target.ci is not None and self.interval != "normal":
             raise ValueError(
                 f"A {self.interval} interval is the same on every scale. Leave ci= out, or use interval='normal'."
             )
-        values, n_failed = successes(target, target.evaluate_many(self._draw(), self.n_resamples))
+        values, _, n_failed = self._successes(target)
         se, z = values.std(axis=0, ddof=1).filled(np.nan), normal_quantile(target.level) * np.array([[-1.0], [1.0]])
         if self.interval == "normal":
-            lower, upper = target.estimate + z * se if target._ci is None else target.interval(se)
+            lower, upper = target.estimate + z * se if target.ci is None else target.interval(se)
         else:
+            if source_of(target).open_ended:
+                values = np.ma.masked_array(values.filled(np.inf))
             shares = ndtr(self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1))
             lower, upper = np.transpose([_percentiles(*pair) for pair in zip(values.T, shares.T, strict=True)])
         return {"se": se, "lower": lower, "upper": upper, "n_failed": n_failed}
@@ -143,7 +168,8 @@ class CohortBootstrap(Resampling):
         bias = ndtri(np.clip(below, 0.5 / self.n_resamples, 1 - 0.5 / self.n_resamples))
         count = min(JACKKNIFE_GROUPS, self._units.size)
         group = self._units.by_row(stream(self._entropy, JACKKNIFE).permutation(self._units.size) % count)
-        left_out = np.ma.masked_invalid(target.evaluate_many(partial(_leave_out, group), count))
+        jackknife = partial(target.evaluate_many, partial(_leave_out, group), count)
+        left_out = np.ma.masked_invalid(remembered(target, "jackknife", jackknife))
         influence = (left_out.mean(axis=0) - left_out).filled(0.0)
         squares = (influence**2).sum(axis=0)
         acceleration = np.divide(
@@ -167,6 +193,9 @@ class JointBootstrap(CohortBootstrap):
     def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
         self._redrawable_table()
         super()._prepare(frame, rows)
+
+    def _in_words(self) -> str:
+        return f"{super()._in_words()}, each with a redrawn life table"
 
     def _draw(self) -> Draw:
         return partial(_resample, self._units, self._table, self._entropy)

@@ -12,7 +12,7 @@ from ..core._warnings import UncertaintyWarning, warn
 from ..population._sampling import PoissonCounts
 from ..population._table import RateTable, mortality_of, table_of
 from ._base import Uncertainty
-from ._target import Target
+from ._target import Target, remembered, require_se, source_of
 
 #: The step of the derivatives, and how far out the linearisation is checked, in standard deviations.
 _STEP, _CHECK = 0.01, 2.0
@@ -37,7 +37,7 @@ def _derivatives(target: Target, table: RateTable, directions: Array) -> tuple[A
     """The gradient, of shape (directions, rows), and the shift in the mean estimate that it leaves out, if known."""
     sampling, sides = mortality_of(table).distribution(), np.array([1.0, -1.0])
     if isinstance(sampling, PoissonCounts):
-        sides, by_cell = sides[:1], target._evaluator(None, None, Detail.BY_CELL).by_cell
+        sides, by_cell = sides[:1], source_of(target).evaluator(None, None, Detail.BY_CELL).by_cell
         if by_cell is not None:
             source = mortality_of(table).source.ravel() + 1  # Holes go to position 0.
             rows = by_cell.reshape(len(target.estimate), -1)
@@ -71,15 +71,21 @@ class PopMortDelta(Uncertainty):
         self._redrawable_table()
 
     def quantify(self, target: Target) -> Mapping[str, Array]:
-        target._require_se(type(self).__name__)
+        require_se(target, type(self).__name__)
+        return {"se": remembered(target, "se", partial(self._se, target))}
+
+    def _in_words(self) -> str:
+        return "the life table's sampling error is added by the delta method"
+
+    def _se(self, target: Target) -> Array:
         table = self._redrawable_table()
         sampling, sources = (
             mortality_of(table).distribution(),
-            np.unique(mortality_of(table).source.ravel()[target._evaluator.reached()]),
+            np.unique(mortality_of(table).source.ravel()[source_of(target).evaluator.reached()]),
         )
         directions = sampling.directions(sources[sources >= 0])
         if directions.size == 0:
-            return {"se": target.se}
+            return target.se
         gradient, shift = _derivatives(target, table, directions)
         added = np.linalg.norm(gradient, axis=0)
         se = np.hypot(target.se, added)
@@ -106,4 +112,4 @@ class PopMortDelta(Uncertainty):
                 "estimate is not linear in the rates over their likely range. Use PopMortResampling or JointBootstrap.",
                 UncertaintyWarning,
             )
-        return {"se": se}
+        return se

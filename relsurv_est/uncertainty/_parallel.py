@@ -1,54 +1,109 @@
 """Running many evaluations through joblib, in batches, with results that do not depend on who ran them."""
 
 import pickle
-import warnings
-from collections.abc import Callable
-from typing import Any
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import sklearn
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from ..core._kernel import one_blas_thread, slices
-from ..core._types import Array
+from ..core._warnings import Notice, UncertaintyWarning, held_warnings, warn
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+Result = TypeVar("Result")
 
 #: Patients × evaluations in a batch: long enough to hide joblib's overhead, short enough for Ctrl-C to be prompt.
 _BATCH_WORK = 100_000
 #: The progress bar appears after this many seconds.
 _PATIENCE = 3
+#: The seconds between its updates on a terminal, and in a log, where each one stays.
+_ON_TERMINAL, _IN_LOG = 0.1, 5.0
 
 
-def _batch(task: Callable[[int], Array], indices: slice) -> Array:
-    with one_blas_thread():
-        return np.array([task(index) for index in range(indices.start, indices.stop)])
+class FailureWarning(UncertaintyWarning):
+    """A resample raised an exception. Of the warnings that tasks give, only the first of these reaches the user."""
 
 
-def run(task: Callable[[int], Array], count: int, n_patients: int, n_jobs: int | None, progress: bool) -> Array:
-    """``task(0)`` to ``task(count − 1)``, stacked.
+class _Batch(NamedTuple, Generic[Result]):
+    results: list[Result]
+    failure: Notice | None
 
-    The kernels release the GIL, so the default is a thread for each core; ``joblib.parallel_config`` overrides it.
-    """
+
+def _batch(task: Callable[[int], Result], indices: slice, config: Mapping[str, object]) -> _Batch[Result]:
+    # A refitted estimator would repeat, for every resample, the warnings that its first fit gave.
+    with one_blas_thread(), sklearn.config_context(**config), held_warnings() as notices:
+        results = [task(index) for index in range(indices.start, indices.stop)]
+    return _Batch(results, next((notice for notice in notices if notice.category is FailureWarning), None))
+
+
+@cache
+def _bar_class() -> "type[tqdm]":
+    """tqdm's own class would start a thread that never ends, and fix the start method of ``multiprocessing``."""
     from tqdm import tqdm
 
-    # Asked with a preference, joblib would report one job even when none is configured.
-    backend, configured = get_active_backend(prefer="threads")[0], get_active_backend()[1]
-    if n_jobs is None:
-        n_jobs = -1 if configured is None else configured
-    shared: Any = task
-    if (client := getattr(backend, "client", None)) is not None:
-        # As a Dask task, the cohort goes to each worker once and, unlike scattered data, outlives a dead worker.
-        import cloudpickle
+    class Bar(tqdm):
+        monitor_interval = 0
 
-        shared = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
-    size = int(np.clip(_BATCH_WORK // n_patients, 1, 10))
-    if not getattr(backend, "supports_sharedmem", False):
-        size = min(5 * size, max(1, count // (4 * effective_n_jobs(n_jobs))))
-    results = []
-    bar = tqdm(total=count, unit="fit", delay=_PATIENCE, leave=False, disable=not progress)
-    # A refitted estimator would repeat, for every resample, the warnings that its first fit gave.
-    with bar, one_blas_thread(), warnings.catch_warnings(action="ignore"):
-        parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
-        for result in parallel(delayed(_batch)(shared, indices) for indices in slices(count, size)):
-            results.append(result)
-            bar.update(len(result))
-    return np.concatenate(results)
+    Bar.set_lock(threading.RLock())
+    return Bar
+
+
+def progress_bar(total: int, unit: str, *, shown: bool) -> "tqdm":
+    """A bar that appears once a run has proved long."""
+    pause = _ON_TERMINAL if getattr(sys.stderr, "isatty", bool)() else _IN_LOG
+    hidden = not shown or sys.stderr is None
+    return _bar_class()(
+        total=total, unit=unit, delay=_PATIENCE, mininterval=pause, miniters=1, leave=False, disable=hidden
+    )
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The kernels release the GIL, so the default is a thread for each core; ``joblib.parallel_config`` overrides."""
+
+    n_jobs: int | None
+    progress: bool
+
+    def map(self, task: Callable[[int], Result], count: int, *, cost: int, unit: str = "fit") -> list[Result]:
+        """``task(0)`` to ``task(count − 1)``, each about as much work as an estimate from ``cost`` patients."""
+        results: list[Result] = []
+        failure = None
+        with progress_bar(count, unit, shown=self.progress) as bar, one_blas_thread():
+            for batch in self._batches(task, count, cost):
+                results += batch.results
+                failure = failure or batch.failure
+                bar.update(len(batch.results))
+        if failure is not None:
+            warn(*failure)
+        return results
+
+    def _batches(self, task: Callable[[int], Result], count: int, cost: int) -> Iterator[_Batch[Result]]:
+        # Asked with a preference, joblib would report one job even when none is configured.
+        backend, configured = get_active_backend(prefer="threads")[0], get_active_backend()[1]
+        n_jobs = next(jobs for jobs in (self.n_jobs, configured, -1) if jobs is not None)
+        if (client := getattr(backend, "client", None)) is not None:
+            # As a Dask task, the cohort goes to each worker once and, unlike scattered data, outlives a dead worker.
+            import cloudpickle
+
+            task = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
+        size, config = int(np.clip(_BATCH_WORK // cost, 1, 10)), sklearn.get_config()
+        if not getattr(backend, "supports_sharedmem", False):
+            size = min(5 * size, max(1, count // (4 * effective_n_jobs(n_jobs))))
+        parts = slices(count, size)
+        if backend.supports_return_generator:
+            parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
+            yield from parallel(delayed(_batch)(task, part, config) for part in parts)
+            return
+        # This backend returns only when all is done, so it gets the work in rounds, between which the bar moves.
+        with Parallel(n_jobs, prefer="threads", batch_size=1) as parallel:
+            for some in slices(len(parts), 8 * effective_n_jobs(n_jobs)):
+                yield from parallel(delayed(_batch)(task, part, config) for part in parts[some])

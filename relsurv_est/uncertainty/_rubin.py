@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core._types import Array
 from ..population._table import RateTable
-from ._resampling import RATES, Resampling, stream, successes
-from ._target import Draw, Target
+from ._resampling import RATES, Resampling, Seed, stream
+from ._target import Draw, Target, require_se
 
 
 def _redraw(table: RateTable, entropy: int, index: int) -> tuple[None, RateTable]:
@@ -39,7 +38,9 @@ class PopMortResampling(Resampling):
     """
 
     n_resamples: int = 1000
-    random_state: Any = None
+    random_state: Seed = None
+
+    _needs_se = True
 
     def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
         self._redrawable_table()
@@ -48,10 +49,13 @@ class PopMortResampling(Resampling):
     def _draw(self) -> Draw:
         return partial(_redraw, self._redrawable_table(), self._entropy)
 
+    def _in_words(self) -> str:
+        return f"the life table's sampling error is added by Rubin's rules over {self.n_resamples:,} redrawn tables"
+
     def quantify(self, target: Target) -> Mapping[str, Array]:
-        target._require_se(type(self).__name__)
-        estimates, se = target.evaluate_many(self._draw(), self.n_resamples, with_se=True)
-        values, n_failed = successes(target, np.where(np.isfinite(se), estimates, np.nan))
-        within = np.ma.masked_array(np.nan_to_num(se) ** 2, values.mask).mean(axis=0)
+        require_se(target, type(self).__name__)
+        values, se, n_failed = self._successes(target)
+        assert se is not None
+        within = (se**2).mean(axis=0)
         total = within + (1 + 1 / np.maximum(values.count(axis=0), 1)) * values.var(axis=0, ddof=1)
         return {"se": np.sqrt(total.filled(np.nan)), "pooled": values.mean(axis=0).filled(np.nan), "n_failed": n_failed}

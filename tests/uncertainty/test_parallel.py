@@ -1,5 +1,6 @@
 """Resampling on other processes: loky, a local Dask cluster, a dying worker, and Ctrl-C."""
 
+import copy
 import os
 import signal
 import subprocess
@@ -33,16 +34,18 @@ def client():
         yield client
 
 
-def test_processes_give_the_same_numbers(bootstrap):
-    expected = bootstrap.resamples([1, 5])
-    with joblib.parallel_config(backend="loky", n_jobs=2):
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_processes_give_the_same_numbers(bootstrap, backend):
+    expected = copy.deepcopy(bootstrap).resamples([1, 5])
+    with joblib.parallel_config(backend=backend, n_jobs=2):
         pd.testing.assert_frame_equal(bootstrap.resamples([1, 5]), expected, check_exact=True)
 
 
 def test_dask_gives_the_same_numbers_and_gets_the_cohort_once(bootstrap, client):
     from dask.distributed import get_task_stream
 
-    expected = bootstrap.resamples([1, 5])
+    expected = copy.deepcopy(bootstrap).resamples([1, 5])
     with get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
         pd.testing.assert_frame_equal(bootstrap.resamples([1, 5]), expected, check_exact=True)
     names = [task["key"].partition("-")[0] for task in stream.data]
@@ -126,5 +129,5 @@ def test_the_default_is_threads_unless_joblib_is_told_otherwise(bootstrap, monke
     bootstrap.summary([1])
     assert on_main == {False}
     with joblib.parallel_config(n_jobs=1):
-        bootstrap.summary([1])
+        bootstrap.summary([2])
     assert on_main == {False, True}

@@ -177,6 +177,7 @@ def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, m
     at_once = added()
     monkeypatch.setattr(type(model), "_means_by_cell", lambda *_, **__: None)
     monkeypatch.setattr("relsurv_est.uncertainty._delta._STEP", 1e-4)
+    fit.fit(cohort)
     assert_allclose(at_once, added(), rtol=1e-3)
 
 

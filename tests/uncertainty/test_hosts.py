@@ -1,0 +1,120 @@
+"""Strategies in Pipelines, threads and logs, and what they pass on from the estimator."""
+
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from direct import EVERYONE
+from pytest import approx
+from sklearn.base import BaseEstimator
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+import relsurv_est as rs
+from relsurv_est.uncertainty._parallel import Workers, progress_bar
+
+
+def test_refits_have_the_configuration_of_the_fit(cohort, us):
+    scale = make_column_transformer(
+        (StandardScaler(), ["size"]), remainder="passthrough", verbose_feature_names_out=False
+    )
+    model = rs.PiecewiseExcessRS("Surv(time, dead) ~ size", us, intervals=[0, 5])
+    with sklearn.config_context(transform_output="pandas"):
+        fit = rs.CohortBootstrap(make_pipeline(scale, model), 4, n_jobs=2).fit(cohort.assign(size=cohort.index % 7))
+        seen = Workers(2, False).map(lambda _: sklearn.get_config()["transform_output"], 4, cost=10**6)
+    assert seen == ["pandas"] * 4
+    assert fit.summary([1], data=cohort.assign(size=2)).n_failed.item() == 0
+
+
+def test_the_first_exception_is_shown_every_time(cohort, us):
+    def unique(frame):
+        if frame.id.duplicated().any():
+            raise ValueError("an id comes twice")
+        return frame
+
+    steps = make_pipeline(FunctionTransformer(unique), rs.PoharPerme(EVERYONE, us))
+    fit = rs.CohortBootstrap(steps, 3).fit(cohort.assign(id=cohort.index))
+    for _ in range(2):
+        with pytest.warns(rs.RelativeSurvivalWarning, match="3 of 3 resamples failed.*ValueError: an id comes twice"):
+            fit.summary([1])
+
+
+def test_the_warning_filters_stay_as_they_are_during_a_run():
+    assert Workers(2, False).map(lambda _: list(warnings.filters), 3, cost=10**6) == [warnings.filters] * 3
+
+
+def test_a_log_gets_a_line_every_few_seconds(capsys, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    with progress_bar(600, "fit", shown=True) as bar:
+        for _ in range(600):
+            clock[0] += 0.1
+            bar.update()
+    assert 6 <= capsys.readouterr().err.count("/600") <= 12
+
+
+def test_the_bar_starts_no_thread_and_leaves_the_start_method_open():
+    code = "from relsurv_est.uncertainty._parallel import progress_bar; import multiprocessing as m, threading\n"
+    code += "progress_bar(1, 'fit', shown=True).close(); print(m.get_start_method(True), threading.active_count())"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "None 1\n"
+
+
+class CountOfClusters(BaseEstimator):
+    def __init__(self, cluster=None):
+        self.cluster = cluster
+
+    def fit(self, X, y=None):
+        self.sizes_ = X.groupby(self.cluster, observed=True).size()
+
+    def summary(self):
+        return pd.DataFrame({"what": ["clusters", "largest"], "estimate": [len(self.sizes_), self.sizes_.max()]})
+
+
+@pytest.mark.parametrize("dtype", ["int8", "float", "Int64", "str", "category"])
+def test_the_copies_of_a_cluster_are_different_clusters(cohort, dtype):
+    patients = cohort.assign(id=pd.Series(cohort.index % 120).astype(dtype))
+    drawn = rs.CohortBootstrap(make_pipeline(CountOfClusters("id")), 5, random_state=0).fit(patients).resamples()
+    assert list(drawn.estimate) == [120] * 5 + [10] * 5
+
+
+def test_a_cluster_that_a_pipeline_makes_must_be_named(cohort):
+    steps = make_pipeline(FunctionTransformer(lambda X: X.rename(columns={"key": "id"})), CountOfClusters("id"))
+    patients = cohort.assign(key=cohort.index % 120)
+    with pytest.raises(ValueError, match="cluster='id', which is no column of X"):
+        rs.CohortBootstrap(steps).fit(patients)
+    assert not rs.CohortBootstrap(steps, 5, cluster="key").fit(patients).summary().se.any()
+
+
+@pytest.mark.parametrize("wrap", [lambda net: net, make_pipeline])
+def test_results_say_how_they_were_made(cohort, us, wrap):
+    net = rs.PoharPerme("Surv(time, dead) ~ sex", us)
+    attrs = rs.CohortBootstrap(wrap(net), 5).fit(cohort).contrast([1], level=0.9).attrs
+    words = "percentile intervals from 5 bootstrap resamples of the patients"
+    assert attrs == net.fit(cohort).contrast([1], level=0.9).attrs | {"uncertainty": words}
+
+
+class Median(BaseEstimator):
+    """The median time, if it is within a limit."""
+
+    def __init__(self, last=np.inf):
+        self.last = last
+
+    def fit(self, X):
+        self.median_ = X.time.median()
+
+    def quantile(self, probabilities=0.5):
+        median = self.median_ if self.median_ <= self.last else np.nan
+        return pd.DataFrame({"probability": [probabilities], "estimate": median})
+
+
+def test_a_quantile_that_is_never_reached_counts_as_later_than_all_others(cohort):
+    whole = rs.CohortBootstrap(Median(), 39, random_state=0).fit(cohort).quantile(level=0.8)
+    with pytest.warns(rs.RelativeSurvivalWarning, match="never fell that far"):
+        cut = rs.CohortBootstrap(Median(cohort.time.median()), 39, random_state=0).fit(cohort).quantile(level=0.8)
+    assert cut.lower.item() == approx(whole.lower.item())
+    assert np.isnan(cut.upper.item())
