@@ -30,6 +30,9 @@ from .nonparametric._adjusted import ReferenceAdjustedCrude, StandardizedRS
 from .nonparametric._classical import EdererI, EdererII, Hakulinen, PoharPerme
 from .nonparametric._individual import IndividualRS
 from .population._table import RateTable
+from .reporting._forest import plot_forest
+from .reporting._funnel import plot_funnel
+from .reporting._table import format_table
 from .uncertainty._base import Uncertainty
 from .uncertainty._bootstrap import CohortBootstrap, JointBootstrap
 from .uncertainty._delta import PopMortDelta
@@ -72,6 +75,9 @@ __all__ = [
     "Uncertainty",
     "UncertaintyWarning",
     "datasets",
+    "format_table",
+    "plot_forest",
+    "plot_funnel",
     "read_hmd",
     "read_table",
 ]
