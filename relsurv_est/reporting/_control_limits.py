@@ -26,8 +26,9 @@ def spread(values: Array, measure: str, time: float) -> Array:
     kind = kind_of(measure)
     if kind not in PROBABILITIES or not 0 < time < np.inf:
         return np.ones_like(values)
-    alive = np.minimum(1 - values if kind.endswith("death") else values, 1)
     weight = np.exp(TYPICAL_RATE * time) if kind.startswith("net") or measure == "relative_survival" else 1
+    # Net survival can pass 1, and even this guess at w.
+    alive = np.minimum(1 - values if kind.endswith("death") else values, 1 + 0.8 * (weight - 1))
     return alive * (weight - alive)
 
 

@@ -136,7 +136,9 @@ class FormattedTable(pd.DataFrame):
             name: options.pop(name) for name in ("engine", "storage_options", "engine_kwargs") if name in options
         }
         given = isinstance(excel_writer, pd.ExcelWriter)
-        with nullcontext(excel_writer) if given else pd.ExcelWriter(excel_writer, **opening) as writer:
+        # Pandas reads the format from the suffix only of a string.
+        target = str(excel_writer) if isinstance(excel_writer, Path) else excel_writer
+        with nullcontext(excel_writer) if given else pd.ExcelWriter(target, **opening) as writer:
             if writer.engine == "xlsxwriter":
                 sheet = writer.sheets.get(sheet_name) or writer.book.add_worksheet(sheet_name)
                 sheet.add_write_handler(str, _write_string)

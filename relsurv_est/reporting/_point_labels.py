@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: In points: the gaps to try between a marker's centre and its label, and the room kept around each thing.
-GAPS, MARKER, MARGIN = (6, 12, 20, 30, 42, 56, 72, 90), 3.5, 1.5
+GAPS, MARKER, MARGIN = (6, 12, 20, 30, 42, 56), 3.5, 1.5
 _STYLE: dict[str, Any] = {"size": 8, "ha": "center", "va": "center", "textcoords": "offset points", "in_layout": False}
 _ANGLES = np.radians([0, 180, 90, 270, 45, 135, 315, 225, 20, 160, 340, 200, 70, 110, 290, 250])
 
@@ -33,7 +33,7 @@ def label_points(ax: "Axes", points: Array, names: Mapping[int, str]) -> int:
     gaps, unplaced = np.repeat(GAPS, len(_ANGLES))[:, None], 0
     for row, name in names.items():
         trial = ax.annotate(literal(name), tuple(points[row]), (0, 0), **_STYLE)
-        half = trial.get_window_extent().size * to_points / 2 + MARGIN
+        half = np.array(trial.get_window_extent().size) * to_points / 2 + MARGIN
         trial.remove()
         offsets = directions * gaps + half * np.clip(2 * directions, -1, 1)
         places = centres[row] + offsets

@@ -110,6 +110,8 @@ class Results:
         groups = pd.DataFrame({name: [_text(value) for value in source[name]] for name in names}, index=source.index)
         results = cls(source, groups, rows, about)
         results._check_rows()
+        if not about and "n_risk" not in source:
+            results._doubt_per_cent()
         return results
 
     def _check_rows(self) -> None:
@@ -119,14 +121,18 @@ class Results:
                 f"The summary has more than one row for {listed(filter(None, keys[repeated].iloc[0]))}. Name all the "
                 "columns that tell its rows apart in by=, or drop the repeats."
             )
-        in_per_cent = self.rows["unit"].map(lambda unit: unit.symbol == "%").astype(bool)
-        survival = self.rows["measure"].map(kind_of).isin(["survival", "net"])
-        odd = in_per_cent & ((self.rows["estimate"] > 2) | (survival & (self.rows["estimate"] < 0)))
-        if odd.any() and "method" not in self.about:
+
+    def _doubt_per_cent(self) -> None:
+        """Only the ``attrs`` tell a contrast or a total from a probability, and pandas drops them easily."""
+        rows = self.rows[[unit.symbol == "%" for unit in self.rows["unit"]]]
+        estimate, survival = rows["estimate"], rows["measure"].map(kind_of).isin(["survival", "net"])
+        even_on_log_scale = np.isclose(rows["lower"] * rows["upper"], estimate**2, 1e-12, 0)
+        like_a_ratio = even_on_log_scale & (estimate < 1) & (rows["upper"] > 1.001 * estimate)
+        if (odd := (estimate > 2) | (survival & (estimate < 0)) | like_a_ratio).any():
             warn(
-                f"An estimate of {self.rows['estimate'][odd].iloc[0]:.3g} is shown in per cent, but does not look like "
-                "a probability. The frame has lost its attrs, which mark contrasts and totals. Copy them back with "
-                "frame.attrs = summary.attrs, and do not multiply by 100 yourself.",
+                f"An estimate of {estimate[odd].iloc[0]:.3g} is shown in per cent, but it or its interval does not "
+                "look like that of a probability. The frame has lost its attrs, which mark contrasts and totals. Copy "
+                "them back with frame.attrs = summary.attrs, and do not multiply by 100 yourself.",
                 CodingWarning,
             )
 

@@ -56,7 +56,7 @@ def test_one_identical_area_in_twenty_falls_outside_on_either_side(us, level):
     patients["area"] = np.arange(len(patients)) // 250
     with warnings.catch_warnings(action="ignore", category=rs.RelativeSurvivalWarning):
         fitted = rs.PoharPerme("Surv(time, dead) ~ area", us, standard=rs.Standard.icss(1), max_time=3).fit(patients)
-        results = fitted.summary([1, 3])
+        results = fitted.summary([1, 3]).dropna()
     for time in (1, 3):
         ax = rs.plot_funnel(results, time=time, label=[])
         (near, far), centre = outside(ax), line(ax, "Weighted mean").get_ydata()[0]

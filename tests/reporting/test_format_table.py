@@ -74,6 +74,8 @@ def test_the_note_claims_only_what_the_summary_carries():
     assert (bare.iloc[0, 0], bare.note) == ("72", "Relative survival (%).")
     with pytest.warns(rs.CodingWarning, match="lost its attrs"):
         rs.format_table(summary("all_cause_death", (350, 300, 400)))
+    with pytest.warns(rs.CodingWarning, match="lost its attrs"):
+        rs.format_table(summary(values=(0.9, 0.9 / 1.1, 0.9 * 1.1)))
 
 
 def test_centiles_lifetimes_and_measures_without_a_time_share_a_table():
@@ -157,7 +159,7 @@ def test_a_shared_workbook_keeps_its_own_formulas(awkward, tmp_path):
     with pd.ExcelWriter(path := tmp_path / "report.xlsx", engine="openpyxl") as writer:
         pd.DataFrame(["=2*3"]).to_excel(writer, sheet_name="Report", index=False, header=False)
         awkward.to_excel(writer, "Report", startrow=2, startcol=1)
-    with pd.ExcelWriter(path, mode="a", if_sheet_exists="new") as writer:
+    with pd.ExcelWriter(path, engine="openpyxl", mode="a", if_sheet_exists="new") as writer:
         awkward.T.to_excel(writer, "Report")
     first, second = openpyxl.load_workbook(path)
     assert (first["A1"].data_type, first["B4"].data_type, second["B1"].data_type) == ("f", "s", "s")
@@ -166,7 +168,7 @@ def test_a_shared_workbook_keeps_its_own_formulas(awkward, tmp_path):
 
 def test_an_opendocument_sheet_has_the_note_and_no_formula(awkward, tmp_path):
     awkward.iloc[:4].to_excel(path := tmp_path / "table.ods")
-    assert pd.read_excel(path, header=None)[0].dropna().tolist() == ["=area", *LABELS[:4], awkward.note]
+    assert pd.read_excel(path, header=None, engine="odf")[0].dropna().tolist() == ["=area", *LABELS[:4], awkward.note]
 
 
 def test_html_markdown_and_latex_are_escaped(awkward, tmp_path):
