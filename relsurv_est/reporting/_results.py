@@ -171,11 +171,17 @@ class Results:
         return [", ".join(values) for values in self.groups.itertuples(index=False)]
 
     @property
+    def condition(self) -> str:
+        """The words that mark conditional estimates."""
+        given = float(self.about.get("given", 0))
+        return f", if alive at {time_heading(given, np.nan)}" if given else ""
+
+    @property
     def axis_label(self) -> str:
         """What the first row estimates, when, and in which unit."""
         unit, heading, time = self.rows.iloc[0][["unit", "heading", "time"]]
         when = f" at {heading}" if np.isfinite(time) else f", {heading.lower()}" if heading else ""
-        return unit._replace(quantity=unit.quantity + when).label
+        return unit._replace(quantity=unit.quantity + when + self.condition).label
 
     @property
     def interval_name(self) -> str:

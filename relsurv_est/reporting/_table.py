@@ -122,8 +122,10 @@ def _laid_out(results: Results, cells: pd.Series) -> FormattedTable:
 def _contents(results: Results, intervals: bool) -> str:
     """The note's first words: what the numbers are."""
     labels = results.rows["unit"].map(lambda unit: unit.label).unique()
-    words = (labels[0] if len(labels) == 1 else "Estimates") + (
-        f", with {results.interval_name}." if intervals else "."
+    words = (
+        (labels[0] if len(labels) == 1 else "Estimates")
+        + results.condition
+        + (f", with {results.interval_name}." if intervals else ".")
     )
     return words + (" Each group is compared with a reference group." if "contrast" in results.about else "")
 

@@ -70,6 +70,7 @@ def test_the_note_claims_only_what_the_summary_carries():
     assert rs.format_table(summary()).note == "Relative survival (%), with confidence intervals."
     note = rs.format_table(summary(attrs={"uncertainty": "JointBootstrap", "period": "2005 to 2009"})).note
     assert note.endswith("Period: 2005 to 2009. Uncertainty: JointBootstrap.")
+    assert "(%), if alive at 1 year, with" in rs.format_table(summary(attrs={"given": 1.0})).note
     bare = rs.format_table(summary().drop(columns=["lower", "upper"]), digits=0)
     assert (bare.iloc[0, 0], bare.note) == ("72", "Relative survival (%).")
     with pytest.warns(rs.CodingWarning, match="lost its attrs"):
