@@ -5,8 +5,9 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..columns._frame import unquote
-from ..core._checks import first_line
+from ..columns._expressions import compiled
+from ..columns._formula_terms import expand
+from ..columns._syntax import LITERAL, called, column_name, equivalent, syntax_tree
 
 _EXAMPLE = "Write it as 'Surv(time, event) ~ covariates' or 'Surv(time, event, entry=...) ~ covariates'."
 
@@ -24,7 +25,7 @@ def sides(formula: object) -> tuple[str, str]:
     if not isinstance(formula, str):
         raise ValueError(f"The formula must be a string, not a {type(formula).__name__}. {_EXAMPLE}")
     depth = 0
-    for token in re.finditer(r"""`[^`]*`|'[^']*'|"[^"]*"|[()\[\]{}~]""", formula):
+    for token in re.finditer(LITERAL + r"|[()\[\]{}~]", formula):
         depth += (token[0] in "([{") - (token[0] in ")]}")
         if token[0] == "~" and depth == 0:
             return formula[: token.start()].strip(), formula[token.end() :].strip() or "1"
@@ -34,26 +35,24 @@ def sides(formula: object) -> tuple[str, str]:
 @lru_cache(maxsize=256)
 def outcome(left: str) -> Outcome:
     """The arguments of ``Surv(...)``."""
-    source, quoted = unquote(left)
     try:
-        call = ast.parse(source, mode="eval").body
+        call = syntax_tree(left)
     except SyntaxError:
-        raise ValueError(f"Cannot read {left!r}. {_EXAMPLE} Put `backticks` around names with spaces.") from None
+        advice = equivalent(left) or " Put `backticks` around names with spaces."
+        raise ValueError(f"Cannot read {left!r}. {_EXAMPLE}{advice}") from None
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.func.id == "Surv"):
         raise ValueError(f"The left side of the formula must be Surv(...), not {left!r}. {_EXAMPLE}")
-
-    def text(node: ast.expr) -> str:
-        written = ast.get_source_segment(source, node) or ""
-        if written in quoted:
-            return quoted[written]
-        return re.sub(r"_quoted_\d+_", lambda match: f"`{quoted[match[0]]}`", written)
 
     # A third positional argument is refused: R reads three as (start, stop, event).
     names = [*Outcome._fields[:2][: len(call.args)], *(keyword.arg for keyword in call.keywords)]
     if len(call.args) > 2 or sorted(map(str, names)) not in (["event", "time"], ["entry", "event", "time"]):
         raise ValueError(f"{left!r} must have a time and an event, and may name an entry. {_EXAMPLE}")
     nodes = [*call.args, *(keyword.value for keyword in call.keywords)]
-    return Outcome(**{str(name): text(node) for name, node in zip(names, nodes, strict=True)})
+    return Outcome(**{str(name): _written(node) for name, node in zip(names, nodes, strict=True)})
+
+
+def _written(node: ast.expr) -> str:
+    return column_name(node) or ast.unparse(node)
 
 
 @lru_cache(maxsize=256)
@@ -61,21 +60,17 @@ def grouping(right: str) -> tuple[str, ...]:
     """The expressions whose combinations are the groups, without any I() or C() around them."""
     if right == "1":
         return ()
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    try:
-        terms = list(Formula(right, _ordering="none"))
-        factors = [factor.expr for term in terms for factor in term.factors if factor.eval_method.value != "literal"]
-    except (FormulaicError, SyntaxError, AttributeError) as error:
-        raise ValueError(
-            f"Cannot read the groups {right!r}. Join columns with +, and wrap an expression in I(), as in "
-            f"'sex + I(age >= 70)'. {first_line(error)}"
-        ) from None
-    if any(factor.startswith("rcs(") for factor in factors):
-        raise ValueError(
-            "The right side of this formula makes groups, so it cannot hold a spline. Cut the column into bands, "
-            "or use a model such as FlexibleParametricRS."
-        )
-    bare = [re.sub(r"^(?:I\((.*)\)|C\(`?([\w ]*)`?\))$", lambda match: match[1] or match[2], name) for name in factors]
-    return tuple(dict.fromkeys(bare))
+    expansion, groups = expand(right), []
+    for factor in expansion.factors:
+        node = syntax_tree(factor)
+        if called(node) in ("rcs", "bs", "cr", "cs", "cc", "poly"):
+            raise ValueError(
+                "The right side of this formula makes groups, so it cannot hold a spline. Cut the column into bands, "
+                "or use a model such as FlexibleParametricRS."
+            )
+        compiled(factor)
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []) | ast.Call(ast.Name("C" | "factor"), [ast.Name() as inner], []):
+                node = inner
+        groups.append(_written(node))
+    return tuple(dict.fromkeys(groups))

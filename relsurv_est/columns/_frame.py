@@ -1,39 +1,25 @@
 """Finding columns, and evaluating expressions over them."""
 
-import ast
-import re
-from collections.abc import Hashable
-from functools import lru_cache
-from types import CodeType
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core._checks import listed, suggestion
 from ..core._types import Array
-from ._labels import Labels, match_levels
-
-# I() and C() are formulaic's wrappers; outside a design they change nothing.
-_NAMESPACE: dict[str, Any] = {
-    "np": np,
-    "pd": pd,
-    "I": lambda values: values,
-    "C": lambda values, *_, **__: values,
-    "log": np.log,
-    "exp": np.exp,
-    **{builtin.__name__: builtin for builtin in (abs, bool, float, int, round, str)},
-}
+from ..core._warnings import held_warnings
+from ._expressions import FUNCTIONS, Expression, compiled
+from ._kinds import from_other_library, plain, widened
+from ._labels import Labels, gaps_in, match_levels
+from ._syntax import brief, equivalent
 
 
 def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
     """A pandas frame of a pandas, Polars or Arrow table. A pandas frame is not copied."""
     if not isinstance(data, pd.DataFrame):
         if hasattr(data, "to_pandas"):
-            try:
-                data = data.to_pandas()
-            except ImportError:  # Polars converts through pyarrow, which is optional.
-                data = pd.DataFrame({column: data[column].to_numpy() for column in data.columns})
+            data = from_other_library(data)
         if not isinstance(data, pd.DataFrame):
             raise ValueError(
                 f"{name} must be a DataFrame with named columns, not {type(data).__name__}. In a Pipeline, "
@@ -46,10 +32,8 @@ def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
 
 def no_column(name: Any, frame: pd.DataFrame, role: str) -> ValueError:
     """The error for a column that is not there."""
-    return ValueError(
-        f"There is no column {name!r} ({role}).{suggestion(name, frame.columns)} "
-        f"The columns are {listed(frame.columns, 20)}."
-    )
+    advice = equivalent(str(name)) or suggestion(name, frame.columns)
+    return ValueError(f"There is no column {name!r} ({role}).{advice} The columns are {listed(frame.columns, 20)}.")
 
 
 def loose_name(frame: pd.DataFrame, name: Hashable) -> Hashable:
@@ -69,78 +53,62 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"{values.shape[1]} columns are named {name!r} ({role}). Rename or drop all but one.")
-    return values
+    return plain(values)
 
 
-def widened(values: pd.Series) -> pd.Series:
-    """Small numeric types as 64-bit ones, so that arithmetic neither overflows nor loses digits."""
-    dtype = values.dtype
-    if dtype.kind in "iuf" and dtype not in (np.int64, np.float64):
-        return values.astype(np.int64 if dtype.kind != "f" and not values.hasnans else np.float64)
-    return values
+def named(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """The column of that name in any letter case, under the name that was asked for."""
+    values = column(frame, loose_name(frame, name) if isinstance(name, str) else name, role)
+    return values if values.name == name else pd.Series(values, name=name, copy=False)
 
 
-def unquote(source: str) -> tuple[str, dict[str, str]]:
-    """Python source with each `quoted name` replaced by an identifier, and what the identifiers stand for."""
-    quoted: dict[str, str] = {}
-
-    def replace(match: re.Match[str]) -> str:
-        quoted[identifier := f"_quoted_{len(quoted)}_"] = match[1]
-        return identifier
-
-    return re.sub(r"`([^`]*)`", replace, source.strip()), quoted
+def headers(frame: pd.DataFrame, expression: Expression) -> dict[str, Hashable]:
+    """The header in the frame of each name that is meant as a column, be it there or not."""
+    names = [name for name in expression.names if name in frame.columns or name not in FUNCTIONS]
+    return {name: loose_name(frame, name) for name in names}
 
 
-#: An expression that calls one of these has said what a missing value means.
-_MISSING_AWARE = {
-    "isna",
-    "isnull",
-    "notna",
-    "notnull",
-    "isnan",
-    "isnat",
-    "fillna",
-    "combine_first",
-    "nan_to_num",
-    "fmin",
-    "fmax",
-}
+def operands(frame: pd.DataFrame, expression: Expression, role: str) -> dict[str, pd.Series]:
+    return {name: widened(named(frame, name, role)) for name in headers(frame, expression)}
 
 
-@lru_cache(maxsize=256)
-def _compiled(expression: str) -> tuple[CodeType, dict[str, str], set[str]]:
-    """An expression's code, the name behind each free identifier, and the identifiers whose gaps it would hide."""
-    source, quoted = unquote(expression)
-    tree = ast.parse(source, mode="eval")
-    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-    free = {node.id: quoted.get(node.id, node.id) for node in names if node.id not in bound}
-    aware = {name.id for call in _calls(tree, _MISSING_AWARE) for name in ast.walk(call) if isinstance(name, ast.Name)}
-    # A gap in one of the values that where() chooses between matters only if it is chosen, and then it shows.
-    chosen = {
-        node
-        for call in _calls(tree, {"where", "mask", "select"})
-        for part in (call.func, *call.args[1:])
-        for node in ast.walk(part)
-    }
-    return compile(tree, "<expression>", "eval"), free, {node.id for node in names if node not in chosen} - aware
+class Computed(NamedTuple):
+    values: pd.Series
+    #: The rows that are missing because text such as 'Unknown' was read as a number.
+    unknown: Array
 
 
-def names_in(expression: str) -> tuple[list[str], set[str]]:
-    """The names in an expression, and those whose gaps it does not provide for."""
-    _, names, exposed = _compiled(expression)
-    return list(names.values()), {names[identifier] for identifier in exposed if identifier in names}
+def compute(
+    text: str, columns: Mapping[str, pd.Series], index: pd.Index, role: str, functions: Mapping[str, Any] | None = None
+) -> Computed:
+    """Run an expression on its ``operands``."""
+    try:
+        values, unknown = compiled(text, frozenset(functions or ())).run(columns, functions or {})
+        values = values.array if isinstance(values, pd.Series) else values
+        result = plain(pd.Series(values, index=index, name=text, copy=False))
+        result.attrs["computed"] = True
+        return Computed(result, np.logical_or.reduce([np.zeros(len(index), bool), *unknown]))
+    except Exception as error:
+        raise ValueError(
+            f"{brief(text)} ({role}) cannot be computed: {str(error).rstrip('.')}. It must be a pandas expression "
+            "that gives one value a row; check the types of its columns."
+        ) from error
 
 
-def _calls(tree: ast.AST, methods: set[str]) -> list[ast.Call]:
-    return [
-        node for node in ast.walk(tree) if isinstance(node, ast.Call) and getattr(node.func, "attr", None) in methods
-    ]
-
-
-def gaps_in(values: pd.Series) -> Array:
-    return values.isna().to_numpy() if values.dtype.kind in "biufMm" else Labels.of(values).codes < 0
+def _expression(frame: pd.DataFrame, text: Hashable, role: str) -> Expression | None:
+    """The compiled text, or None if it names a column."""
+    if not isinstance(text, str) or loose_name(frame, text) in frame.columns:
+        return None
+    try:
+        return compiled(text)
+    except SyntaxError:
+        raise ValueError(
+            f"{no_column(text, frame, role)} Nor is it an expression, in which a name with spaces needs `backticks`."
+        ) from None
+    except ValueError as error:  # 'Age (years)' is a misspelt name rather than a call.
+        if " (" in text and (near := suggestion(text, frame.columns)):
+            raise ValueError(f"{error} Nor is it a column.{near}") from None
+        raise
 
 
 def evaluate(frame: pd.DataFrame, expression: Hashable, role: str) -> pd.Series:
@@ -148,48 +116,34 @@ def evaluate(frame: pd.DataFrame, expression: Hashable, role: str) -> pd.Series:
 
     It is missing wherever a column that it reads is: ``status != 'Alive'`` must not make a death of an unknown status.
     """
-    if not isinstance(expression, str) or expression in frame.columns:
-        return column(frame, expression, role)
-    try:
-        code, names, exposed = _compiled(expression)
-    except SyntaxError:
-        raise ValueError(
-            f"{no_column(expression, frame, role)} Nor is it an expression; in one, put `backticks` around "
-            "a name with spaces."
-        ) from None
-    scope = {
-        identifier: _NAMESPACE[name]
-        if name in _NAMESPACE and name not in frame.columns
-        else widened(column(frame, name, role))
-        for identifier, name in names.items()
-    }
-    try:
-        values = eval(code, dict(scope))
-        values = values.array if isinstance(values, pd.Series) else values
-        result = pd.Series(values, index=frame.index, name=expression, copy=False)
-    except Exception as error:
-        raise ValueError(
-            f"{expression!r} ({role}) cannot be computed: {error}. It must be a pandas expression that gives "
-            "one value a row; check the types of its columns."
-        ) from error
-    gaps = [gaps_in(scope[name]) for name in exposed if isinstance(scope.get(name), pd.Series)]
-    return result.mask(np.logical_or.reduce(gaps)) if any(gap.any() for gap in gaps) else result
+    if (code := _expression(frame, expression, role)) is None:
+        return named(frame, expression, role)
+    text = str(expression)
+    if equivalent(text) and any(header not in frame.columns for header in headers(frame, code).values()):
+        raise no_column(text, frame, role)
+    columns = operands(frame, code, role)
+    result, unknown = compute(text, columns, frame.index, role)
+    gaps = np.logical_or.reduce([unknown, *(gaps_in(columns[name]) for name in code.exposed if name in columns)])
+    return result.mask(gaps) if gaps.any() else result
 
 
 def reads_other_rows(frame: pd.DataFrame, expression: Hashable, labels: Labels) -> bool:
     """Whether an expression, such as ``age > age.median()``, gives some row another label when it stands alone."""
-    if expression in frame.columns:
+    if (code := _expression(frame, expression, "")) is None or not code.calls:
         return False
+    if code.summarises:
+        return True
     rows = np.unique(labels.codes, return_index=True)[1][[0, -1]]
     try:
-        alone = [evaluate(frame.iloc[[row]], expression, "").iloc[0] for row in rows]
+        with held_warnings():
+            alone = [evaluate(frame.iloc[[row]], expression, "").iloc[0] for row in rows]
     except ValueError:
         return True
     return bool((match_levels(expression, alone, list(labels.levels)) != labels.codes[rows]).any())
 
 
 def used_columns(frame: pd.DataFrame, expression: Hashable) -> list[Hashable]:
-    """The columns that an expression reads."""
-    if not isinstance(expression, str) or expression in frame.columns:
-        return [expression]
-    return [name for name in _compiled(expression)[1].values() if name in frame.columns]
+    """The columns that an expression reads, as the frame spells them."""
+    if (code := _expression(frame, expression, "an option")) is None:
+        return [loose_name(frame, expression)]
+    return [header for header in headers(frame, code).values() if header in frame.columns]

@@ -44,6 +44,15 @@ class Labels:
     def take(self, index: Array) -> "Labels":
         return Labels(self.codes[index], self.levels)
 
+    def occurring(self) -> "Labels":
+        """The same labels without the levels that no row has."""
+        occurs = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        return self if occurs.all() else Labels(self.spread(np.cumsum(occurs) - 1, -1), self.levels[occurs])
+
+
+def gaps_in(values: pd.Series) -> Array:
+    return values.isna().to_numpy() if values.dtype.kind in "biufMm" else Labels.of(values).codes < 0
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -106,6 +115,13 @@ def match_levels(name: Hashable, given: Sequence[Any], known: Sequence[Any]) -> 
     sex = means_sex(name, known)
     positions = {spelling_key(level, sex=sex): position for position, level in enumerate(known)}
     return np.array([positions.get(spelling_key(level, sex=sex), -1) for level in given], dtype=np.intp)
+
+
+def find_levels(name: Hashable, given: Sequence[Any], known: Sequence[Any]) -> Array:
+    """As ``match_levels``, but a label that is known just as it is written is always itself."""
+    exact = {level: position for position, level in enumerate(known)}
+    positions = np.array([exact.get(level, -1) for level in given], dtype=np.intp)
+    return np.where(positions < 0, match_levels(name, given, known), positions) if (positions < 0).any() else positions
 
 
 def merge_spellings(name: Hashable, labels: Labels) -> Labels:

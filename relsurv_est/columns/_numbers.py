@@ -1,11 +1,19 @@
 """Columns of numbers and of events. Missing values become NaN."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ..core._checks import listed, refuse_rows, rows
 from ..core._types import DAYS_PER_YEAR, Array
+from ..core._warnings import CodingWarning, warn
 from ._labels import Labels
+from ._syntax import quoted
+
+# How SEER*Stat writes an age, the last age of all, and a number that is not known.
+_YEARS = re.compile(r"(\d+(?:\.\d+)?)\s*(\+?)\s*(?:years?)?")
+_UNKNOWN = {"unknown", "blank(s)"}
 
 
 def numbers_or_nan(values: pd.Series) -> tuple[Array, Array]:
@@ -26,9 +34,31 @@ def _number(value: object) -> float:
         return np.nan
 
 
+def spelt_numbers(values: pd.Series) -> tuple[Array, Array]:
+    """As ``numbers_or_nan``, but '87 years' and '90+ years' are numbers, and 'Unknown' and 'Blank(s)' are missing."""
+    result, unreadable = numbers_or_nan(values)
+    if not unreadable.any():
+        return result, unreadable
+    labels = Labels.of(values)
+    words = [str(level).strip().casefold() for level in labels.levels]
+    ages = [_YEARS.fullmatch(word) for word in words]
+    spelt = labels.spread(np.array([float(age[1]) if age else np.nan for age in ages]), np.nan)
+    result = np.where(unreadable, spelt, result)
+    unreadable = unreadable & np.isnan(spelt) & ~labels.spread(np.array([word in _UNKNOWN for word in words]), False)
+    open_ended = labels.spread(np.array([bool(age and age[2]) for age in ages]), False)
+    if open_ended.any() and not unreadable.any():
+        warn(
+            f"{values.name!r} has no upper limit in {rows(open_ended, values)}, and is taken as the lower limit. The "
+            "true values are higher: for an age, expected mortality is then too low, and so is net survival. Leave "
+            "these rows out, or replace the values with the mean of their band.",
+            CodingWarning,
+        )
+    return result, unreadable
+
+
 def numbers(values: pd.Series) -> Array:
     """A column of finite numbers, also if they are held as text or categories."""
-    result, unreadable = numbers_or_nan(values)
+    result, unreadable = spelt_numbers(values)
     refuse_rows(unreadable, values, "is not a number", "Correct these values, or make them missing (NaN).")
     refuse_rows(np.isinf(result), values, "is not finite", "Correct these values or remove the rows.")
     return result
@@ -58,7 +88,7 @@ def events(values: pd.Series) -> Array:
         deaths = [level for level in seen if str(level).strip().lower().startswith(("dead", "died", "deceased"))]
         if seen.dtype.kind in "iuf":  # Either 0 is alive or, as in R, the codes are 1 and 2.
             deaths = [level for level in seen if level != 0] if 0 in seen else [2] * (list(seen) == [1, 2])
-        name = str(values.name) if str(values.name).isidentifier() else f"({values.name})"
+        name = f"({values.name})" if values.attrs.get("computed") else quoted(values.name)
         raise ValueError(
             f"The event {values.name!r} must be 0/1 or boolean, but its values are {listed(seen)}; see "
             f"{rows(wrong, values)}. Say in the formula which of them mean death, from any cause: for example "

@@ -1,124 +1,197 @@
 """Design matrices from formulas, with the knots and the category coding learnt once."""
 
-import ast
-from collections.abc import Hashable
-from typing import Any
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..columns._frame import evaluate, unquote
-from ..columns._labels import match_levels
+from ..columns._formula_terms import MAX_FACTORS, MAX_INTERACTION, expand, masked_formula
+from ..columns._label_state import label_from_state, label_to_state
+from ..columns._syntax import brief
 from ..core._checks import first_line, listed, refuse_rows
 from ..core._types import Array
 from ..population._subjects import Subjects
-from ._factors import ROLE, context, model_frame, parse
+from ._bases import Basis
+from ._factors import INTERCEPT, Factor, parse, refuse_unsafe_source, refuse_unsafe_terms, variables
+from ._state import checked, factor_from_state, factor_to_state
 
-INTERCEPT = "Intercept"
-_MOST_PROBES = 20
+__all__ = ["INTERCEPT", "Design"]
+
+MAX_COLUMNS = 2_000
+#: Rows times columns: 2 GB of floats.
+MAX_CELLS = 250_000_000
 
 
+class Part(NamedTuple):
+    """A factor in a product, by its position. It is reduced if it leaves out what earlier columns span."""
+
+    factor: int
+    reduced: bool
+
+
+@dataclass(frozen=True)
 class Design:
-    """The terms of a formula. The first matrix that is made fixes the knots and the coding for all later ones."""
+    """The terms of a formula and all that they have learnt. It holds no rows, and never changes."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.names: list[str] = []
-        self._spec: Any = None
-        #: The labels of each column of text, and a few single fitted rows with their rows of the matrix.
-        self._levels: dict[Hashable, list[Any]] = {}
-        self._probes: list[tuple[pd.DataFrame, Array]] = []
+    text: str
+    factors: tuple[Factor, ...]
+    #: The products that make the columns, in their order. The empty one is the intercept.
+    products: tuple[tuple[Part, ...], ...]
+    headers: tuple[Hashable, ...]
+
+    def __post_init__(self) -> None:
+        if (width := sum(self._widths)) > MAX_COLUMNS:
+            raise ValueError(
+                f"{brief(self.text)} makes {width:,} columns, and the limit is {MAX_COLUMNS:,}. Merge categories, "
+                "or leave out interactions."
+            )
+        if twice := [name for name, count in Counter(self._names).items() if count > 1]:
+            raise ValueError(f"Two terms would both be called {listed(twice, 3)}. Rename the column or the label.")
 
     @classmethod
     def learn(cls, text: str, subjects: Subjects) -> tuple["Design", Array]:
         """The design, with its knots and coding fixed by these rows, and their matrix."""
-        design = cls(text)
-        return design, design.matrix(subjects)
+        headers = tuple(variables(text, subjects.frame))
+        subjects.refuse_gaps()
+        learnt = [Factor.learn(written, subjects) for written in parse(text)]
+        factors = tuple(factor for factor, _ in learnt)
+        products = _products(expand(text).masked, tuple(factor.spans_intercept for factor in factors))
+        design = cls(text, factors, products, headers)
+        return design, design._assemble([read for _, read in learnt], subjects.frame.index)
 
     def matrix(self, subjects: Subjects) -> Array:
-        from formulaic.errors import FormulaicError
-
-        frame = model_frame(self.text, subjects)
+        """One row for each of some people, who may be new."""
+        if unstable := [factor.name for factor in self.factors if factor.source.reads_other_rows]:
+            raise ValueError(
+                f"{listed(unstable, 3)} depends on the other rows, so it cannot be predicted for new ones. Use "
+                "center(x), scale(x) or rcs(x, df), which remember the fit; write fixed numbers; or make it a column."
+            )
         subjects.refuse_gaps()
-        first = self._spec is None
+        return self._assemble([factor.read(subjects) for factor in self.factors], subjects.frame.index)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._names)
+
+    @property
+    def variables(self) -> list[Hashable]:
+        """The columns that it reads, as the fitted frame spelt them."""
+        return list(self.headers)
+
+    @property
+    def knots(self) -> dict[str, Array]:
+        """The knots of each splined expression. A second spline of one expression goes by its term's name."""
+        found: dict[str, Array] = {}
+        for factor in self.factors:
+            if isinstance(factor.coding, Basis) and (knots := factor.coding.distinct_knots) is not None:
+                name = factor.source.column or factor.source.expression
+                found[factor.name if name in found else name] = knots
+        return found
+
+    @property
+    def basis_columns(self) -> list[str]:
+        """The columns that involve a spline or a polynomial basis, whose coefficients are no ratios."""
+        bases = {position for position, factor in enumerate(self.factors) if isinstance(factor.coding, Basis)}
+        involved = [parts for parts in self._filled if any(part.factor in bases for part in parts)]
+        return [name for parts in involved for name in self._product_names(parts)]
+
+    def to_state(self) -> dict[str, Any]:
+        """Plain JSON values, as ``design._state`` describes them."""
+        return {
+            "text": self.text,
+            "variables": [label_to_state(header) for header in self.headers],
+            "factors": [factor_to_state(factor) for factor in self.factors],
+            "products": [[part._asdict() for part in parts] for parts in self.products],
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], trusted: bool = False) -> "Design":
+        """The design that ``to_state`` described. Unless it is trusted, its expressions must be harmless ones."""
         try:
-            if first:
-                result = parse(self.text).formula.get_model_matrix(
-                    frame, context=context(), output="numpy", na_action="raise"
-                )
-                self._spec, self.names = result.model_spec, list(result.model_spec.column_names)
-                self._refuse_new_levels(frame, subjects, only_declared=True)
-            else:
-                self._refuse_unstable_terms()
-                frame = self._respelt(frame)
-                self._refuse_new_levels(frame, subjects)
-                result = self._spec.get_model_matrix(frame, context=context())
-        except FormulaicError as error:
-            raise ValueError(f"Cannot build the terms {self.text!r}: {first_line(error)}") from error
-        matrix = np.array(result, dtype=float).reshape(len(frame), len(self.names))
+            text = checked(state["text"], str)
+            factors = tuple(map(factor_from_state, checked(state["factors"], list, MAX_FACTORS)))
+            products = tuple(
+                tuple(_part(part, factors) for part in checked(parts, list, MAX_INTERACTION))
+                for parts in checked(state["products"], list, 10 * MAX_COLUMNS)
+            )
+            design = cls(text, factors, products, tuple(map(label_from_state, checked(state["variables"], list))))
+        except (LookupError, TypeError, ValueError, ArithmeticError, SyntaxError, RecursionError) as error:
+            raise ValueError(
+                f"The saved terms are damaged ({type(error).__name__}: {first_line(error):.300}). Save the model again."
+            ) from error
+        if not trusted:
+            refuse_unsafe_terms(text)
+            for factor in factors:
+                refuse_unsafe_source(factor.source.expression)
+        return design
+
+    @cached_property
+    def _widths(self) -> tuple[int, ...]:
+        own = {part: len(self._names_of(part)) for part in {part for parts in self.products for part in parts}}
+        return tuple(math.prod(own[part] for part in parts) for parts in self.products)
+
+    @property
+    def _filled(self) -> list[tuple[Part, ...]]:
+        """The products that have any columns. A factor with one level may have none."""
+        return [parts for parts, width in zip(self.products, self._widths, strict=True) if width]
+
+    @cached_property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(name for parts in self._filled for name in self._product_names(parts))
+
+    def _names_of(self, part: Part) -> list[str]:
+        return self.factors[part.factor].names(reduced=part.reduced)
+
+    def _product_names(self, parts: Sequence[Part]) -> list[str]:
+        """The first factor's columns change fastest."""
+        combinations = product(*(self._names_of(part) for part in reversed(parts)))
+        return [":".join(reversed(names)) if parts else INTERCEPT for names in combinations]
+
+    def _assemble(self, read: Sequence[pd.Series], index: pd.Index) -> Array:
+        n_rows, width = len(index), len(self._names)
+        if n_rows * width > MAX_CELLS:
+            raise ValueError(
+                f"{brief(self.text)} makes {width:,} columns for {n_rows:,} rows, and the limit is {MAX_CELLS:,} "
+                "values. Merge categories, leave out interactions, or work on a part of the rows at a time."
+            )
+        matrix, start = np.empty((n_rows, width)), 0
+        blocks: dict[Part, Array] = {}
+        with np.errstate(all="ignore"):
+            for parts in self._filled:
+                for part in set(parts) - set(blocks):
+                    blocks[part] = self.factors[part.factor].columns(read[part.factor], reduced=part.reduced)
+                block = blocks[parts[0]] if parts else np.ones((1, 1))
+                for part in parts[1:]:
+                    block = (blocks[part][:, :, None] * block[:, None, :]).reshape(n_rows, -1)
+                matrix[:, start : start + block.shape[1]] = block
+                start += block.shape[1]
         if not np.isfinite(matrix).all():
-            for name, values in zip(self.names, matrix.T, strict=True):
-                term = pd.Series(values, index=subjects.frame.index, name=name)
+            for name, values in zip(self._names, matrix.T, strict=True):
+                term = pd.Series(values, index=index, name=name)
                 refuse_rows(~np.isfinite(values), term, "is not finite", "Correct the rows, or change the term.")
-        if first:
-            self._remember(frame, matrix)
         return matrix
 
-    def _remember(self, frame: pd.DataFrame, matrix: Array) -> None:
-        parsed = parse(self.text)
-        coded = [name for name, dtype in frame.dtypes.items() if dtype == "category" and name not in parsed.operands]
-        self._levels = {name: list(frame[name].cat.categories) for name in coded}
-        if computed := [j for j, name in enumerate(self.names) if any(code in name for code in parsed.computed)]:
-            extremes = np.column_stack([matrix[:, computed].argmin(axis=0), matrix[:, computed].argmax(axis=0)])
-            self._probes = [(frame.iloc[[row]], matrix[[row]]) for row in pd.unique(extremes.ravel())[:_MOST_PROBES]]
 
-    def _respelt(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """New rows with their labels spelt as the fitted ones were."""
-        for name, known in self._levels.items():
-            if frame[name].dtype == "category":
-                given = list(frame[name].cat.categories)
-                spelt = [
-                    level if level in known or near < 0 else known[near]
-                    for level, near in zip(given, match_levels(name, given, known), strict=True)
-                ]
-                frame[name] = pd.Categorical(np.array(spelt, object)[frame[name].cat.codes])
-        return frame
+def _part(state: Mapping[str, Any], factors: Sequence[Factor]) -> Part:
+    part = Part(checked(state["factor"], int), checked(state["reduced"], bool))
+    if part.factor < 0 or (not factors[part.factor].spans_intercept and part.reduced):
+        raise ValueError(f"{part} is no factor")
+    return part
 
-    def _refuse_unstable_terms(self) -> None:
-        """A term such as ``I(age - age.mean())`` would be computed afresh from the new rows alone."""
-        from formulaic.errors import FormulaicError
 
-        for rows, expected in self._probes:
-            try:
-                with np.errstate(all="ignore"):
-                    alone = np.array(self._spec.get_model_matrix(rows.reset_index(drop=True), context=context()), float)
-                changed = ~np.isclose(alone, expected, rtol=1e-9, atol=1e-12).all(axis=0)
-            except (FormulaicError, ValueError):
-                changed = np.ones(len(self.names), bool)
-            if changed.any():
-                raise ValueError(
-                    f"{listed(np.array(self.names)[changed], 3)} depends on the other rows, so it cannot be "
-                    "predicted for new ones. Use center(x), scale(x) or rcs(x, df), which remember the fit; write "
-                    "fixed numbers; or make it a column."
-                )
-        self._probes = []
-
-    def _refuse_new_levels(self, frame: pd.DataFrame, subjects: Subjects, *, only_declared: bool = False) -> None:
-        """formulaic would code an unknown level as the reference level, with no more than a warning."""
-        for expression, (_, state) in self._spec.encoder_state.items():
-            if "categories" not in state or (only_declared and "levels" not in expression):
-                continue
-            if expression.startswith("C(") and expression not in frame.columns:
-                source, quoted = unquote(expression)
-                call = ast.parse(source, mode="eval").body
-                expression = ast.unparse(call.args[0] if isinstance(call, ast.Call) else call)
-                for identifier, name in quoted.items():
-                    expression = expression.replace(identifier, f"`{name}`")
-            values = evaluate(frame, expression, ROLE).set_axis(subjects.frame.index)
-            known = list(state["categories"])
-            refuse_rows(
-                ~values.isin(known).to_numpy(),
-                values,
-                "has a level that was not fitted",
-                f"The fit has {listed(known)}.",
-            )
+@lru_cache(maxsize=256)
+def _products(masked: str, spans_intercept: tuple[bool, ...]) -> tuple[tuple[Part, ...], ...]:
+    """Which factors formulaic multiplies, and which it reduces to keep full rank, as seen on two stand-in rows."""
+    columns = {f"f{j}": pd.Categorical(["a", "b"]) if spans else [0.0, 1.0] for j, spans in enumerate(spans_intercept)}
+    spec = masked_formula(masked).get_model_matrix(pd.DataFrame(columns, index=[0, 1]), output="numpy").model_spec
+    return tuple(
+        tuple(Part(int(one.factor.expr[1:]), bool(one.reduced)) for one in scoped.factors)
+        for term in spec.structure
+        for scoped in term.scoped_terms
+    )

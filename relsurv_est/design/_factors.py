@@ -1,122 +1,211 @@
-"""The terms of a formula, and the columns that they read."""
+"""The factors of a formula: what each reads, and how it turns that into columns."""
 
-import re
+import ast
 from collections.abc import Hashable
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..columns._frame import column, gaps_in, names_in, no_column
-from ..columns._numbers import numbers
-from ..core._checks import first_line, refuse_rows
+from ..columns._formula_terms import expand, written_factors
+from ..columns._frame import headers, named, no_column, operands
+from ..columns._kinds import kind_of
+from ..columns._labels import Labels
+from ..columns._numbers import numbers, numbers_or_nan, spelt_numbers
+from ..columns._safety import refuse_unsafe_tree
+from ..columns._syntax import brief, column_name, quoted, syntax_tree
+from ..core._checks import listed, refuse_rows
 from ..core._types import Array
+from ..core._warnings import CodingWarning, held_warnings, warn
 from ..population._subjects import Subjects
-from ._splines import centile_knots, check_knots, spline_basis
+from ._bases import LEARNERS, Basis
+from ._levels import Levels
+from ._sources import ROLE, SHIFTS, Source, code_of
 
-ROLE = "a term of the formula"
-# A column as it stands, or inside one call that remembers what it learns.
-_SIMPLE = re.compile(r"(?:rcs|C)\((?:\w+|`[^`]*`)\s*(?:,.*)?\)")
-
-
-def _rcs(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> dict[int, Array]:
-    """``rcs(x, df)`` or ``rcs(x, knots=[...])`` in a formula."""
-    values = pd.Series(x)
-    x = numbers(values)
-    if "knots" not in _state:
-        if (df is None) == (knots is None):
-            raise ValueError("Write rcs(x, df) or rcs(x, knots=[...]).")
-        refuse_rows(np.isnan(x), values, "is missing", "Fill in these values or remove the rows.")
-        _state["knots"] = check_knots(knots, "knots") if df is None else centile_knots(x, df, repr(values.name))
-    return dict(enumerate(spline_basis(x, _state["knots"]).T, 1))
+INTERCEPT = "Intercept"
+#: Text of this many distinct numbers is more likely a measurement than a set of codes.
+_MANY_NUMBERS = 20
+_OPTIONS = (
+    *("df", "knots", "winsor", "degree", "raw", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
+    *("constraints", "cyclic", "center", "scale", "rescale", "ddof", "by", "contrasts", "levels", "spans_intercept"),
+)
+_SAFE_CALLS = dict.fromkeys([*LEARNERS, *SHIFTS, "C", "s", "te", "re"], _OPTIONS)
 
 
-@cache
-def context() -> dict[str, Any]:
-    from formulaic.utils.stateful_transforms import stateful_transform
+class Written(NamedTuple):
+    """A factor taken apart: ``rcs(log(x), 3)`` is ``rcs`` of the source ``log(x)``, with the options ``3``."""
 
-    return {"rcs": stateful_transform(_rcs), "pd": pd}
-
-
-class Parsed(NamedTuple):
-    formula: Any
-    #: Every name that is mentioned; those used as they stand; and those whose gaps no term provides for.
-    names: tuple[str, ...]
-    bare: set[str]
-    exposed: set[str]
-    #: The factors that compute something, and the names in them.
-    computed: list[str]
-    operands: set[str]
+    name: str
+    source: Source
+    wrapper: str | None
+    #: An expression for the wrapper's other arguments, as a tuple and a dictionary.
+    options: str | None
 
 
 @lru_cache(maxsize=256)
-def parse(text: str) -> Parsed:
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    try:
-        formula = Formula(text)
-        kinds = {factor.expr: factor.eval_method.value for term in formula for factor in term.factors}
-        read = {code: names_in(code) for code, kind in kinds.items() if kind == "python"}
-    except (FormulaicError, SyntaxError, AttributeError) as error:
-        raise ValueError(
-            f"Cannot read the terms {text!r}. Write them as in 'sex + rcs(age, 4)', and wrap an expression in I(). "
-            f"{first_line(error)}"
-        ) from None
-    bare, computed = (
-        [name for name, kind in kinds.items() if kind == "lookup"],
-        [code for code in read if not _SIMPLE.fullmatch(code)],
-    )
-    return Parsed(
-        formula,
-        names=tuple(dict.fromkeys([*bare, *(name for names, _ in read.values() for name in names)])),
-        bare=set(bare),
-        exposed=set(bare).union(*(exposed for _, exposed in read.values())),
-        computed=computed,
-        operands={name for code in computed for name in read[code][0]},
-    )
+def parse(text: str) -> tuple[Written, ...]:
+    return tuple(map(_taken_apart, expand(text).factors))
 
 
-def variables(text: str, frame: pd.DataFrame) -> list[str]:
-    """The columns that some terms read."""
-    from formulaic.transforms import TRANSFORMS
+def _taken_apart(factor: str) -> Written:
+    node = syntax_tree(factor)
+    name, wrapper, options = column_name(node) or factor, None, None
+    match node:
+        case ast.Call(ast.Name(function), [first, *others], keywords) if function in ("C", "factor", *LEARNERS):
+            node, wrapper = first, function
+            if others or keywords:
+                names: list[ast.expr | None] = [ast.Constant(one.arg) if one.arg else None for one in keywords]
+                both = [ast.Tuple(others), ast.Dict(names, [one.value for one in keywords])]
+                options = ast.unparse(ast.Tuple(both))
+                code_of(options)
+    code_of(expression := ast.unparse(node))
+    return Written(f"`{name}`" if name == INTERCEPT else name, Source(expression), wrapper, options)
 
+
+def refuse_unsafe_terms(text: str) -> None:
+    """Refuse the right side of a formula, or a ``tvc``, unless each factor is known to be harmless."""
+    for factor in written_factors(text).factors:
+        refuse_unsafe_source(factor)
+
+
+def refuse_unsafe_source(expression: str) -> None:
+    refuse_unsafe_tree(syntax_tree(expression), expression, _SAFE_CALLS)
+
+
+def variables(text: str, frame: pd.DataFrame) -> list[Any]:
+    """The columns that some terms read, as the frame spells them."""
     if not isinstance(text, str):
         raise ValueError(f"Terms are written as a string, such as 'sex + age', not {text!r}.")
-    known = {*frame.columns, *TRANSFORMS, *context(), "abs", "float", "int", "str"}
-    for name in parse(text).names:
-        if name not in known:
-            raise no_column(name, frame, ROLE)
-    return [name for name in parse(text).names if name in frame.columns]
+    found: dict[Hashable, None] = {}
+    for written in parse(text):
+        for expression in filter(None, (written.source.expression, written.options)):
+            for name, header in headers(frame, code_of(expression)).items():
+                if header not in frame.columns:
+                    raise no_column(name, frame, ROLE)
+                found[header] = None
+    return list(found)
 
 
 def model_frame(text: str, subjects: Subjects) -> pd.DataFrame:
-    """The columns that some terms read, in the few types that formulaic treats alike everywhere. Gaps are noted.
-
-    Labels become categories, unless a term computes with them and so must see them as the user holds them.
-    """
-    plain: dict[Hashable, Any] = {}
-    for name in variables(text, subjects.frame):
-        values, parsed = column(subjects.frame, name, ROLE), parse(text)
-        if values.dtype == object:
-            values = values.infer_objects()
-        if values.dtype.kind in "biuf":
-            number = numbers(values)
-            missing = np.isnan(number)
-            whole = values.dtype.kind != "f" and not missing.any()
-            plain[name] = number.astype(bool if values.dtype.kind == "b" else np.int64) if whole else number
-        elif values.dtype.kind in "Mm":
-            if name in parsed.bare:
-                raise ValueError(f"{name!r} holds dates or durations. Make a number of it, as in I({name}.dt.year).")
-            plain[name], missing = values.array, gaps_in(values)
-        elif name in parsed.operands:
-            own = values if values.dtype == "category" else values.astype(object)
-            plain[name], missing = own.reset_index(drop=True), gaps_in(values)
+    """The columns that some terms read. Their gaps are noted."""
+    read = variables(text, subjects.frame)
+    for written in parse(text):
+        source = written.source
+        if source.column is None:
+            source.note_gaps(subjects)
+            continue
+        values = source.values(subjects)
+        if written.wrapper in LEARNERS or values.dtype.kind in "biuf":
+            with held_warnings():
+                number, unreadable = spelt_numbers(values)
+            subjects.note_gaps(values, np.isnan(number) & ~unreadable)
         else:
-            labels = subjects.tidy_labels(name, ROLE)
-            categories, missing = pd.Index(list(labels.levels), dtype=object), labels.codes < 0
-            plain[name] = pd.Categorical.from_codes(labels.codes, categories).remove_unused_categories()
-        if name in parsed.exposed:
-            subjects.note_gaps(values, missing)
-    return pd.DataFrame(plain, index=pd.RangeIndex(len(subjects.frame)))
+            subjects.tidy_labels(source.column, ROLE)
+    return pd.DataFrame({name: named(subjects.frame, name, ROLE).array for name in read}, copy=False)
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    source: Source
+    #: None for a number that is one column as it stands.
+    coding: Levels | Basis | None
+
+    @classmethod
+    def learn(cls, written: Written, subjects: Subjects) -> tuple["Factor", pd.Series]:
+        """The factor, and these rows as ``read`` would give them."""
+        source, values = Source.learn(written.source.expression, subjects)
+        kind = kind_of(values)
+        if kind == "times" and written.wrapper not in ("C", "factor"):
+            example = source.expression if source.column else f"({source.expression})"
+            raise ValueError(
+                f"{values.name!r} holds dates or durations. Make a number of it, as in I({example}.dt.year)."
+            )
+        if written.wrapper is None and kind == "numbers":
+            return cls(written.name, source, None), _numbers(source, values, subjects)
+        try:
+            args, options = _options(written, subjects.frame)
+            if written.wrapper in LEARNERS:
+                x = _numbers(source, values, subjects)
+                return cls(written.name, source, LEARNERS[written.wrapper](x, *args, **options)), x
+            if written.wrapper == "factor" and args:
+                args, options = args[1:], {"levels": args[0], **options}
+            labels = _labels(source, values, subjects)
+            levels = Levels.learn(values, labels, *args, **options)
+        except (TypeError, AttributeError, IndexError, ArithmeticError) as error:
+            cause = str(error).rpartition("() ")[2]
+            raise ValueError(f"Cannot build the term {brief(written.name)}: {cause}. Check its arguments.") from error
+        if written.wrapper is None and source.column is not None:
+            _warn_if_numbers(source.column, levels)
+        return cls(written.name, source, levels), pd.Series(levels.codes(values, labels))
+
+    @property
+    def spans_intercept(self) -> bool:
+        return self.coding is not None and bool(self.coding.spans_intercept)
+
+    def names(self, *, reduced: bool) -> list[str]:
+        if self.coding is None:
+            return [self.name]
+        if isinstance(self.coding, Levels):
+            return [f"{self.name}[{field}]" for field in self.coding.fields(reduced=reduced)]
+        return [f"{self.name}[{field}]" for field in self.coding.fields[int(reduced) :]]
+
+    def read(self, subjects: Subjects) -> pd.Series:
+        """Each row's number, or the position of its level."""
+        values = self.source.values(subjects)
+        if isinstance(self.coding, Levels):
+            return pd.Series(self.coding.codes(values, _labels(self.source, values, subjects)))
+        return _numbers(self.source, values, subjects)
+
+    def columns(self, read: pd.Series, *, reduced: bool) -> Array:
+        if self.coding is None:
+            return read.to_numpy()[:, None]
+        if isinstance(self.coding, Levels):
+            return self.coding.columns(read.to_numpy(), reduced=reduced)
+        return self.coding.columns(read)[:, int(reduced) :]
+
+
+def _options(written: Written, frame: pd.DataFrame) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    if written.options is None:
+        return (), {}
+    code = code_of(written.options)
+    return code.run(operands(frame, code, ROLE), {})[0]
+
+
+def _numbers(source: Source, values: pd.Series, subjects: Subjects) -> pd.Series:
+    if source.column is None and values.dtype.kind == "f":
+        finite = np.isfinite(numbers_or_nan(values)[0])
+        refuse_rows(~finite, values, "is not finite", "Correct the rows, or change the term.")
+    result = numbers(values)
+    subjects.note_gaps(values, np.isnan(result))
+    subjects.refuse_gaps()
+    return pd.Series(result, values.index, name=values.name, copy=False)
+
+
+def _labels(source: Source, values: pd.Series, subjects: Subjects) -> Labels:
+    if source.column is None:
+        return Labels.of(values)
+    if values.dtype.kind in "biuf":
+        subjects.note_gaps(values, (labels := Labels.of(values)).codes < 0)
+    else:
+        labels = subjects.tidy_labels(source.column, ROLE)
+    subjects.refuse_gaps()
+    return labels
+
+
+def _warn_if_numbers(column: str, coding: Levels) -> None:
+    """Warn of a column that is fitted as categories only because some of its numbers are written as text."""
+    levels = coding.levels
+    words = [level for level in levels if isinstance(level, str)]
+    mixed = bool(words) and sum(isinstance(level, int | float) for level in levels) > len(words)
+    with held_warnings():
+        spelt = len(words) > _MANY_NUMBERS and not spelt_numbers(pd.Series(words))[1].any()
+    if mixed or spelt:
+        warn(
+            f"{column!r} looks like numbers, but holds text such as {listed(words[:2])}, so each of its {len(levels)} "
+            f"values gets a coefficient. Write C({quoted(column)}) if that is meant; otherwise make it numbers, as "
+            f"in I({quoted(column)}.astype(float)).",
+            CodingWarning,
+        )

@@ -1,5 +1,6 @@
 """Restricted cubic splines."""
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ def centile_knots(x: Array, df: int, what: str, option: str = "df") -> Array:
             ModelFitWarning,
         )
     return knots
+
+
+def centiles(x: Array, percents: tuple[float, float]) -> tuple[float, float]:
+    """Two centiles by Stata's rule, as the knots are."""
+    ordered = np.sort(x)
+
+    def centile(percent: float) -> float:
+        above, remainder = divmod(len(x) * Fraction(str(percent)), 100)
+        below = above if remainder else max(above - 1, 0)
+        return float(ordered[below] + ordered[min(above, len(x) - 1)]) / 2
+
+    return centile(percents[0]), centile(percents[1])
 
 
 def check_knots(knots: Any, option: str) -> Array:

@@ -29,7 +29,11 @@ def html_view(
             "border": 0,
             "max_rows": 40,
         }
-        html = table.to_html(float_format="{:.4f}".format, formatters=_FORMATS, na_rep="", **layout)
+        # A group may have the name of a result, and its labels come before the results.
+        labels = list(table.columns).index("measure") if "measure" in table.columns else 0
+        numeric = [name for name, dtype in table.dtypes.iloc[labels:].items() if dtype.kind in "iuf"]
+        formats = {name: _FORMATS[name] for name in numeric if name in _FORMATS}
+        html = table.to_html(float_format="{:.4f}".format, formatters=formats, na_rep="", **layout)
         parts.append(html.replace("<td>", '<td style="text-align:right;padding-left:12px">'))
     parts += [f"<p><em>{text(note)}</em></p>" for note in notes]
     # The classes tell MathJax that dollar signs in labels are not mathematics.

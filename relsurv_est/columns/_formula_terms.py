@@ -1,0 +1,136 @@
+"""The right side of a formula as factors and their products.
+
+formulaic does the algebra, but sees only stand-ins for the factors, so that no name can change the result.
+"""
+
+import ast
+import re
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from ..core._checks import first_line
+from ._syntax import LITERAL, brief, check_length, equivalent, quoted, syntax_tree
+
+#: The most factors that may be written, terms that they may expand to, and factors in one interaction.
+MAX_FACTORS = 300
+MAX_TERMS = 2_000
+MAX_INTERACTION = 8
+# Multiplying out makes this many products at most, before equal ones are merged.
+_MAX_PRODUCTS = 20_000
+
+_TOKEN = re.compile(LITERAL + r"|%in%|[\w.]+|\*\*|\S")
+_SIGNS = {"+", "-", "*", "/", ":", "**", "^", "(", ")", "%in%"}
+
+
+class Expansion(NamedTuple):
+    #: Each factor as an expression, in the order in which they are written.
+    factors: tuple[str, ...]
+    #: The formula with ``f0``, ``f1``... for the factors.
+    masked: str
+
+
+def _unreadable(text: str, cause: str = "") -> ValueError:
+    advice = cause or equivalent(text) or " Put `backticks` around a name with spaces."
+    return ValueError(
+        f"Cannot read the terms {brief(text)}. Join columns with +, and wrap an expression in I(), as in "
+        f"'sex + I(age >= 70)'.{advice}"
+    )
+
+
+def written_factors(text: str) -> Expansion:
+    """Every factor that some terms mention."""
+    if not isinstance(text, str):
+        raise ValueError(f"Terms are written as a string, such as 'sex + age', not {text!r}.")
+    check_length(text)
+    factors: dict[str, int] = {}
+    pieces: list[str] = []
+    position = written = 0
+    while token := _TOKEN.search(text, position):
+        position = token.end()
+        if token[0] in _SIGNS or token[0] in ("0", "1") or (token[0].isdecimal() and pieces[-1:] == ["**"]):
+            pieces.append("**" if token[0] == "^" else token[0])
+            continue
+        if (written := written + 1) > MAX_FACTORS:
+            raise ValueError(
+                f"{brief(text)} writes more than the limit of {MAX_FACTORS} factors. Use fewer, or one column of "
+                "categories in place of many indicators."
+            )
+        factor, position = _factor(text, token)
+        pieces.append(f"f{factors.setdefault(factor, len(factors))}")
+    return Expansion(tuple(factors), " ".join(pieces))
+
+
+def _factor(text: str, first: re.Match[str]) -> tuple[str, int]:
+    """The expression of the factor that starts with a token, and where it ends."""
+    word, end = first[0], first.end()
+    if re.fullmatch(r"[\d.]+|[^\w{]|['\"].*", word, re.DOTALL):
+        raise _unreadable(text, " A random effect is re(group), in PenalizedExcessRS." if word == "|" else "")
+    if word != "{" and text[end : end + 1] not in ("(", "["):
+        return quoted(word.strip("`")), end
+    depth = int(word == "{")
+    for token in _TOKEN.finditer(text, end):
+        if depth == 0 and (word == "{" or token.start() > end or token[0][0] not in "([."):
+            break
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+        end = token.end()
+    try:
+        tree = syntax_tree(text[first.end() : end - 1] if word == "{" else text[first.start() : end])
+    except SyntaxError:
+        raise _unreadable(text, equivalent(text[first.start() : end])) from None
+    return quoted(tree.id.strip("`")) if isinstance(tree, ast.Name) else ast.unparse(tree), end
+
+
+def _products(node: ast.expr) -> float:
+    """About how many products are made when a formula is multiplied out."""
+    match node:
+        case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))):
+            count = max(_products(left), 2) ** min(power, 30)
+        case ast.BinOp(left, op, right):
+            a, b = _products(left), _products(right)
+            count = a * b + a + b if isinstance(op, ast.Mult) else a * b if isinstance(op, ast.MatMult) else a + b
+        case ast.UnaryOp(_, operand):
+            count = _products(operand)
+        case _:
+            count = 1
+    return min(count, _MAX_PRODUCTS + 1)
+
+
+@lru_cache(maxsize=256)
+def expand(text: str) -> Expansion:
+    """The factors of some terms, once the terms are known to mean what they seem to and to be of a modest size."""
+    from formulaic.errors import FormulaicError
+
+    factors, masked = written_factors(text)
+    if re.search(r"\bf\d+ \*\*|\( f\d+ \) \*\*|(?<!: )\b(f\d+) [*:] \1\b", masked):
+        raise _unreadable(text, " Outside I(), a column times itself is just that column: write I(x**2) for a square.")
+    if re.search(r"[*:/] [01]\b|\b[01] [*:/]", masked.replace("**", "^")) or re.search(
+        r"\*\* (?!\d+(?! \*\*)\b)", masked
+    ):
+        raise _unreadable(text)
+    too_many = ValueError(
+        f"{brief(text)} multiplies out to more than the limit of {MAX_TERMS:,} terms, or of {MAX_INTERACTION} factors "
+        "in one interaction. Write the interactions that you need."
+    )
+    try:
+        if _products(ast.parse(masked.replace(":", "@").replace("%in%", "/") or "1", mode="eval").body) > _MAX_PRODUCTS:
+            raise too_many
+        terms = [[factor.expr for factor in term.factors] for term in masked_formula(masked)]
+    except (SyntaxError, RecursionError, MemoryError):
+        raise _unreadable(text) from None
+    except FormulaicError as error:
+        raise _unreadable(text, f" {first_line(error)}") from None
+    if len(terms) > MAX_TERMS or any(len(term) > MAX_INTERACTION for term in terms):
+        raise too_many
+    used = {name for term in terms for name in term}
+    idle = [position for position in range(len(factors)) if f"f{position}" not in used]
+    if any(masked.split().count(f"f{position}") == 1 for position in idle):
+        raise _unreadable(text, " Outside I(), a minus sign removes a term, and this one is not there to be removed.")
+    kept = [position for position in range(len(factors)) if position not in idle]
+    order = {f"f{position}": f"f{new}" for new, position in enumerate([*kept, *idle])}
+    return Expansion(tuple(factors[position] for position in kept), " ".join(order.get(x, x) for x in masked.split()))
+
+
+def masked_formula(masked: str) -> Any:
+    from formulaic import Formula
+
+    return Formula(masked)

@@ -1,0 +1,166 @@
+"""Which expressions may be run although they come from a file.
+
+Only columns, literals, operators and the functions named here pass. None of them reaches a file or an attribute by
+its name, changes a column in place, or makes a result whose size a number in the text decides.
+"""
+
+import ast
+import re
+from collections.abc import Collection, Hashable, Mapping
+
+from ._expressions import CONTRASTS, FUNCTIONS, MATHEMATICS, compiled, module_of
+from ._syntax import brief, syntax_tree
+
+
+def _taking(most: int, names: str) -> dict[str, int]:
+    return dict.fromkeys(names.split(), most)
+
+
+# The most positional arguments of each: a further one could be NumPy's ``out``.
+_NUMPY = {
+    **dict.fromkeys(MATHEMATICS - {"exp10"}, 1),
+    **_taking(1, "isnan isnat isfinite logical_not mean median min max std nanmean nanmedian nan_to_num"),
+    **_taking(2, "fmax fmin maximum minimum power round digitize isin logical_and logical_or percentile quantile"),
+    **_taking(3, "clip where select"),
+}
+_BY_MODULE = {
+    "np": _NUMPY,
+    "pd": _taking(1, "isna isnull notna notnull to_datetime to_numeric to_timedelta Timestamp Timedelta")
+    | _taking(3, "cut qcut"),
+    "contr": dict.fromkeys(CONTRASTS, 2),
+}
+_PLAIN = {**dict.fromkeys(FUNCTIONS, 1), **_taking(2, "C factor round Helmert")}
+_METHODS = {
+    **_taking(0, "abs isna isnull notna notnull mean median min max std sum lower upper casefold len total_seconds"),
+    **_taking(1, "astype combine_first fillna isin map round quantile eq ne lt le gt ge"),
+    **_taking(1, "strip lstrip rstrip startswith endswith contains"),
+    **_taking(2, "clip mask where slice replace"),
+    "between": 3,
+}
+_ATTRIBUTES = {"dt", "str", "cat", "codes", "year", "quarter", "month", "day", "days", "dayofyear"}
+_CONSTANTS = {"np.nan", "np.inf", "np.pi", "np.e", "pd.NA", "pd.NaT", *(f"contr.{name}" for name in CONTRASTS)}
+_KEYWORDS = {
+    *("levels", "contrasts", "base", "reference", "reverse", "scale", "backward", "scores", "default", "nan"),
+    *("bins", "q", "labels", "right", "include_lowest", "ordered", "duplicates", "inclusive", "lower", "upper"),
+    *("format", "dayfirst", "errors", "unit", "days", "weeks", "value", "other", "case", "na", "start", "stop"),
+}
+_TYPES = re.compile(r"'?(str|bool|category|[fF]loat(32|64)?|[iI]nt(8|16|32|64)?)'?")
+_OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
+    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+#: The largest count of bands or digits, and the longest string.
+_LARGEST = 100
+_LONGEST = 500
+
+
+def refuse_unsafe_expression(text: Hashable, columns: Collection[Hashable] = ()) -> None:
+    """Refuse a column's name or an expression unless it is known to be harmless.
+
+    Text that is not Python can only ever be a name, and passes. So does a name among ``columns`` that looks like a
+    call which could never be made, such as ``Age (years)``.
+    """
+    if not isinstance(text, str):
+        return
+    try:
+        tree = syntax_tree(text)
+    except SyntaxError:
+        return
+    if text in columns:
+        try:
+            compiled(text)
+        except (SyntaxError, ValueError):
+            return
+    refuse_unsafe_tree(tree, text)
+
+
+def refuse_unsafe_tree(tree: ast.expr, text: str, functions: Mapping[str, Collection[str]] | None = None) -> None:
+    """The same for a tree that may also call some further functions, each with its own keywords."""
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        if (parts := _parts(node, functions or {})) is None:
+            raise ValueError(
+                f"{brief(text)} holds {brief(ast.unparse(node))}, which is not on the list of harmless operations, "
+                "and a formula is run as code. If you trust whoever made the file, load it with trusted=True."
+            )
+        waiting += parts
+
+
+def _parts(node: ast.expr, functions: Mapping[str, Collection[str]]) -> list[ast.expr] | None:
+    """What is left to check of a node, or None if the node itself is not allowed."""
+    match node:
+        case ast.Name():
+            return []
+        case ast.Constant(value) if value is None or isinstance(value, int | float | str):
+            return [] if len(str(value)) <= _LONGEST else None
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if isinstance(op, _OPERATORS):
+            return [left, right]
+        case ast.UnaryOp(op, operand) if isinstance(op, _OPERATORS):
+            return [operand]
+        case ast.List(items) | ast.Tuple(items) | ast.Set(items):
+            return None if any(isinstance(item, ast.List | ast.Tuple) for item in items) else list(items)
+        case ast.Dict(keys, values) if all(key is not None and _is_literal(key) for key in keys):
+            return [*filter(None, keys), *values] if all(map(_is_literal, values)) else None
+        case ast.Attribute() if ast.unparse(node) in _CONSTANTS:
+            return []
+        case ast.Attribute(value, name) if name in _ATTRIBUTES and not module_of(node):
+            return [value]
+        case ast.Subscript(ast.Attribute(value, "str"), index):
+            limits = [index.lower, index.upper, index.step] if isinstance(index, ast.Slice) else [index]
+            return [value] if all(limit is None or _is_small(limit) for limit in limits) else None
+        case ast.Call():
+            return _call_parts(node, functions)
+    return None
+
+
+def _call_parts(call: ast.Call, functions: Mapping[str, Collection[str]]) -> list[ast.expr] | None:
+    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+    keywords = {keyword.arg for keyword in call.keywords}
+    receiver: list[ast.expr] = []
+    match call.func:
+        case ast.Name(name) if name in functions:
+            return arguments if keywords <= set(functions[name]) else None
+        case ast.Name(name):
+            allowed = _PLAIN
+        case ast.Attribute(value, name):
+            module = module_of(call.func, has_arguments=bool(arguments))
+            allowed, receiver = (_BY_MODULE[module], []) if module else (_METHODS, [value])
+        case _:
+            return None
+    fits = len(call.args) <= allowed.get(name, -1) and keywords <= _KEYWORDS
+    return [*receiver, *arguments] if fits and _harmless(name, call, receiver) else None
+
+
+def _harmless(name: str, call: ast.Call, receiver: list[ast.expr]) -> bool:
+    """Whether the arguments that set a size, a type or a pattern are modest literals."""
+    arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+    match name:
+        case "astype":
+            return all(_TYPES.fullmatch(ast.unparse(argument)) for argument in arguments)
+        case "round":
+            return all(map(_is_small, arguments[0 if receiver else 1 :]))
+        case "cut" | "qcut":
+            bins = [*call.args[1:2], *(keyword.value for keyword in call.keywords if keyword.arg in ("bins", "q"))]
+            return all(isinstance(one, ast.List | ast.Tuple) or _is_small(one) for one in bins)
+        case "contains":
+            return bool(call.args and re.fullmatch(r"'[\w\s|^$.,;:/-]*'", ast.unparse(call.args[0])))
+        case "replace":  # Whole values only: replacing inside text, again and again, grows it without limit.
+            return all(isinstance(one, ast.Name) for one in receiver)
+        case "power" | "square":  # A literal too large for NumPy would be raised as a Python integer, without limit.
+            return all(_is_small(one) for one in arguments[1:]) and any(isinstance(one, ast.Name) for one in arguments)
+        case "map":
+            return all(isinstance(argument, ast.Dict) for argument in arguments)
+        case "str":  # Each nesting would double the escapes.
+            return all(map(_is_literal, arguments))
+    return True
+
+
+def _is_literal(node: ast.expr) -> bool:
+    node = node.operand if isinstance(node, ast.UnaryOp) else node
+    return isinstance(node, ast.Constant) or ast.unparse(node) in _CONSTANTS
+
+
+def _is_small(node: ast.expr) -> bool:
+    node = node.operand if isinstance(node, ast.UnaryOp) else node
+    return isinstance(node, ast.Constant) and isinstance(node.value, int | float) and node.value <= _LARGEST
