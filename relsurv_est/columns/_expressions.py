@@ -208,7 +208,7 @@ def _asks_for_numbers(call: ast.Call) -> bool:
 
 def _is_text(value: Any) -> bool:
     if isinstance(value, np.ndarray):
-        return value.ndim == 1 and value.dtype.kind in "OUST" and kind_of(pd.Series(value)) != "times"
+        return value.dtype.kind in "OUST" and kind_of(pd.Series(value.ravel())) != "times"
     return isinstance(value, pd.Series) and value.dtype.kind not in "biuf" and kind_of(value) != "times"
 
 
@@ -225,7 +225,7 @@ class _Reader:
     def number(self, value: Any, exposed: bool, strict: bool = True) -> Any:
         if not _is_text(value):
             return value
-        values = pd.Series(value)
+        values = value if isinstance(value, pd.Series) else pd.Series(value.ravel())
         if strict:
             result = numbers(values)
             unknown = np.isnan(result)
@@ -236,7 +236,7 @@ class _Reader:
             unknown = np.isnan(result) & ~unreadable
         if exposed and unknown.any():
             self.unknown.append(unknown & ~gaps_in(values))
-        return pd.Series(result, values.index, name=values.name) if isinstance(value, pd.Series) else result
+        return pd.Series(result, values.index, name=values.name) if value is values else result.reshape(value.shape)
 
     def operate(self, name: str, left: Any, right: Any, exposed: bool) -> Any:
         function: Callable[[Any, Any], Any] = getattr(operator, name)

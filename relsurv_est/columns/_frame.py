@@ -69,7 +69,12 @@ def headers(frame: pd.DataFrame, expression: Expression) -> dict[str, Hashable]:
 
 
 def operands(frame: pd.DataFrame, expression: Expression, role: str) -> dict[str, pd.Series]:
-    return {name: widened(named(frame, name, role)) for name in headers(frame, expression)}
+    """The columns that an expression reads, in types that compute alike whichever library made them."""
+    columns = {name: widened(named(frame, name, role)) for name in headers(frame, expression)}
+    for name, values in columns.items():
+        if getattr(values.dtype, "na_value", None) is pd.NA and values.dtype.kind in "OU":
+            columns[name] = pd.Series(values.to_numpy(object, na_value=np.nan), values.index, object, name)
+    return columns
 
 
 class Computed(NamedTuple):

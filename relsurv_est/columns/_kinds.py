@@ -76,7 +76,7 @@ def widened(values: pd.Series) -> pd.Series:
     dtype = values.dtype
     if dtype.kind in "iuf" and dtype not in (np.int64, np.float64):
         return values.astype(np.int64 if dtype.kind != "f" and not values.hasnans else np.float64)
-    if dtype.kind == "b" and dtype != bool and not values.hasnans:
+    if dtype.kind == "b" and not isinstance(dtype, np.dtype) and not values.hasnans:
         return values.astype(bool)
     return values
 

@@ -17,6 +17,7 @@ tuple       a list of labels
 
 import datetime
 import math
+import re
 from collections.abc import Hashable
 from decimal import Decimal
 from typing import Any
@@ -58,7 +59,9 @@ def label_from_state(state: Any) -> Hashable:
         case str() | int() | float():
             return state
         case {"type": "timestamp", "value": [str(text), str() | None as zone]}:
-            return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
+            # pandas would open the file that a zone such as 'dateutil//etc/...' names. The text has its own offset.
+            named = zone is not None and re.fullmatch(r"[A-Z][\w/+:-]*", zone)
+            return pd.Timestamp(text).tz_convert(zone) if named else pd.Timestamp(text)
         case {"type": "date", "value": str(text)}:
             return datetime.date.fromisoformat(text)
         case {"type": "timedelta", "value": str(text)}:

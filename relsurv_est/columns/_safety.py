@@ -31,7 +31,7 @@ _BY_MODULE = {
 }
 _PLAIN = {**dict.fromkeys(FUNCTIONS, 1), **_taking(2, "C factor round Helmert")}
 _METHODS = {
-    **_taking(0, "abs isna isnull notna notnull mean median min max std sum lower upper casefold len total_seconds"),
+    **_taking(0, "abs isna isnull notna notnull mean median min max std lower upper casefold len total_seconds"),
     **_taking(1, "astype combine_first fillna isin map round quantile eq ne lt le gt ge"),
     **_taking(1, "strip lstrip rstrip startswith endswith contains"),
     **_taking(2, "clip mask where slice replace"),
@@ -49,9 +49,9 @@ _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr, ast.BitXor),
     *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
-#: The largest count of bands or digits, and the longest string.
+#: The largest count of bands, digits or operations, and the longest string.
 _LARGEST = 100
-_LONGEST = 500
+_LONGEST = 200
 
 
 def refuse_unsafe_expression(text: Hashable, columns: Collection[Hashable] = ()) -> None:
@@ -76,15 +76,21 @@ def refuse_unsafe_expression(text: Hashable, columns: Collection[Hashable] = ())
 
 def refuse_unsafe_tree(tree: ast.expr, text: str, functions: Mapping[str, Collection[str]] | None = None) -> None:
     """The same for a tree that may also call some further functions, each with its own keywords."""
+    if sum(isinstance(node, ast.BinOp | ast.Call) for node in ast.walk(tree)) > _LARGEST:
+        raise _unsafe(text, f"more than {_LARGEST} operations")
     waiting = [tree]
     while waiting:
         node = waiting.pop()
         if (parts := _parts(node, functions or {})) is None:
-            raise ValueError(
-                f"{brief(text)} holds {brief(ast.unparse(node))}, which is not on the list of harmless operations, "
-                "and a formula is run as code. If you trust whoever made the file, load it with trusted=True."
-            )
+            raise _unsafe(text, brief(ast.unparse(node)))
         waiting += parts
+
+
+def _unsafe(text: str, part: str) -> ValueError:
+    return ValueError(
+        f"{brief(text)} holds {part}, which is not known to be harmless, and a formula is run as code. If you trust "
+        "whoever made the file, load it with trusted=True."
+    )
 
 
 def _parts(node: ast.expr, functions: Mapping[str, Collection[str]]) -> list[ast.expr] | None:
@@ -98,8 +104,8 @@ def _parts(node: ast.expr, functions: Mapping[str, Collection[str]]) -> list[ast
             return [left, right]
         case ast.UnaryOp(op, operand) if isinstance(op, _OPERATORS):
             return [operand]
-        case ast.List(items) | ast.Tuple(items) | ast.Set(items):
-            return None if any(isinstance(item, ast.List | ast.Tuple) for item in items) else list(items)
+        case ast.List(items) | ast.Tuple(items) | ast.Set(items):  # Lists of columns would broadcast to any size.
+            return list(items) if all(map(_is_literal, items)) else None
         case ast.Dict(keys, values) if all(key is not None and _is_literal(key) for key in keys):
             return [*filter(None, keys), *values] if all(map(_is_literal, values)) else None
         case ast.Attribute() if ast.unparse(node) in _CONSTANTS:
@@ -128,6 +134,8 @@ def _call_parts(call: ast.Call, functions: Mapping[str, Collection[str]]) -> lis
             allowed, receiver = (_BY_MODULE[module], []) if module else (_METHODS, [value])
         case _:
             return None
+    if name == "select":
+        arguments = [item for one in arguments for item in (one.elts if isinstance(one, ast.List) else [one])]
     fits = len(call.args) <= allowed.get(name, -1) and keywords <= _KEYWORDS
     return [*receiver, *arguments] if fits and _harmless(name, call, receiver) else None
 
@@ -138,7 +146,7 @@ def _harmless(name: str, call: ast.Call, receiver: list[ast.expr]) -> bool:
     match name:
         case "astype":
             return all(_TYPES.fullmatch(ast.unparse(argument)) for argument in arguments)
-        case "round":
+        case "round" | "quantile" if receiver or name == "round":
             return all(map(_is_small, arguments[0 if receiver else 1 :]))
         case "cut" | "qcut":
             bins = [*call.args[1:2], *(keyword.value for keyword in call.keywords if keyword.arg in ("bins", "q"))]
@@ -158,7 +166,7 @@ def _harmless(name: str, call: ast.Call, receiver: list[ast.expr]) -> bool:
 
 def _is_literal(node: ast.expr) -> bool:
     node = node.operand if isinstance(node, ast.UnaryOp) else node
-    return isinstance(node, ast.Constant) or ast.unparse(node) in _CONSTANTS
+    return isinstance(node, ast.Constant) or ast.unparse(node) in (*_CONSTANTS, "float('inf')")
 
 
 def _is_small(node: ast.expr) -> bool:

@@ -26,6 +26,7 @@ __all__ = ["INTERCEPT", "Design"]
 MAX_COLUMNS = 2_000
 #: Rows times columns: 2 GB of floats.
 MAX_CELLS = 250_000_000
+_MAX_NAME_CHARACTERS = 5_000_000
 
 
 class Part(NamedTuple):
@@ -51,6 +52,11 @@ class Design:
                 f"{brief(self.text)} makes {width:,} columns, and the limit is {MAX_COLUMNS:,}. Merge categories, "
                 "or leave out interactions."
             )
+        longest = [
+            len(self.factors[part.factor].name) + max(map(len, own), default=0) for part, own in self._suffixes.items()
+        ]
+        if width * max(longest, default=0) > _MAX_NAME_CHARACTERS:
+            raise ValueError(f"The names of the columns of {brief(self.text)} are too long. Shorten terms and labels.")
         if twice := [name for name, count in Counter(self._names).items() if count > 1]:
             raise ValueError(f"Two terms would both be called {listed(twice, 3)}. Rename the column or the label.")
 
@@ -132,9 +138,13 @@ class Design:
         return design
 
     @cached_property
+    def _suffixes(self) -> dict[Part, list[str]]:
+        used = {part for parts in self.products for part in parts}
+        return {part: self.factors[part.factor].suffixes(reduced=part.reduced) for part in used}
+
+    @cached_property
     def _widths(self) -> tuple[int, ...]:
-        own = {part: len(self._names_of(part)) for part in {part for parts in self.products for part in parts}}
-        return tuple(math.prod(own[part] for part in parts) for parts in self.products)
+        return tuple(math.prod(len(self._suffixes[part]) for part in parts) for parts in self.products)
 
     @property
     def _filled(self) -> list[tuple[Part, ...]]:
@@ -146,7 +156,7 @@ class Design:
         return tuple(name for parts in self._filled for name in self._product_names(parts))
 
     def _names_of(self, part: Part) -> list[str]:
-        return self.factors[part.factor].names(reduced=part.reduced)
+        return [self.factors[part.factor].name + suffix for suffix in self._suffixes[part]]
 
     def _product_names(self, parts: Sequence[Part]) -> list[str]:
         """The first factor's columns change fastest."""

@@ -145,12 +145,13 @@ class Factor:
     def spans_intercept(self) -> bool:
         return self.coding is not None and bool(self.coding.spans_intercept)
 
-    def names(self, *, reduced: bool) -> list[str]:
+    def suffixes(self, *, reduced: bool) -> list[str]:
+        """What follows the factor's name in the name of each of its columns."""
         if self.coding is None:
-            return [self.name]
+            return [""]
         if isinstance(self.coding, Levels):
-            return [f"{self.name}[{field}]" for field in self.coding.fields(reduced=reduced)]
-        return [f"{self.name}[{field}]" for field in self.coding.fields[int(reduced) :]]
+            return [f"[{field}]" for field in self.coding.fields(reduced=reduced)]
+        return [f"[{field}]" for field in self.coding.fields[int(reduced) :]]
 
     def read(self, subjects: Subjects) -> pd.Series:
         """Each row's number, or the position of its level."""

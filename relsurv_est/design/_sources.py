@@ -38,11 +38,15 @@ def _scale(x: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Sh
     return Shift(middle, 1.0 if scale is False else float(scale))
 
 
-SHIFTS: dict[str, Callable[..., Shift]] = {
-    "center": lambda x: _scale(x, scale=False),
-    "scale": _scale,
-    "standardize": lambda x, center=True, rescale=True, ddof=0: _scale(x, center, rescale, ddof),
-}
+def _center(x: Any) -> Shift:
+    return _scale(x, scale=False)
+
+
+def _standardize(x: Any, center: Any = True, rescale: Any = True, ddof: float = 0) -> Shift:
+    return _scale(x, center, rescale, ddof)
+
+
+SHIFTS: dict[str, Callable[..., Shift]] = {"center": _center, "scale": _scale, "standardize": _standardize}
 _ROW_BY_ROW = {*MATHEMATICS, *SHIFTS, "I", "where", "between", "isna", "notna", "dt", "year", "month", "days"}
 
 
@@ -70,7 +74,8 @@ class Source:
         source = cls(expression)
         if source.column is not None:
             return source, source.values(subjects)
-        code, shifts = code_of(expression), []
+        code = code_of(expression)
+        shifts: list[Shift] = []
         columns = _complete_operands(code, subjects)
         values = source._noted(_learning(expression, columns, subjects.frame.index, shifts), subjects)
         orders = tuple(

@@ -46,8 +46,6 @@ from ._factors import Factor
 from ._levels import Levels
 from ._sources import Shift, Source, code_of
 
-_LONGEST_NAME = 10_000
-
 
 def checked(value: Any, kind: type, longest: int | None = None) -> Any:
     """A value from a file, which must be of its kind and no longer than it can have been."""
@@ -97,14 +95,11 @@ def factor_from_state(state: Mapping[str, Any]) -> Factor:
     )
     if source.orders and not {name for name, _ in source.orders} <= set(code_of(source.expression).names):
         raise ValueError("there is an order for a column that is not read")
-    return Factor(checked(state["name"], str, _LONGEST_NAME), source, _coding(state["coding"]))
+    return Factor(checked(state["name"], str), source, _coding(state["coding"]))
 
 
 def _labels(states: Any) -> tuple[Any, ...]:
-    labels = tuple(map(label_from_state, checked(states, list)))
-    if any(len(str(label)) > _LONGEST_NAME for label in labels):
-        raise ValueError("a label is too long")
-    return labels
+    return tuple(map(label_from_state, checked(states, list)))
 
 
 def _coding(state: Mapping[str, Any]) -> Levels | Basis | None:
@@ -115,7 +110,7 @@ def _coding(state: Mapping[str, Any]) -> Levels | Basis | None:
             _labels(state["levels"]),
             checked(state["reference"], int),
             None if state["contrasts"] is None else _finite(state["contrasts"]),
-            tuple(checked(name, str, _LONGEST_NAME) for name in checked(state["contrast_names"], list)),
+            tuple(checked(name, str) for name in checked(state["contrast_names"], list)),
             checked(state["spans_intercept"], bool),
         )
     kind = KINDS[state["kind"]]
