@@ -2,26 +2,30 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core._checks import as_list, check_times
+from ..core._checks import as_list, check_choice, check_number, check_times
+from ..core._docstrings import inherit_options
 from ..core._measures import choose_measures
 from ..core._query import Query
 from ..core._types import PACKAGE, TIE, Array
 from ..population._mortality import Mortality
-from ..population._subjects import Subjects
-from ..population._table import mortality_of, table_of
+from ..population._subjects import Completion, PersonColumns, Subjects
+from ..population._table import RateTable, table_of
 from ..reporting._display import Displayed
-from ._cohort import CohortOptions, Reading
+from ._cohort import Reading, check_table
+from ._formula import sides
+from ._reader import CohortReader
+from ._recording import completed_parts
 
 
 @dataclass(repr=False, eq=False)
-class SurvivalEstimator(CohortOptions, Displayed):
+class SurvivalEstimator(Displayed):
     """The options of every estimator of a cohort's survival.
 
     Parameters
@@ -44,18 +48,38 @@ class SurvivalEstimator(CohortOptions, Displayed):
         ``(first_day, last_day)``: use only the follow-up within this calendar window (period analysis).
     weights : str, optional
         Column or expression of sampling weights.
+    cluster : str, optional
+        The column that says which rows are one patient, or one unit such as a hospital. Variances,
+        ``n_patients_`` and the bootstraps follow it.
+    completed : bool or list of str, optional
+        True says that ages, follow-up and dates that are recorded in whole units were rounded down, so that each
+        stands for the middle of its unit. A list of ``"age"``, ``"time"`` and ``"date"`` says so of those alone.
+        False takes them as given. So does the default, but with a warning where that matters.
     missing : {"raise", "drop"}
         Whether rows with missing values are an error, or are left out with a warning.
 
     Attributes
     ----------
     n_patients_, n_deaths_ : int
-        The patients who are ever at risk, and the deaths among them within follow-up.
+        The patients (or clusters) who are ever at risk, and the deaths among them within follow-up.
     n_dropped_ : int
         Rows left out for missing values.
     n_unobserved_ : int
         Rows that are never at risk: those outside ``period``, or of weight 0.
     """
+
+    formula: str
+    rate_table: RateTable
+    _: KW_ONLY
+    age: str = "age"
+    date: str = "date"
+    birth_date: str | None = None
+    max_time: float | None = None
+    period: tuple[Any, Any] | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    completed: bool | Sequence[str] | None = None
+    missing: str = "raise"
 
     _measures: ClassVar[tuple[str, ...]]
     _default_measures: ClassVar[tuple[str, ...]] = ("relative_survival",)
@@ -65,21 +89,41 @@ class SurvivalEstimator(CohortOptions, Displayed):
         # So that help() on a class shows the options that it inherits.
         if cls.__module__.startswith(PACKAGE):
             parent = next(base for base in cls.__bases__ if issubclass(base, SurvivalEstimator))
-            cls.__doc__ = "\n\n".join(inspect.cleandoc(own.__doc__) for own in (cls, parent) if own.__doc__)
+            cls.__doc__ = inherit_options(cls.__doc__, parent.__doc__)
 
-    def _needs(self, subjects: Subjects) -> None:
-        """Read the columns that this estimator adds, so that missing values in them are found with the rest."""
+    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
+        """Read this estimator's own columns, so that their gaps count too. Returns the groups' or covariates'."""
+        return []
 
-    def _start(self, X: Any, y: Any, **options: Any) -> Reading:
+    def _reader(self, person: PersonColumns | None = None, last: float = np.inf) -> CohortReader:
+        """A reader with this estimator's options. ``person`` is as a fit has learnt it, and ``last`` ends follow-up."""
+        check_choice("missing", self.missing, ("raise", "drop"))
+        completion = Completion(completed_parts(self.completed))
+        return CohortReader(
+            outcome=sides(self.formula)[0],
+            table=check_table(self.rate_table, "rate_table"),
+            person=person or PersonColumns(self.age, self.date, self.birth_date, completion),
+            last=last if self.max_time is None else min(last, check_number("max_time", self.max_time)),
+            period=self.period,
+            weights=self.weights,
+            cluster=self.cluster,
+            missing=self.missing,
+            rounding_settled=self.completed is not None,
+        )
+
+    def _start(self, X: Any, y: Any, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
         """Read the cohort for a fit, and record what was read."""
         self._forget()
-        reading = self._read(X, y, self._needs, **options)
-        self._cohort, self._rows, self._table = reading.cohort, reading.rows, mortality_of(self.rate_table)
+        reader = self._reader(last=last)
+        reading = reader.read(X, y, self._needs, keep_unobserved=keep_unobserved)
+        cohort = reading.cohort
+        self._cohort, self._rows, self._table = cohort, reading.rows, reader.table
+        self._person, self._last_time = reading.subjects.columns, float(cohort.exit.max())
         self.n_dropped_, self.n_unobserved_ = reading.n_missing, reading.n_unobserved
-        observed = reading.cohort.observed if reading.n_unobserved else slice(None)
-        self.n_patients_, self.n_deaths_ = (
-            len(reading.cohort.dead[observed]),
-            int(reading.cohort.dead[observed].sum()),
+        observed = cohort.observed if reading.n_unobserved else slice(None)
+        self.n_deaths_ = int(cohort.dead[observed].sum())
+        self.n_patients_ = len(
+            cohort.dead[observed] if cohort.clusters is None else np.unique(cohort.clusters[observed])
         )
         self.feature_names_in_ = np.array(reading.subjects.frame.columns, dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
@@ -110,7 +154,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
 
     def _default_times(self, given: float | None = None) -> Array:
         """Whole years up to the last follow-up."""
-        last = self._cohort.exit.max()
+        last = self._last_time
         years = np.arange(1, int(last + TIE) + 1)
         years = years[years > (given or 0)]
         return years if years.size else np.array([last])
@@ -119,7 +163,7 @@ class SurvivalEstimator(CohortOptions, Displayed):
         """The caller's times, or an even grid up to the caller's one time or the last follow-up."""
         if np.ndim(times) > 0:
             return np.unique(check_times(times))
-        last = self._cohort.exit.max() if times is None else check_times(times)[0]
+        last = self._last_time if times is None else check_times(times)[0]
         return np.linspace(given or 0.0, last, count)
 
     def _facts(self) -> Mapping[str, object]:
@@ -173,7 +217,7 @@ class FittedRows(NamedTuple):
 
 
 def fitted_rows(estimator: SurvivalEstimator) -> FittedRows:
-    return FittedRows(len(estimator._cohort), estimator._rows, None)
+    return FittedRows(len(estimator._cohort), estimator._rows, estimator._cohort.clusters)
 
 
 def answering_through(estimator: SurvivalEstimator, tabulate: Tabulate) -> Any:

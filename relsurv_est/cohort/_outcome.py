@@ -1,6 +1,7 @@
 """Reading follow-up from the formula or from ``y``, as years since diagnosis."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from ..columns._dates import holds_dates
 from ..columns._frame import as_frame, evaluate
 from ..columns._numbers import events, years
+from ..columns._precision import duration_unit, restored
 from ..core._checks import listed, refuse_rows
 from ..core._types import TIE, Array
 from ..population._subjects import Subjects
@@ -16,33 +18,51 @@ from ._formula import outcome
 LONGEST = 200
 
 
-class FollowUp(NamedTuple):
+@dataclass(frozen=True)
+class FollowUp:
     """Arrays in which a missing value is still NaN, and the column that the exit came from."""
 
     entry: Array
     exit: Array
     event: Array
     source: pd.Series
+    #: The unit in years of which every length of follow-up is a whole number, or 0.
+    unit: float = 0.0
+    #: For exits given as dates, the years to within which each is known. None for lengths of follow-up.
+    exit_span: Array | None = None
 
     def take(self, index: Array) -> "FollowUp":
-        return FollowUp(self.entry[index], self.exit[index], self.event[index], self.source.iloc[index])
+        span = None if self.exit_span is None else self.exit_span[index]
+        return FollowUp(
+            self.entry[index], self.exit[index], self.event[index], self.source.iloc[index], self.unit, span
+        )
 
 
 def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
     time, event, entry = _columns(subjects.frame, left, y)
-    exit_time = _since_diagnosis(subjects, time)
-    refuse_rows(exit_time < -TIE, time, "puts the exit before diagnosis", "Correct these rows or remove them.")
+    exit_time, span = _since_diagnosis(subjects, time, "exit")
+    refuse_rows(exit_time < -TIE, time, "puts the exit before diagnosis", _before_diagnosis(subjects, span))
     refuse_rows(exit_time > LONGEST, time, f"is over {LONGEST} years", units_remedy(time))
     died = events(event)
     subjects.note_gaps(event, np.isnan(died))
-    if entry is None:
-        return FollowUp(np.zeros(len(died)), np.maximum(exit_time, 0), died, time)
-    entry_time = _since_diagnosis(subjects, entry)
-    refuse_rows(entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0.")
-    refuse_rows(
-        exit_time < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
-    )
-    return FollowUp(np.maximum(entry_time, 0), np.maximum(exit_time, 0), died, time)
+    entry_time = np.zeros(len(died))
+    if entry is not None:
+        entry_time = _since_diagnosis(subjects, entry, "entry")[0]
+        refuse_rows(
+            entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0."
+        )
+        refuse_rows(
+            exit_time < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
+        )
+        entry_time = np.maximum(entry_time, 0)
+    unit = 0.0 if span is not None else subjects.unit("time", lambda: duration_unit(exit_time))
+    return FollowUp(entry_time, np.maximum(exit_time, 0), died, time, unit, span)
+
+
+def _before_diagnosis(subjects: Subjects, span: Array | None) -> str:
+    if span is not None and span.any() and "date" not in subjects.completed:
+        return "Some of these dates lack their day or month: pass completed=['date'] to take each at its middle."
+    return "Correct these rows or remove them."
 
 
 def units_remedy(time: pd.Series) -> str:
@@ -52,12 +72,23 @@ def units_remedy(time: pd.Series) -> str:
     )
 
 
-def _since_diagnosis(subjects: Subjects, values: pd.Series) -> Array:
-    if holds_dates(values):
-        return subjects.dates(values).since(subjects.diagnosis)
-    result = years(values)
-    subjects.note_gaps(values, np.isnan(result))
-    return result
+def _since_diagnosis(subjects: Subjects, values: pd.Series, column: str) -> tuple[Array, Array | None]:
+    """Years since diagnosis and, if they come from dates, to within how many years each date is known."""
+    if not holds_dates(values):
+        result = restored(years(values))
+        subjects.note_gaps(values, np.isnan(result))
+        return result, None
+    dates, start = subjects.dates(values, column), subjects.diagnosis
+    result, span = dates.since(start), np.zeros(len(values)) if dates.span is None else dates.span
+    if "date" in subjects.completed and (dates.span is not None or start.span is not None):
+        # Where the two dates may be the same, their middles say nothing of their order. An entry is then at
+        # diagnosis, and an exit is at the mean of the lengths that are possible.
+        own = np.zeros(len(values)) if start.span is None else start.span
+        longest = result + (span + own) / 2
+        overlap = (np.abs(result) < (span + own) / 2 - 2 / 365) | ((result < 0) & (longest > -2 / 365))
+        mean = np.maximum(longest, 0) / np.where((span > 0) & (own > 0), 3, 2)
+        result = np.where(overlap, mean if column == "exit" else 0.0, result)
+    return result, span
 
 
 def _columns(frame: pd.DataFrame, left: str, y: Any) -> tuple[pd.Series, pd.Series, pd.Series | None]:

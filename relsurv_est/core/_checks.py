@@ -10,6 +10,8 @@ import pandas as pd
 
 from ._types import Array
 
+MOST_TIMES, LATEST_TIME = 100_000, 10_000
+
 
 def shown(value: Any) -> str:
     """A value as a user would type it."""
@@ -94,6 +96,18 @@ def check_times(times: Any, name: str = "times", *, endless: bool = False) -> Ar
     bad = ~(values >= 0) if endless else ~((values >= 0) & np.isfinite(values))
     if bad.any():
         raise ValueError(f"{name} must be finite and not negative, but holds {listed(values[bad])}.")
+    if values.size > MOST_TIMES or values.max(where=np.isfinite(values), initial=0) > LATEST_TIME:
+        raise ValueError(
+            f"{name} holds {counted(values.size, 'value')}, up to {values.max():g}. At most {MOST_TIMES:,} are "
+            f"allowed, of up to {LATEST_TIME:,}. Give them in years."
+        )
+    return values
+
+
+def check_probabilities(probabilities: Any) -> Array:
+    values = check_times(probabilities, "probabilities")
+    if not ((values > 0) & (values < 1)).all():
+        raise ValueError(f"probabilities must lie between 0 and 1, such as 0.5 for the median, not {probabilities!r}.")
     return values
 
 

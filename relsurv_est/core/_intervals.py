@@ -4,6 +4,7 @@ import numbers
 from statistics import NormalDist
 
 import numpy as np
+from scipy.special import exprel
 
 from ._checks import check_choice
 from ._types import Array
@@ -12,12 +13,21 @@ from ._types import Array
 SCALES = {
     "survival": ("log-log", "log", "plain"),
     "death": ("log-log", "log", "plain"),
+    "net": ("log-log", "log", "plain"),
+    "net_death": ("log-log", "log", "plain"),
+    "net_rate": ("log", "plain"),
     "rate": ("log", "plain"),
     "duration": ("log", "plain"),
     "ratio": ("log", "plain"),
     "amount": ("plain", "log"),
     "difference": ("plain",),
 }
+
+
+#: Near its natural bound, a net quantity's scale is bent no more than for a count of this many, squared, deaths.
+_LEAST_DISTANCE = 8.0
+#: The cumulative excess hazards between which that floor fades away: net survival from 0.82 down to 0.61.
+_NEAR, _FAR = 0.2, 0.5
 
 
 def normal_quantile(level: float) -> float:
@@ -34,7 +44,9 @@ def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None
     half = np.array([[-1.0], [1.0]]) * normal_quantile(level) * se
     limits = estimate + half
     with np.errstate(all="ignore"):
-        if kind == "death" and scale == "log-log":
+        if ci is None and kind.startswith("net"):
+            limits = _through_the_bound(estimate, se, half, kind)
+        elif kind in ("death", "net_death") and scale == "log-log":
             alive = 1 - estimate
             bounded = 1 - alive ** np.exp(-half / (alive * np.log(alive)))
             limits = np.where((estimate > 0) & (estimate < 1), bounded, limits)
@@ -45,6 +57,33 @@ def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None
                 limits = np.where((estimate > 0) & (estimate < 1), bounded, limits)
     lower, upper = np.where(se == 0, estimate, limits)
     return lower, upper
+
+
+def _through_the_bound(estimate: Array, se: Array, half: Array, kind: str) -> Array:
+    """The default limits of a quantity that has had the population's mortality taken out, and so can pass its bound.
+
+    The log scale of a hazard suits it because its variance shrinks with it. The variance of an excess hazard does
+    not: it comes from all the deaths. So the log is taken of the excess plus an offset, which is 0 far from the bound.
+    """
+
+    def limits(excess: Array, error: Array, step: Array, floor: Array) -> Array:
+        # Well past the bound the offset grows without limit, which leaves the plain scale of the hazard.
+        bend = np.clip(1 + excess / (4 * error), 0, 1) / np.maximum(excess / error, floor)
+        return excess + step * exprel(bend * step / error)
+
+    if kind == "net_rate":
+        return limits(estimate, se, half, _LEAST_DISTANCE - 2 * np.maximum(estimate / se, 0))
+    alive = estimate if kind == "net" else 1 - estimate
+    excess = -np.log(alive)
+    floor = _LEAST_DISTANCE * np.clip((_FAR - excess) / (_FAR - _NEAR), 0, 1)
+    bounded = np.exp(-limits(excess, se / alive, (-half if kind == "net" else half) / alive, floor))
+    return np.where(alive > 0, bounded if kind == "net" else 1 - bounded, estimate + half)
+
+
+def unseen_share(size: Array, level: float) -> Array:
+    """The largest chance of an event that is consistent with none among ``size`` patients (Clopper and Pearson)."""
+    with np.errstate(divide="ignore"):
+        return -np.expm1(np.log((1 - level) / 2) / size)
 
 
 def intervals(estimate: Array, se: Array, kinds: Array, level: float, ci: str | None) -> tuple[Array, Array]:

@@ -8,19 +8,23 @@ from ._checks import as_list, check_choice
 
 class Measure(NamedTuple):
     label: str
-    #: "survival", "death" (a probability of it), "rate" or "amount". It decides the scale of the interval.
+    #: "survival", "death" (a probability of it), "rate" or "amount"; or "net", "net_death" or "net_rate" for one of
+    #: the first three that is net of the population's mortality. It decides the scale of the interval.
     kind: str
 
 
 MEASURES = {
-    "relative_survival": Measure("Relative survival", "survival"),
+    "relative_survival": Measure("Relative survival", "net"),
     "all_cause_survival": Measure("All-cause survival", "survival"),
     "expected_survival": Measure("Expected survival", "survival"),
     "transformed_survival": Measure("Share who outlive y", "survival"),
     "all_cause_death": Measure("Probability of death, all causes", "death"),
-    "crude_disease": Measure("Probability of death from the disease", "death"),
+    "crude_disease": Measure("Probability of death from the disease", "net_death"),
     "crude_other": Measure("Probability of death from other causes", "death"),
-    "excess_hazard": Measure("Excess hazard (deaths per person-year)", "rate"),
+    "excess_hazard": Measure("Excess hazard (deaths per person-year)", "net_rate"),
+    "all_cause_hazard": Measure("All-cause hazard (deaths per person-year)", "rate"),
+    "cure_fraction": Measure("Cure fraction", "net"),
+    "uncured_survival": Measure("Net survival of the uncured", "survival"),
     "life_expectancy": Measure("Life expectancy (years)", "amount"),
     "expected_life_expectancy": Measure("Population life expectancy (years)", "amount"),
     "loss_in_life_expectancy": Measure("Loss in life expectancy (years)", "amount"),

@@ -64,6 +64,17 @@ class Evaluator(Protocol):
         """A flat mask of the table's cells whose rates can matter."""
 
 
+MOST_RESULTS = 20_000_000
+
+
+def check_result_size(n_groups: int, n_measures: int, n_times: int) -> None:
+    if (size := n_groups * n_measures * n_times) > MOST_RESULTS:
+        raise ValueError(
+            f"{n_groups:,} groups at {n_times:,} times make {size:,} results, and at most {MOST_RESULTS:,} are "
+            "allowed. Ask for fewer times, groups or measures at once."
+        )
+
+
 def refuse_clash(labels: Collection[Hashable], own: Collection[Hashable]) -> None:
     """Refuse a grouping column whose labels a column of the results would overwrite."""
     if clash := [name for name in labels if name in own]:
@@ -86,6 +97,7 @@ class Query:
 
     def __post_init__(self) -> None:
         refuse_clash(self.groups, ("measure", self.axis, "estimate", "se", "lower", "upper"))
+        check_result_size(self.n_groups, len(self.measures), len(self.times))
 
     @property
     def n_groups(self) -> int:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..cohort._cohort import check_table
 from ..cohort._estimator import check_given, prediction_frame
+from ..cohort._reader import read_weights
 from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
 from ..columns._frame import column, loose_name, used_columns
@@ -125,7 +126,7 @@ class PredictiveModel(Regression):
         given: float | None = None,
     ) -> pd.DataFrame:
         """Each row's own prediction, as a frame of X's index by times. The arguments are as in `summary`."""
-        measures, subjects = [self._one_measure(measure)], self._subjects(X)
+        measures, subjects = [self._one_measure(measure)], self._person.read(X)
         n, times = len(subjects.frame), self._times(times, measures, given)
         each = Groups(np.arange(n), {}, n)
         averages = self._averages(subjects, [{}], each, np.ones(n), None, measures, times, reference_table, given)
@@ -228,11 +229,11 @@ class PredictiveModel(Regression):
                 PredictionWarning,
             )
         if data is not None:
-            subjects = self._subjects(data, "data")
+            subjects = self._person.read(data, "data")
             weighted = self.weights is not None and any(
                 name in subjects.frame for name in used_columns(subjects.frame, self.weights)
             )
-            weight = self._read_weights(subjects) if weighted else np.ones(len(subjects.frame))
+            weight = read_weights(subjects, self.weights) if weighted else np.ones(len(subjects.frame))
         groups = subjects.groups(as_list(by), "by=")
         if both := [name for name in groups.labels if any(name in setting for setting in settings)]:
             raise ValueError(f"{listed(both)} is in both by= and at=. Split by a column or set it, not both.")
@@ -263,7 +264,7 @@ class PredictiveModel(Regression):
         if any(settings):
             self._check_settings(settings, table, uses_table=uses_table)
         for setting in settings:
-            own = self._subjects(subjects.frame.assign(**setting)) if setting else subjects
+            own = subjects.given(setting) if setting else subjects
             matrices.append(self._matrix if own is self._patients else self._new_covariates(own))
             if uses_table:
                 placed.append(table.follow(own, times.max(), name))

@@ -14,7 +14,7 @@ from ..core._kernel import one_blas_thread
 from ..core._query import Detail, Query
 from ..core._significance import with_wald_tests
 from ..core._types import Array
-from ..design._factors import model_frame
+from ..design._factors import model_frame, variables
 from ..design._terms import Covariates, Terms
 from ..population._people import refuse_cells
 from ..population._subjects import Subjects
@@ -60,10 +60,11 @@ class Regression(SurvivalEstimator, LikelihoodFit):
     def _finish(self) -> None:
         """Record the model's own results."""
 
-    def _needs(self, subjects: Subjects) -> None:
-        for text in (sides(self.formula)[1], self._tvc()):
-            if text is not None:
-                model_frame(text, subjects)
+    def _needs(self, subjects: Subjects) -> list[str]:
+        texts = [text for text in (sides(self.formula)[1], self._tvc()) if text is not None]
+        for text in texts:
+            model_frame(text, subjects)
+        return [name for text in texts for name in variables(text, subjects.frame)]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model by maximum likelihood.
@@ -161,7 +162,7 @@ class Regression(SurvivalEstimator, LikelihoodFit):
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-likelihood per patient of a cohort, which need not be the fitted one. Higher is better."""
         self._check_fitted()
-        reading = self._read(X, y, self._needs, last=self._last())
+        reading = self._reader(self._person).read(X, y, self._needs, doubting=False)
         likelihood = self._build(self._covariates.matrix(reading.subjects), reading.cohort)
         beta = self._basis.transform @ self._optimum.theta
         return likelihood.value(beta, _resample(reading.cohort)) / float(reading.cohort.weight.sum())

@@ -123,11 +123,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
     _default_measures = CRUDE
 
     def _estimate(self, sample: Sample, measure: str) -> Estimate:
-        curves = sample.adjusted(refine=measure in ("relative_survival", "expected_survival"))
-        value, variance = curves.measure(measure)
-        if measure in ("crude_other", "years_lost_other") and sample.with_variance:
-            variance = sample.other_cause_variance(years=measure == "years_lost_other")
-        return value, variance
+        return sample.adjusted(refine=measure in ("relative_survival", "expected_survival")).measure(measure)
 
     def _reference_table(self) -> RateTable | None:
         return self.reference_table
@@ -151,7 +147,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
         if self._reference is None and self._layout.standardization is None:
             raise ValueError("Nothing is adjusted in this fit. Give it a reference_table or a standard.")
         observed = copy.copy(self)
-        observed._reference, observed._layout = None, Layout(self._cohort, self._groups, None, False, None, None)
+        observed._reference, observed._layout = None, Layout(self._cohort, self._groups)
         grid, measures = self._curve_times(times, None), ["all_cause_death", "crude_disease"]
         before, after = (fit._query(grid, measures).values() for fit in (observed, self))
         return plot_adjustment(before, after, list(self._groups.labels), ax)

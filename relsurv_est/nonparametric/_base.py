@@ -1,6 +1,6 @@
 """What the non-parametric estimators share: everything but the choice of a weight."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,19 +10,21 @@ import pandas as pd
 from ..cohort._cohort import Cohort, Reading, check_table
 from ..cohort._estimator import check_given
 from ..cohort._intervals import interval_breaks, last_break
-from ..cohort._standard import Standard, check_standard
+from ..cohort._standard import Standard, mix_of
 from ..cohort._standardization import Standardization
-from ..core._checks import check_choice, check_times
+from ..columns._precision import MONTH, UNITS, on_grid
+from ..core._checks import check_choice, check_times, listed
 from ..core._measures import SURVIVAL, YEARS_LOST
-from ..core._query import Query
+from ..core._query import Query, check_result_size
 from ..core._types import TIE, Array
 from ..core._warnings import RoundingWarning, warn
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
 from ..population._table import RateTable, mortality_of
 from ..reporting._curves import plot_at_risk, plot_curves
+from ._evaluation import Evaluation
 from ._grouped import GroupedEstimator
-from ._layout import Evaluation, Layout
+from ._layout import Layout
 from ._life_table_frame import life_table_frame
 from ._sample import Estimate, Request, Sample
 
@@ -63,7 +65,7 @@ class NonParametricEstimator(GroupedEstimator):
     _keeps_unobserved = False
 
     def _estimate(self, sample: Sample, measure: str) -> Estimate:
-        """One measure and its variance at the requested times. This is all that a subclass must define."""
+        """One measure at the requested times. This is all that a subclass must define."""
         raise NotImplementedError
 
     def _reference_table(self) -> RateTable | None:
@@ -76,12 +78,12 @@ class NonParametricEstimator(GroupedEstimator):
     def _check(self, reading: Reading, overlay: Overlay | None) -> None:
         """Refuse, or warn of, a cohort that this estimator does not suit."""
 
-    def _needs(self, subjects: Subjects) -> None:
-        super()._needs(subjects)
+    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
         if (reference := self._reference_table()) is not None:
             subjects.read_for(check_table(reference, "reference_table").axes, "reference table")
         if self.standard is not None:
-            check_standard(self.standard)._labels(subjects)
+            mix_of(self.standard).labels(subjects)
+        return super()._needs(subjects)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check and take in a cohort. The sums are made later, up to the times that are asked for.
@@ -95,13 +97,19 @@ class NonParametricEstimator(GroupedEstimator):
         """
         check_choice("form", self.form, ("product-limit", "exponential"))
         check_choice("standardize", self.standardize, ("strata", "weights"))
-        reading = self._start(X, y, last=last_break(self.intervals), keep_unobserved=self._keeps_unobserved)
+        by_strata = self.standardize == "strata"
+        # Those who died before a period still tell what the mix of patients was in their years of diagnosis.
+        everyone = self._keeps_unobserved or (self.period is not None and self.standard is not None and not by_strata)
+        reading = self._start(X, y, last=last_break(self.intervals), keep_unobserved=everyone)
         cohort, subjects = reading.cohort, reading.subjects
         self._outside, self._form = reading.outside, self.form
         self._breaks = (
             None if self.intervals is None else interval_breaks(self.intervals, cohort.exit.max(), self.max_time)
         )
-        _warn_of_coarse_times(cohort, self._breaks)
+        if not reading.rounding_known:
+            _warn_of_coarse_times(cohort, self._breaks)
+        if self._breaks is not None:
+            self._warn_within_unit(self._breaks[:-1], "break")
 
         reference, overlay = self._reference_table(), None
         self._reference = None if reference is None else mortality_of(reference)
@@ -110,14 +118,19 @@ class NonParametricEstimator(GroupedEstimator):
             self._reference_people.check_cover(self._reference.axes, cohort.entry, cohort.exit, "reference table")
             overlay = Overlay.of(cohort.people, self._reference_people)
         self._check(reading, overlay)
-        standardization, by_strata = None, self.standardize == "strata"
+        standardization = None
         if self.standard is not None:
-            standardization = Standardization.of(
-                self.standard, subjects, self._groups, cohort.weight, cohort, by_strata=by_strata
-            )
+            standardization = Standardization.of_cohort(self.standard, reading, self._groups, by_strata=by_strata)
             self.standard_weights_ = standardization.frame(cohort.weight)
         potential = self._potential_follow_up(reading)
-        self._layout = Layout(cohort, self._groups, standardization, by_strata, overlay, potential)
+        self._layout = Layout(
+            cohort,
+            self._groups,
+            standardization=standardization,
+            by_strata=by_strata,
+            overlay=overlay,
+            potential=potential,
+        )
         self._fitted = True
         return self
 
@@ -154,16 +167,41 @@ class NonParametricEstimator(GroupedEstimator):
         if given is not None and set(measures) & set(YEARS_LOST):
             raise ValueError("Years lost count from diagnosis, so given= does not apply to them. Leave it out.")
         times = self._default_times(given) if times is None else times
-        request = self._request(check_times(times), given)
-        reach = self._reach(request.times.max())
-        evaluation = Evaluation(self._layout, self._layout.cells(request), measures, self._estimate, reach)
+        wanted = check_times(times)
+        check_result_size(self._groups.size, len(measures), len(wanted))
+        if self._breaks is None:
+            self._warn_within_unit(wanted[wanted < self._last_time], "time")
+        about = self._about(self.standard, self._reference)
         return Query(
-            self._groups.labels,
-            measures,
-            np.atleast_1d(times),
-            evaluation,
-            about=self._about(self.standard, self._reference),
+            self._groups.labels, measures, np.atleast_1d(times), self._curve_at(measures, given, wanted), about=about
         )
+
+    def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluation:
+        check_result_size(len(self._layout.rows), len(measures), len(times))
+        cells = self._layout.cells(self._request(times, given))
+        return Evaluation(self._layout, cells, measures, self._estimate, self._reach(times.max()))
+
+    def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
+        cohort = self._cohort
+        if self._breaks is not None:
+            return self._breaks, False
+        if cohort.unit:  # The deaths of a unit are known only to have happened by its end.
+            return np.arange(np.ceil(self._last_time / cohort.unit)) * cohort.unit, False
+        even = np.linspace(0, self._last_time, 2001 if "expected_survival" in measures else 0)
+        return np.unique(np.concatenate([cohort.exit[cohort.dead], even])), measures != ["expected_survival"]
+
+    def _needs_influence(self, measures: list[str]) -> bool:
+        applied = self._layout.standardization is not None or self._layout.potential is not None
+        return self._cohort.robust or applied or "expected_survival" in measures
+
+    def _warn_within_unit(self, times: Array, what: str) -> None:
+        unit = self._cohort.unit
+        if unit > MONTH and (inside := times[~on_grid(times, unit)]).size:
+            warn(
+                f"Follow-up is in completed {UNITS[unit]}, which cannot tell who was alive at {what} "
+                f"{listed(inside, 4)}. Ask for whole {UNITS[unit]}.",
+                RoundingWarning,
+            )
 
     def life_table(self, *, level: float = 0.95, ci: str | None = None) -> pd.DataFrame:
         """The life table of each group, and of each stratum if their estimates are averaged.
@@ -189,6 +227,8 @@ class NonParametricEstimator(GroupedEstimator):
         if self._breaks is not None:
             last = self._breaks[-1] if times is None else grid[-1]
             return np.union1d(self._breaks[(self._breaks >= grid[0]) & (self._breaks < last)], [last])
+        if unit := self._cohort.unit:
+            return np.union1d(grid[:1], np.arange(np.ceil(grid[0] / unit), np.floor(grid[-1] / unit + 1e-9) + 1) * unit)
         # While single deaths can be seen, each is drawn as a true step.
         deaths = self._cohort.exit[self._cohort.dead]
         deaths = np.unique(deaths[(deaths > grid[0] + 1e-6) & (deaths <= grid[-1])])
@@ -233,7 +273,7 @@ def _warn_of_coarse_times(cohort: Cohort, breaks: Array | None) -> None:
     deaths = cohort.exit[cohort.dead]
     if np.ptp(deaths % 1) > 0:
         return
-    completed = "Times of 0 suggest completed years: write Surv(time + 0.5, ...), so that each falls in its own year."
+    completed = "Times of 0 suggest completed years: pass completed=True, so that each falls in its own year."
     if breaks is None:
         warn(
             "Follow-up is in whole years, too coarse for a continuous-time estimate, which is then biased. Pass "

@@ -1,6 +1,6 @@
 """The four classical estimators of relative survival."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,8 @@ from ..core._warnings import CodingWarning, warn
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
 from ._base import NonParametricEstimator
-from ._layout import Evaluation, Layout
+from ._evaluation import Evaluation
+from ._layout import Layout
 from ._logrank import logrank
 from ._sample import Estimate, Request, Sample
 
@@ -57,7 +58,7 @@ class PoharPerme(NonParametricEstimator):
         """Test whether all groups have the same net survival, by the method of Grafféo et al. (2016).
 
         The test uses exact times, also in a fit by intervals. A standard's strata stratify it or, under
-        ``standardize="weights"``, weight it.
+        ``standardize="weights"``, weight it. It allows for ``weights`` and ``cluster``.
 
         Parameters
         ----------
@@ -83,7 +84,7 @@ class PoharPerme(NonParametricEstimator):
 
 def net_survival(cohort: Cohort, groups: Groups, times: Array) -> Query:
     """The Pohar Perme estimate for a cohort that another estimator has read."""
-    layout, measures = Layout(cohort, groups, None, False, None, None), ["relative_survival"]
+    layout, measures = Layout(cohort, groups), ["relative_survival"]
     cells = layout.cells(Request(times, None, "product-limit", None, cohort.late_entry))
     return Query(groups.labels, measures, times, Evaluation(layout, cells, measures, PoharPerme._estimate, cohort.exit))
 
@@ -106,11 +107,19 @@ class EdererII(NonParametricEstimator):
 
 class _MatchedAtDiagnosis(NonParametricEstimator):
     def _estimate(self, sample: Sample, measure: str) -> Estimate:
-        observed, variance = sample.observed().measure("all_cause_survival")
+        observed = sample.observed().measure("all_cause_survival")
         if measure == "all_cause_survival":
-            return observed, variance
-        expected = sample.matched().measure("expected_survival")
-        return expected if measure == "expected_survival" else (observed / expected[0], variance / expected[0] ** 2)
+            return observed
+        expected = sample.matched()
+        if measure == "expected_survival":
+            return expected
+        assert observed.variance is not None
+        value = observed.value / expected.value
+
+        def influence(part: slice) -> Array:
+            return (observed.influence(part) - value[part] * expected.influence(part)) / expected.value[part]
+
+        return Estimate(value, observed.variance / expected.value**2, influence)
 
 
 class EdererI(_MatchedAtDiagnosis):
@@ -154,9 +163,9 @@ class Hakulinen(_MatchedAtDiagnosis):
 
     _keeps_unobserved = True
 
-    def _needs(self, subjects: Subjects) -> None:
-        super()._needs(subjects)
+    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
         self._until_closing(subjects)
+        return super()._needs(subjects)
 
     def _until_closing(self, subjects: Subjects) -> Array:
         if self.closing_date is None:
@@ -186,5 +195,4 @@ class Hakulinen(_MatchedAtDiagnosis):
                 CodingWarning,
             )
         potential = np.where(follow_up.event == 1, np.maximum(closing, follow_up.exit), follow_up.exit)
-        window = self._window(reading.subjects)
-        return potential if window is None else np.minimum(potential, window[1])
+        return potential if reading.window is None else np.minimum(potential, reading.window[1])

@@ -1,6 +1,8 @@
 """Estimators in which the right side of the formula makes groups."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,24 +11,32 @@ import pandas as pd
 from ..cohort._cohort import Reading
 from ..cohort._estimator import SurvivalEstimator, prediction_frame
 from ..cohort._formula import grouping, sides
-from ..columns._frame import reads_other_rows
-from ..core._checks import listed
-from ..core._query import Detail
+from ..columns._frame import reads_other_rows, used_columns
+from ..columns._labels import Groups
+from ..core._checks import check_probabilities, check_times, listed
+from ..core._measures import choose_measures
+from ..core._query import Detail, Evaluator
+from ..core._types import TIE, Array
 from ..population._subjects import Subjects
+from ._quantiles import Quantiles
 
 _ROLE = "a group in the formula"
+MOST_GROUPS = 20_000
 
 
 @dataclass(repr=False, eq=False)
 class GroupedEstimator(SurvivalEstimator):
-    def _needs(self, subjects: Subjects) -> None:
-        for expression in grouping(sides(self.formula)[1]):
+    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
+        expressions = grouping(sides(self.formula)[1])
+        for expression in expressions:
             subjects.labels(expression, _ROLE)
+        return [name for expression in expressions for name in used_columns(subjects.frame, expression)]
 
-    def _start(self, X: Any, y: Any, **options: Any) -> Reading:
-        reading = super()._start(X, y, **options)
-        self._groups = reading.subjects.groups(grouping(sides(self.formula)[1]), _ROLE)
+    def _start(self, X: Any, y: Any, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
+        reading = super()._start(X, y, last=last, keep_unobserved=keep_unobserved)
         subjects = reading.subjects
+        self._groups = subjects.groups(grouping(sides(self.formula)[1]), _ROLE)
+        _check_groups(self._groups, len(subjects.frame))
         self._unstable = [
             name
             for name in self._groups.labels
@@ -56,8 +66,8 @@ class GroupedEstimator(SurvivalEstimator):
         level : float
             The confidence level.
         ci : {"log-log", "log", "plain"}, optional
-            The scale on which the interval is symmetric. The default for probabilities is log-log, and log
-            where the estimate is 1 or more.
+            The scale on which the interval is symmetric. The default for probabilities is log-log, which for
+            relative survival eases off near 1, so that the interval passes smoothly through it.
 
         Returns
         -------
@@ -85,6 +95,55 @@ class GroupedEstimator(SurvivalEstimator):
         """
         return self._tabulate(self._query(times, measure, given=given).contrast(kind), level, ci)
 
+    def quantile(
+        self,
+        probabilities: Any = 0.5,
+        measure: str | list[str] | None = None,
+        *,
+        kind: str | None = None,
+        given: float | None = None,
+        level: float = 0.95,
+        ci: str | None = None,
+    ) -> pd.DataFrame:
+        """The time by which a survival measure has fallen to 1 − p: the median, by default.
+
+        The limits are the times at which the curve's confidence band falls that far, and ``se`` is a quarter or so of
+        their distance. What is not reached within follow-up is NaN. The other arguments and the columns are those of
+        `summary`, with ``probability`` for ``time``.
+
+        Parameters
+        ----------
+        probabilities : float or list of float
+            The values of p.
+        kind : {"difference", "ratio"}, optional
+            Compare each later group with the first instead.
+        """
+        self._check_fitted()
+        falling = [name for name in self._measures if name.endswith("_survival")]
+        measures = choose_measures(
+            measure, [name for name in self._default_measures if name in falling] or falling[:1], falling
+        )
+        wanted = check_probabilities(probabilities)
+        start = 0.0 if given is None else check_times(given, "given")[0]
+        grid, stepwise = self._turning_points(measures)
+        grid = np.append(start, grid[grid > start + TIE])
+        curve = self._query(grid[-1:], measures, given=given)
+        curve_at = partial(self._curve_at, measures, given)
+        cost = len(self._cohort) * self._needs_influence(measures)
+        quantiles = Quantiles(curve_at, curve_at(grid), grid, stepwise, measures, wanted, cost)
+        query = replace(curve, times=wanted, evaluate=quantiles, axis="probability")
+        return self._tabulate(query if kind is None else query.contrast(kind), level, ci)
+
+    def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
+        """The times at which a curve can reach a new low, and whether it steps down at them or slopes."""
+        raise NotImplementedError
+
+    def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluator:
+        raise NotImplementedError
+
+    def _needs_influence(self, measures: list[str]) -> bool:
+        return self._cohort.robust
+
     def predict(
         self, X: Any, times: Any = None, measure: str | None = None, *, given: float | None = None
     ) -> pd.DataFrame:
@@ -95,7 +154,7 @@ class GroupedEstimator(SurvivalEstimator):
                 f"{listed(self._unstable)} depends on the other rows, so new ones have no group. Write fixed numbers "
                 "in it."
             )
-        subjects = self._subjects(X)
+        subjects = self._person.read(X)
         values = query.evaluate(None, None, Detail.CHECKED).value[subjects.fitted_groups(self._groups, _ROLE), 0]
         return prediction_frame(values, subjects.frame.index, query.times)
 
@@ -103,3 +162,17 @@ class GroupedEstimator(SurvivalEstimator):
         times = self._default_times()
         usual = np.isin(times, [1, 5, 10])
         return self.summary(times[usual] if usual.any() else times[:3])
+
+
+def _check_groups(groups: Groups, n_rows: int) -> None:
+    for name, levels in groups.labels.items():
+        if levels.dtype.kind == "f" and (count := levels.nunique()) > max(1000, n_rows / 10):
+            raise ValueError(
+                f"{name!r} has {count:,} distinct values, and each would be a group. Cut it into bands, as in "
+                f"I({name} >= 70) or with pd.cut, or use a model such as FlexibleParametricRS."
+            )
+    if groups.size > MOST_GROUPS:
+        raise ValueError(
+            f"The formula makes {groups.size:,} groups, and at most {MOST_GROUPS:,} are allowed. Leave identifiers out "
+            "of its right side, or fit the groups in batches."
+        )

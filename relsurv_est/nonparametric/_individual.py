@@ -8,81 +8,27 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from ..cohort._cohort import Cohort
 from ..cohort._estimator import check_given
 from ..columns._frame import as_frame, column
-from ..columns._labels import Groups, members
+from ..columns._labels import members
 from ..columns._numbers import numbers
 from ..core._checks import as_list, check_choice, check_times, listed, refuse_rows
-from ..core._query import Detail, Estimates, Query
+from ..core._influence import Units, spread
+from ..core._query import Query, refuse_clash
 from ..core._significance import ChiSquaredTest, chi_squared_test
-from ..core._types import TIE, Array
+from ..core._types import Array
+from ..core._warnings import CensoringWarning, warn
 from ..population import _walk
 from ..reporting._curves import plot_curves
 from ._grouped import GroupedEstimator
-from ._logrank import logrank
+from ._logrank import MOST_GROUPS, logrank, warn_of_few_deaths
+from ._y_curve import YCurve, kolmogorov
+from ._y_scale import ages_differ, depends_on_age, equally_followed, follow_up_differs, reach, transformed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ["y", "y_event", "y_entry"]
-
-
-def _transformed(cohort: Cohort, rates: Array | None = None) -> Cohort:
-    """The cohort on the time scale Λ*, with no population mortality left."""
-    people = cohort.people.with_rates(rates)
-    entry, exit_time = people.hazard_until(cohort.entry), people.hazard_until(cohort.exit)
-    return replace(cohort, people=people.with_rates(np.zeros_like(people.rates)), entry=entry, exit=exit_time)
-
-
-@dataclass(frozen=True)
-class _KaplanMeier:
-    """The ``Evaluator`` of the curve of y, at times on the scale Λ*."""
-
-    cohort: Cohort
-    groups: Groups
-    times: Array
-    given: float | None
-
-    def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
-        cohort = _transformed(self.cohort, rates)
-        counts = np.ones(len(cohort)) if counts is None else counts
-        value, se, n_risk = np.full((3, self.groups.size, 1, len(self.times)), np.nan)
-        for group, rows in enumerate(members(self.groups.codes, self.groups.size)):
-            rows = rows[(counts[rows] * cohort.weight[rows] > 0) & cohort.observed[rows]]
-            if rows.size:
-                value[group, 0], se[group, 0], n_risk[group, 0] = self._curve(cohort.take(rows), counts[rows])
-        return Estimates(value, se, extras={"n_risk": np.nan_to_num(n_risk).astype(int)})
-
-    def _curve(self, cohort: Cohort, counts: Array) -> tuple[Array, Array, Array]:
-        from lifelines.utils import survival_table_from_events
-
-        def table(mass: Array) -> tuple[Array, Array, Array]:
-            # Entries come just after any exit that they tie with, and those from diagnosis before time 0.
-            entry = np.where(cohort.entry > TIE, cohort.entry + TIE / 2, -1.0)
-            events = survival_table_from_events(cohort.exit, cohort.dead, entry, weights=mass)
-            entered, removed = (events[name].to_numpy(float) for name in ("entrance", "removed"))
-            at_risk = np.cumsum(removed[::-1] - entered[::-1])[::-1]
-            return events.index.to_numpy(), events["observed"].to_numpy(float), at_risk
-
-        time, deaths, at_risk = table(counts * cohort.weight)
-        squares, number = deaths, at_risk
-        if cohort.weighted:
-            squares, number = table(counts * cohort.weight**2)[1], table(counts)[2]
-        counted = (deaths > 0) & (time > (-np.inf if self.given is None else self.given + TIE))
-        left = np.where(at_risk - deaths > 1e-12 * at_risk, at_risk - deaths, 0.0)
-        survival = np.cumprod(np.divide(left, at_risk, out=np.ones(len(time)), where=counted))
-        greenwood = np.cumsum(np.divide(squares, at_risk * left, out=np.zeros(len(time)), where=counted & (left > 0)))
-        last = np.searchsorted(time, self.times + TIE, side="right") - 1
-        value = np.where(self.times <= time[-1] + TIE, survival[last], np.nan)
-        return (
-            value,
-            value * np.sqrt(greenwood[last]),
-            np.rint(np.append(number, 0)[np.searchsorted(time, self.times - TIE)]),
-        )
-
-    def reached(self) -> Array:
-        return self.cohort.people.reached(self.cohort.exit)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -93,6 +39,9 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     population's rates, y is uniform. As a transformer this adds y to a frame. As an estimator its measure,
     ``transformed_survival``, is the Kaplan-Meier curve of y with Greenwood's variance: ``times`` are values of
     y, and ``summary([0.5])`` is the share who outlive their population's median.
+
+    Censoring on this scale depends on age. Where that matters, the curve is weighted by the inverse chance of
+    still being followed, as far as every patient could be; past that it is biased, and a warning says so.
 
     Parameters
     ----------
@@ -112,7 +61,11 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         """Take in a cohort. ``y`` is the time and the event, if the formula has no left side."""
         check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
         self._patients = self._start(X, y).subjects.detached()
-        self._probability, self._on_scale = self.scale == "probability", _transformed(self._cohort)
+        self._probability, self._on_scale = self.scale == "probability", transformed(self._cohort)
+        self._reaches: Array | None = None
+        if not self._cohort.dead.all() and depends_on_age(self._cohort, self._groups.codes):
+            each = members(self._groups.codes, self._groups.size)
+            self._reaches = np.array([reach(self._cohort.take(rows)) for rows in each])
         self._fitted = True
         return self
 
@@ -133,10 +86,12 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         frame = as_frame(X)
         if taken := [name for name in _COLUMNS if name in frame.columns]:
             raise ValueError(f"X already has a column {listed(taken)}, which would be overwritten. Rename it.")
-        reading = self._read(frame, y, lambda subjects: None)
-        cohort = _transformed(reading.cohort)
+        reading = self._reader(self._person).read(frame, y, lambda subjects: (), doubting=False)
+        cohort = transformed(reading.cohort)
         columns = dict(zip(_COLUMNS, (self._to_y(cohort.exit), 1 * cohort.dead, self._to_y(cohort.entry)), strict=True))
         added = pd.DataFrame(columns, index=reading.rows).reindex(range(len(frame)))
+        if len(frame.columns) == len(fitted := self.feature_names_in_) and set(frame.columns) == set(fitted):
+            frame = frame[list(fitted)]  # scikit-learn's pandas output names the columns by position.
         return frame.assign(**{name: added[name].to_numpy() for name in _COLUMNS})
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
@@ -151,7 +106,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     def inverse_transform(self, X: Any, y: float | None = None) -> pd.Series:
         """The years after diagnosis at which each row reaches a value of y: X's column ``y``, or the one given."""
         self._check_fitted()
-        subjects = self._subjects(X)
+        subjects = self._person.read(X)
         given = (
             column(subjects.frame, "y", "the values to turn into years")
             if y is None
@@ -164,7 +119,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             "is out of range",
             "A percentile is a share from 0 to 1.",
         )
-        people = subjects.place(self._table.axes, self._table.rates)
+        people = self._table.place(subjects)
         years = _walk.time_of_hazard(*people.arrays, self._to_hazard(np.nan_to_num(values)))
         people.refuse_holes(self._table.axes, np.nan_to_num(years, nan=np.inf, posinf=np.inf))
         return pd.Series(np.where(np.isnan(values), np.nan, years), index=subjects.frame.index, name="time")
@@ -182,9 +137,18 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             raise ValueError(
                 f"Here times are values of y, from 0 to 1, not years; {values.max():g} is too large. Try [0.25, 0.5]."
             )
-        start = None if check_given(given, values) is None else float(self._to_hazard(np.array(given, float)))
-        curve = _KaplanMeier(self._cohort, self._groups, self._to_hazard(values), start)
-        return Query(self._groups.labels, measures, np.atleast_1d(times), curve)
+        curve = self._curve_at(measures, check_given(given, values), values)
+        return Query(self._groups.labels, measures, np.atleast_1d(times), curve, about=self._about())
+
+    def _curve_at(self, measures: list[str], given: float | None, times: Array) -> YCurve:
+        start = None if given is None else float(self._to_hazard(np.array(given, float)))
+        return YCurve(self._cohort, self._groups, self._to_hazard(times), start, self._reaches)
+
+    def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
+        return self._to_y(np.unique(self._on_scale.exit[self._on_scale.dead])), True
+
+    def _needs_influence(self, measures: list[str]) -> bool:
+        return self._cohort.robust or self._reaches is not None
 
     def _preview(self) -> pd.DataFrame:
         return self.summary(self._to_y(-np.log1p(-np.array([0.25, 0.5, 0.75]))))
@@ -195,51 +159,88 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         ``lower`` and ``upper`` are where the curve's confidence limits fall to one half. A value that is not
         reached is NaN.
         """
-        self._check_fitted()
-        cohort = self._on_scale
-        times = self._to_y(np.unique(np.append(cohort.exit[cohort.dead], 0.0)))
-        table, medians = self.summary(times, level=level, ci=ci), {}
-        for name in ("estimate", "lower", "upper"):
-            below = table[name].to_numpy().reshape(self._groups.size, -1) <= 0.5 + 1e-12
-            medians[name] = np.where(below.any(axis=1), times[below.argmax(axis=1)], np.nan)
-        return pd.DataFrame(self._groups.labels, range(self._groups.size)).assign(**medians)
+        return self.quantile(0.5, level=level, ci=ci)[[*self._groups.labels, "estimate", "lower", "upper"]]
 
-    def population_test(self) -> pd.DataFrame:
-        """Test each group against its population, by the one-sample log-rank test.
+    def population_test(self, method: str = "logrank") -> pd.DataFrame:
+        """Test each group against its population.
 
-        The statistic is (O − E)²/E, with O the deaths and E = Σ[Λ*(exit) − Λ*(entry)]. It suits mortality that is
-        higher or lower throughout. Unlike the Kolmogorov test of Stare et al. it allows late entry, but it can
-        miss a curve that crosses the diagonal.
+        Parameters
+        ----------
+        method : {"logrank", "kolmogorov"}
+            The one-sample log-rank test, (O − E)²/E, suits mortality that is higher or lower throughout. The
+            Kolmogorov test of Stare et al., in Hall and Wellner's large-sample form for censored data, takes the
+            largest gap between the curve and the diagonal, and so also finds a curve that crosses it.
 
         Returns
         -------
         DataFrame
-            The groups, ``observed``, ``expected``, their ``ratio``, ``statistic``, ``df`` and ``p_value``.
+            The groups; the ``observed`` deaths O, the ``expected`` E = Σ[Λ*(exit) − Λ*(entry)] and their ``ratio``;
+            and the ``statistic``, its ``df`` (NaN for Kolmogorov's) and ``p_value``.
         """
         self._check_fitted()
-        cohort, hazard = self._on_scale, self._on_scale.exit - self._on_scale.entry
-        terms = (cohort.weight * cohort.dead, cohort.weight * hazard, cohort.weight**2 * hazard)
-        observed, expected, variance = (np.bincount(self._groups.codes, term) for term in terms)
+        check_choice("method", method, ("logrank", "kolmogorov"))
+        cohort, groups = self._on_scale, self._groups
+        terms = cohort.weight * cohort.dead, cohort.weight * (cohort.exit - cohort.entry)
+        observed, expected = (np.bincount(groups.codes, term) for term in terms)
         with np.errstate(divide="ignore", invalid="ignore"):
-            tests = pd.DataFrame(
-                [chi_squared_test(statistic, 1) for statistic in (observed - expected) ** 2 / variance]
-            )
+            if method == "kolmogorov":
+                tests = self._kolmogorov_tests()
+            else:
+                variance = np.bincount(groups.codes, cohort.weight * terms[1])
+                if cohort.robust:
+                    own = (terms[0] - terms[1] * (observed / expected)[groups.codes])[:, None]
+                    robust = spread(own, groups.codes, groups.size, Units(cohort.clusters)).variance[:, 0]
+                    variance = np.where(
+                        np.bincount(groups.codes, cohort.dead) < 20, np.maximum(robust, variance), robust
+                    )
+                tests = pd.DataFrame([chi_squared_test(value, 1) for value in (observed - expected) ** 2 / variance])
             counts = {"observed": observed, "expected": expected, "ratio": observed / expected}
-        return pd.DataFrame(self._groups.labels, tests.index).assign(**counts).join(tests)
+        refuse_clash(groups.labels, [*counts, *tests])
+        warn_of_few_deaths(groups, np.bincount(groups.codes, cohort.exit - cohort.entry) < 5)
+        return pd.DataFrame(groups.labels, tests.index).assign(**counts).join(tests)
+
+    def _kolmogorov_tests(self) -> pd.DataFrame:
+        cohort = self._on_scale
+        if np.ptp(cohort.weight) > 0 or self.n_patients_ < cohort.first_rows.sum():
+            raise ValueError(
+                "The Kolmogorov test needs independent patients of equal weight. Use method='logrank', which allows "
+                "for weights= and cluster=."
+            )
+        tests = [kolmogorov(cohort.take(rows)) for rows in members(self._groups.codes, self._groups.size)]
+        return pd.DataFrame([(statistic, np.nan, p) for statistic, p in tests], columns=ChiSquaredTest._fields)
 
     def logrank_test(self, strata: str | Sequence[str] | None = None) -> ChiSquaredTest:
         """The log-rank test that all groups have one distribution of y: ``statistic``, ``df`` and ``p_value``.
 
-        ``strata`` are columns within whose combinations the groups are compared.
+        ``strata`` are columns within whose combinations the groups are compared. Groups that are followed for
+        different lengths of time are weighted to the same censoring first, and compared for as long as all are
+        followed.
         """
         self._check_fitted()
-        cohort, within = self._on_scale, self._patients.groups(as_list(strata), "strata=")
-        if cohort.late_entry or cohort.weighted or within.size > 1 or self._groups.size < 2:
+        cohort, groups, within = self._on_scale, self._groups, self._patients.groups(as_list(strata), "strata=")
+        if (
+            1 < groups.size <= MOST_GROUPS
+            and self._reaches is not None
+            and follow_up_differs(self._cohort, groups.codes)
+        ):
+            if self._cohort.truncated or ages_differ(self._cohort, groups.codes):
+                warn(
+                    "The groups differ in their follow-up, and in their ages or entry. Censoring on the y scale "
+                    "depends on both, so the test can find a difference where there is none. Compare net survival with "
+                    "PoharPerme instead, or pass strata= with narrow age groups.",
+                    CensoringWarning,
+                )
+            if not self._cohort.truncated:
+                row, pieces = equally_followed(self._cohort, groups)
+                cohort = transformed(pieces)
+                groups, within = (replace(own, codes=own.codes[row]) for own in (groups, within))
+        few = np.bincount(groups.codes, cohort.dead).min() < 20
+        if cohort.late_entry or cohort.robust or within.size > 1 or few or not 1 < groups.size <= MOST_GROUPS:
             # lifelines' test takes no late entry, weights or strata; with no population mortality ours does.
-            return logrank(cohort, cohort.weight, self._groups, within)
+            return logrank(cohort, cohort.weight, groups, within)
         from lifelines.statistics import multivariate_logrank_test
 
-        result = multivariate_logrank_test(cohort.exit, self._groups.codes, cohort.dead)
+        result = multivariate_logrank_test(cohort.exit, groups.codes, cohort.dead)
         return chi_squared_test(result.test_statistic, result.degrees_of_freedom)
 
     def plot(

@@ -1,22 +1,23 @@
-"""Variances from influence values, for estimates that depend on who the patients are as well as on their deaths.
+"""Each patient's influence on the measures of a weighted estimator.
 
-The chance of dying of other causes is mostly a mean of population rates. Its error comes more from the mix of
-ages in the sample than from the deaths, and the usual martingale variance sees only the deaths.
+With W = Σw, patient i moves the all-cause hazard by dMᵢ = wᵢ(dNᵢ − ρᵢ·du − dH)/W, and the mean reference hazard by
+dKᵢ = wᵢ(rᵢ**·du − dH**)/W. Every measure's influence is a sum of a few integrals of those two.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core._kernel import kernel, one_blas_thread, slices, thread_map
+from ..core._kernel import kernel, slices, thread_map
 from ..core._types import Array
 from ._engine import integrate
 from ._steps import Steps, ratio
 from ._timeline import Timeline
 
-#: Influence values are held for this many patients × times at once.
+#: Integrals are made for this many patients × times at once.
 _BATCH = 1 << 17
 #: A patient's weight and rates are taken at their means over stretches of at most this many years.
 _STRETCH = 1.0
@@ -24,40 +25,6 @@ _STRETCH = 1.0
 
 def batches(n_patients: int, n_times: int) -> list[slice]:
     return slices(n_patients, max(_BATCH // n_times, 256))
-
-
-@dataclass(frozen=True)
-class Influence:
-    """How patients' influence values add up to a variance.
-
-    Standardising by weights fixes each stratum's share, which takes the differences between strata out of the
-    variance. ``strata`` are then the patients' strata, and ``own_weight`` their part in those shares.
-    """
-
-    count: Array
-    strata: Array | None
-    own_weight: Array
-
-    def variance(self, n_times: int, of: Callable[[slice], Array]) -> Array:
-        """``of`` gives the influence values of one of the ``batches``, of shape (times, patients)."""
-        size = 0 if self.strata is None else int(self.strata.max()) + 1
-
-        def sums(part: slice) -> Array:
-            influence, count = of(part), self.count[part]
-            if self.strata is None:
-                return (influence**2 @ count)[None]
-            member = (self.strata[part] == np.arange(size)[:, None]) * count
-            return np.vstack(
-                [influence**2 @ count, member @ influence.T, (member * self.own_weight[part]) @ influence.T]
-            )
-
-        with one_blas_thread():
-            totals = np.sum(thread_map(sums, batches(len(self.count), n_times)), axis=0)
-        if self.strata is None:
-            return totals[0]
-        mass, mass_squares = (np.bincount(self.strata, self.count * self.own_weight**power) for power in (1, 2))
-        mean = totals[1 : size + 1] / np.where(mass > 0, mass, 1)[:, None]
-        return np.maximum(totals[0] + (mean * (mean * mass_squares[:, None] - 2 * totals[size + 1 :])).sum(axis=0), 0)
 
 
 @kernel
@@ -107,52 +74,87 @@ def _patient_integrals(
     return result
 
 
-def other_cause_variance(
-    timeline: Timeline,
-    steps: Steps,
-    first: int,
-    times: Array,
-    weight: Array,
-    rates: tuple[Array, Array],
-    influence: Influence,
-    *,
-    years: bool,
-) -> Array:
-    """The variance of F(t) = ∫S·dH**, or with ``years`` of its area L(t), counting slots from ``first`` on.
+class Integrand(NamedTuple):
+    """By slot: what multiplies dM at the deaths and through the slot, and what multiplies S·dK and dK."""
 
-    Patient i moves dH** by wᵢ(rᵢ** − r̄**)/Σw, and the all-cause hazard by dMᵢ = wᵢ(dNᵢ − ρᵢ − dH)/Σw. Their
-    influence on F(t) is ∫S·wᵢ(rᵢ** − r̄**)/Σw − ∫(F(t) − F)·dMᵢ, and on L(t) the integral of that.
-    """
-    time, other = steps.time, steps.crude_other()
-    lost, width = steps.area(other, other), np.diff(time, prepend=0.0)
-    share = ratio(1.0 * (np.arange(len(time)) >= first), steps.weight)
-    at_death = ratio(share, steps.jump)
-    # Through a slot S/Σw is constant, and the rest are taken at its middle.
-    per_weight = np.append(1.0, steps.survival()[:-1]) * np.exp(steps.drift) * share
-    flowing, gain = share * np.exp(steps.drift / 2), np.diff(other, prepend=0.0)
+    deaths: Array | float = 0.0
+    drift: Array | float = 0.0
+    crude: Array | float = 0.0
+    reference: float = 0.0
 
-    def table(on_rate: Array | float, on_deaths: Array | float, on_drift: Array | float) -> Array:
-        centring = (on_drift * steps.drift - on_rate * gain) * flowing - on_deaths * (1 - steps.jump) * at_death
-        running = np.cumsum([on_rate * per_weight * width, -on_drift * flowing * width, centring], axis=1)
-        return np.vstack([running, on_deaths * at_death]).T
 
-    tables = [table(1.0, other, other - gain / 2), table(0.0, 1.0, 1.0)]
-    slots = np.minimum(timeline.slots(times), len(time) - 1)
-    factors = [np.ones(len(slots)), -other[slots]]
-    if years:
-        moment, middle = time * other - lost, time - width / 2
-        tables.append(table(middle, moment, moment - middle * gain / 2))
-        factors = [time[slots], -lost[slots], -np.ones(len(slots))]
-    stops = np.union1d(slots, timeline.slots(np.arange(0, time[-1], _STRETCH))).astype(np.int64)
-    wanted, position = np.isin(stops, slots), np.unique(slots, return_inverse=True)[1]
-    stacked, people = np.ascontiguousarray(np.stack(tables, axis=1)), timeline.cohort.people.with_rates(rates[0])
+@dataclass(frozen=True)
+class Paths:
+    """The patients of one weighted estimator, with the steps that they made together."""
 
-    def of(part: slice) -> Array:
-        follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part])
-        present = weight[part] * (influence.count[part] > 0)
-        integrals = _patient_integrals(
-            people.take(part).arrays, rates[1], follow_up, present, time, stops, wanted, stacked
-        )
-        return np.einsum("jt,jti->ti", factors, integrals[:, position])
+    timeline: Timeline
+    steps: Steps
+    #: The first slot that counts.
+    first: int
+    #: Each patient's weight at diagnosis; 0 for one who is not in the sample.
+    weight: Array
+    #: ρ and r**, on the axes of the timeline's people.
+    growth: Array
+    reference: Array
 
-    return influence.variance(len(times), of)
+    def influence(self, measure: str, times: Array) -> Array:
+        """Of shape (patients, times). For the three kinds of survival it is the influence on the logarithm."""
+        steps = self.steps
+        time, slots = steps.time, self._slots(times)
+        one, on_hazard = np.ones(len(times)), Integrand(deaths=1.0, drift=1.0)
+        logs = {
+            "relative_survival": Integrand(deaths=-1.0, drift=-1.0, reference=1.0),
+            "all_cause_survival": Integrand(deaths=-1.0, drift=-1.0),
+            "expected_survival": Integrand(reference=-1.0),
+        }
+        if measure in logs:
+            return self.integrals([logs[measure]], times, one[None])
+        survival, other = steps.survival(), steps.crude_other()
+        if measure == "all_cause_death":
+            return self.integrals([on_hazard], times, survival[slots][None])
+
+        # On F(t) = ∫S·dH** it is ∫S·dK − ∫(F(t) − F)·dM, and on the disease's share that of 1 − S − F.
+        gain, width = np.diff(other, prepend=0.0), np.diff(time, prepend=0.0)
+        on_other = Integrand(deaths=other, drift=other - gain / 2, crude=1.0)
+        if measure == "crude_other":
+            return self.integrals([on_other, on_hazard], times, np.array([one, -other[slots]]))
+        if measure == "crude_disease":
+            return self.integrals([on_other, on_hazard], times, np.array([-one, (survival + other)[slots]]))
+        # Years lost are the areas under those. The disease's are t less the area under S + F.
+        area = steps.area(other, other) if measure == "years_lost_other" else steps.spared()
+        sign, middle = 1 if measure == "years_lost_other" else -1, time - width / 2
+        earlier = (area + np.append(0.0, area[:-1])) / 2
+        moment = Integrand(deaths=time * other - area, drift=middle * (other - gain / 2) - earlier, crude=middle)
+        return self.integrals([on_other, on_hazard, moment], times, sign * np.array([time[slots], -area[slots], -one]))
+
+    def _slots(self, times: Array) -> Array:
+        return np.minimum(self.timeline.slots(times), len(self.steps.time) - 1)
+
+    def integrals(self, integrands: Sequence[Integrand], times: Array, factors: Array) -> Array:
+        """Each patient's integrals up to each time, combined by ``factors`` of shape (integrands, times)."""
+        timeline, time, slots = self.timeline, self.steps.time, self._slots(times)
+        yearly = timeline.slots(np.arange(0, min(time[slots.max()], timeline.cohort.exit.max()), _STRETCH))
+        stops = np.union1d(slots, yearly).astype(np.int64)
+        wanted, position = np.isin(stops, slots), np.unique(slots, return_inverse=True)[1]
+        tables = np.ascontiguousarray(np.stack([self._table(integrand) for integrand in integrands], axis=1))
+        people = timeline.cohort.people.with_rates(self.growth)
+
+        def task(part: slice) -> Array:
+            follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part])
+            arrays = people.take(part).arrays
+            each = _patient_integrals(arrays, self.reference, follow_up, self.weight[part], time, stops, wanted, tables)
+            return np.einsum("jt,jti->it", factors, each[:, position])
+
+        return np.concatenate(thread_map(task, batches(len(self.weight), len(times) * len(integrands))))
+
+    def _table(self, integrand: Integrand) -> Array:
+        """The kernel's T. Through a slot S/W is constant, and the rest are taken at its middle."""
+        steps, (deaths, drift, crude, reference) = self.steps, integrand
+        width, before = np.diff(steps.time, prepend=0.0), np.append(1.0, steps.survival()[:-1])
+        share = ratio(1.0 * (np.arange(len(width)) >= self.first), steps.weight)
+        at_death, flowing = ratio(share, steps.jump), share * np.exp(steps.drift / 2)
+        on_rate = crude * before * np.exp(steps.drift) * share + reference * flowing
+        centring = (drift * steps.drift - crude * before * steps.other - reference * steps.reference) * flowing
+        centring -= deaths * (1 - steps.jump) * at_death
+        running = np.cumsum([on_rate * width, -drift * flowing * width, centring], axis=1)
+        return np.vstack([running, deaths * at_death]).T

@@ -1,6 +1,7 @@
 """Life-table estimation: follow-up grouped into intervals (a, b]."""
 
 import math
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..core._kernel import kernel, slices, thread_map
 from ..core._types import TIE, Array
 from ._engine import integrate
 from ._steps import Steps, ratio
+from ._timeline import Timeline
 
 
 class Sum(IntEnum):
@@ -83,7 +85,7 @@ class LifeTable:
     """A cohort's follow-up cut at fixed breaks. Slot k is the interval that ends at break k; slot 0 is empty.
 
     The actuarial estimator assumes that everyone in an interval was there at its start. With ``by_hazard``
-    each interval's deaths over its person-time is transformed instead, which also suits late entry.
+    each interval's deaths over its person-time is transformed instead.
     """
 
     def __init__(self, cohort: Cohort, breaks: Array, *, by_hazard: bool) -> None:
@@ -142,3 +144,37 @@ class LifeTable:
     def expected(self, weight: Array, count: Array, rates: Array) -> Steps:
         """Steps whose ``reference`` is the hazard of a matched population that is followed as this cohort is."""
         return self.steps_from(self.sums(weight, count, -rates, rates))
+
+
+class LateEntryTable(LifeTable):
+    """A life table whose intervals are filled from exact times.
+
+    Under late entry nobody need be present as an interval opens, so the actuarial estimate does not apply. Deaths
+    over person-time would take the hazard as constant through the interval, which in the first year it is not.
+    """
+
+    def __init__(self, cohort: Cohort, breaks: Array) -> None:
+        super().__init__(cohort, breaks, by_hazard=True)
+        self.timeline = Timeline(cohort, breaks[-1:], breaks, fine=True, exact_ends=breaks)
+
+    def steps(self, weight: Array, count: Array, growth: Array, reference: Array | None, form: str) -> Steps:
+        exact = self.timeline.steps(weight, count, growth, reference, form)
+        # Deaths at time 0 belong to the first interval.
+        interval = np.maximum(self.slots(exact.time), 1)
+
+        def summed(values: Array) -> Array:
+            return np.bincount(interval, values, len(self.time))
+
+        with np.errstate(divide="ignore"):
+            log_jump = np.log(np.maximum(exact.jump, 0))
+        lived = np.cumsum(np.maximum(log_jump, -50) + exact.drift)
+        before = np.append(0.0, lived[:-1])
+        since_opening = before - before[np.searchsorted(interval, interval)]
+        return replace(
+            super().steps(weight, count, growth, reference, form),
+            drift=summed(exact.drift),
+            jump=np.exp(summed(log_jump)),
+            variance=summed(exact.variance),
+            reference=summed(exact.reference),
+            other=summed(exact.other * np.exp(since_opening)),
+        )

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..core._intervals import interval
-from ..core._query import Detail
+from ..core._query import Detail, refuse_clash
+from ._evaluation import Evaluation
 from ._layout import Layout
-from ._life_table import Sum
+from ._life_table import LifeTable, Sum
 from ._sample import Estimate, Request, Sample
 from ._steps import ratio
 
@@ -16,24 +17,24 @@ from ._steps import ratio
 def life_table_frame(
     layout: Layout, request: Request, estimate: Callable[[Sample, str], Estimate], level: float, ci: str | None
 ) -> pd.DataFrame:
-    shares, sample_of = layout.samples(layout.cells(request), None, None, Detail.SE)
+    shares, layout = layout.samples(layout.cells(request), None, None)[0], layout.strata_as_groups()
+    cells = layout.cells(request)
+    sample_of = layout.samples(cells, None, None)[1]
+    relative = Evaluation(layout, cells, ["relative_survival"], estimate, 0.0, blanking=False)(None, None, Detail.SE)
+    errors = relative.se[:, 0]
+    limits = relative.widened(*interval(relative.value.ravel(), errors.ravel(), "net", level, ci), level)
     tables = []
     for cell in np.flatnonzero(shares > 0).tolist():
         sample = sample_of(cell)
         if sample is None:
             continue
-        group, stratum = divmod(cell, layout.width)
-        labels = {name: levels[group] for name, levels in layout.groups.labels.items()}
-        if layout.standardization is not None and layout.by_strata:
-            labels |= {name: levels[stratum] for name, levels in layout.standardization.strata.labels.items()}
-        cr, variance = estimate(sample, "relative_survival")
-        cp, cp_star = (estimate(sample, measure)[0] for measure in ("all_cause_survival", "expected_survival"))
-        sums = sample.cell.cut().sums(sample.count, sample.count, np.zeros_like(sample.population), sample.population)[
-            :, 1:
-        ]
+        labels = {name: levels[cell] for name, levels in layout.groups.labels.items()}
+        cr, se = relative.value[cell, 0], errors[cell, 1:]
+        lower, upper = (limit.reshape(errors.shape)[cell, 1:] for limit in limits)
+        cp, cp_star = (estimate(sample, measure).value for measure in ("all_cause_survival", "expected_survival"))
+        table = LifeTable(sample.cell.cohort, request.times, by_hazard=False)
+        sums = table.sums(sample.count, sample.count, np.zeros_like(sample.population), sample.population)[:, 1:]
         n, d, w = (sums[column].astype(int) for column in (Sum.N, Sum.DEATHS, Sum.WITHDRAWN))
-        se = np.sqrt(variance[1:])
-        lower, upper = interval(cr[1:], se, "survival", level, ci)
         p, p_star, r = (ratio(curve[1:], curve[:-1], np.nan) for curve in (cp, cp_star, cr))
         columns = {
             "start": request.times[:-1],
@@ -54,7 +55,6 @@ def life_table_frame(
             "lower": lower,
             "upper": upper,
         }
-        if clash := set(labels) & set(columns):
-            raise ValueError(f"The life table has its own column {clash.pop()!r}. Rename the grouping column.")
+        refuse_clash(labels, columns)
         tables.append(pd.DataFrame(labels | columns)[: np.flatnonzero(n).max(initial=-1) + 1])
     return pd.concat(tables, ignore_index=True)

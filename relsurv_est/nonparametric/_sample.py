@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..cohort._cohort import Cohort
+from ..columns._precision import MONTH
+from ..core._measures import SURVIVAL
 from ..core._types import TIE, Array
-from ._influence import Influence, other_cause_variance
-from ._life_table import LifeTable
+from ._influence import Paths
+from ._life_table import LateEntryTable, LifeTable
 from ._steps import Steps
 from ._support import Support, first_concentration
 from ._timeline import Timeline
@@ -17,7 +20,15 @@ from ._timeline import Timeline
 # The effective number at risk costs a visit to each patient at each time, so a long list of times goes without.
 MOST_MARKS = 130
 
-Estimate = tuple[Array, Array]
+
+class Estimate(NamedTuple):
+    """A measure at the requested times."""
+
+    value: Array
+    #: The variance that comes from the deaths, or None if that is not all of it even in a simple sample.
+    variance: Array | None
+    #: Each patient's influence at some of the times, of shape (patients, those times).
+    influence: Callable[[slice], Array]
 
 
 @dataclass(frozen=True)
@@ -39,28 +50,38 @@ class Cell:
     cohort: Cohort
     #: The time to which each patient could have been followed had they not died, for those who need it.
     potential: Array | None
-    #: Each patient's stratum, if a fixed standard is imposed by weights.
-    strata: Array | None
-    _cuts: dict[Any, Any] = field(default_factory=dict)
+    _cuts: dict[tuple[bool, ...], Timeline | LifeTable] = field(default_factory=dict)
 
-    def timeline(self, cohort: Cohort, *, fine: bool) -> Timeline:
-        times = np.append(self.request.times, self.request.given or 0.0)
-        marks = times if len(times) <= MOST_MARKS else times[[times.argmax()]]
-        return Timeline(cohort, marks, times, fine=fine)
-
-    def cut(self, *, potential: bool = False, fine: bool = False, exact: bool = False) -> Any:
-        key = potential, fine, exact and self.request.breaks is not None
-        if key not in self._cuts:
-            cohort, request = self.cohort, self.request
-            if potential and self.potential is not None:
-                limit = max(request.times.max(), 0 if request.breaks is None else request.breaks[-1])
-                cohort = replace(cohort, exit=np.minimum(self.potential, limit), dead=np.zeros(len(cohort), bool))
-            if request.breaks is None or exact:
-                self._cuts[key] = self.timeline(cohort, fine=fine)
+    def cut(self, *, potential: bool = False, fine: bool = False) -> Timeline | LifeTable:
+        request = self.request
+        if request.breaks is None:
+            return self.timeline(potential=potential, fine=fine)
+        if (key := (potential,)) not in self._cuts:
+            cohort = self._followed(potential)
+            if request.late_entry and request.form == "product-limit" and not potential:
+                self._cuts[key] = LateEntryTable(cohort, request.breaks)
             else:
                 by_hazard = request.late_entry or (request.form == "exponential" and not potential)
                 self._cuts[key] = LifeTable(cohort, request.breaks, by_hazard=by_hazard)
         return self._cuts[key]
+
+    def timeline(self, *, potential: bool = False, fine: bool = False) -> Timeline:
+        if (key := (potential, fine)) not in self._cuts:
+            times = np.append(self.request.times, self.request.given or 0.0)
+            marks = times if len(times) <= MOST_MARKS else times[[times.argmax()]]
+            # Within a month, whether the censored came before the deaths changes less than the third decimal.
+            rounded = np.empty(0) if self.cohort.unit > MONTH and not potential else None
+            self._cuts[key] = Timeline(self._followed(potential), marks, times, fine=fine, exact_ends=rounded)
+        timeline = self._cuts[key]
+        assert isinstance(timeline, Timeline)
+        return timeline
+
+    def _followed(self, potential: bool) -> Cohort:
+        cohort, breaks = self.cohort, self.request.breaks
+        if not potential or self.potential is None:
+            return cohort
+        limit = min(self.request.times.max(), cohort.exit.max()) if breaks is None else breaks[-1]
+        return replace(cohort, exit=np.minimum(self.potential, limit), dead=np.zeros(len(cohort), bool))
 
 
 @dataclass(frozen=True)
@@ -70,11 +91,27 @@ class Curves:
     cut: Timeline | LifeTable
     steps: Steps
     request: Request
+    paths: Callable[[], Paths]
 
     def measure(self, name: str) -> Estimate:
-        """The estimate and its variance."""
-        value, variance = self.steps.measure(name)
-        return self.cut.read(value, self.request.times), self.cut.read(variance, self.request.times)
+        times = self.request.times
+        value, variance = (self.cut.read(values, times) for values in self.steps.measure(name))
+
+        def influence(part: slice) -> Array:
+            return self.paths().influence(name, times[part]) * (value[part] if name in SURVIVAL else 1.0)
+
+        # These are mostly means of population rates, whose error comes from the mix of ages and not from the deaths.
+        by_mix = name in ("expected_survival", "crude_other", "years_lost_other")
+        return Estimate(value, None if by_mix else variance, influence)
+
+
+class Ending(NamedTuple):
+    """How a sample's follow-up ends."""
+
+    last: float
+    #: Whether all who were followed that long died then, and whether anyone at all was censored.
+    extinct: bool
+    censored: bool
 
 
 @dataclass
@@ -87,7 +124,6 @@ class Sample:
     population: Array
     #: None if there is no reference table.
     reference: Array | None
-    with_variance: bool
     #: The curves made so far, the first of which gives the numbers at risk.
     made: dict[str, Curves] = field(default_factory=dict)
     #: Set by an estimator that makes no curves.
@@ -95,57 +131,58 @@ class Sample:
 
     def net(self) -> Curves:
         """w = 1/S*: a reference population that never dies."""
-        return self._curves("net", lambda: self._weighted(self.cell.cut(), self.population, None))
+        return self._curves("net", self.cell.cut(), self.population, None)
 
     def observed(self) -> Curves:
         """w = 1: the population is its own reference."""
-        own = np.zeros_like(self.population), self.population
-        return self._curves("observed", lambda: self._weighted(self.cell.cut(), *own))
+        return self._curves("observed", self.cell.cut(), np.zeros_like(self.population), self.population)
 
     def adjusted(self, *, refine: bool = False) -> Curves:
         """w = S**/S*. With ``refine`` the mean reference hazard is exact too, which relative survival needs."""
+        if refine and "refined" in self.made:
+            return self.made["refined"]
+        curves = self._curves("adjusted", self.cell.cut(fine=True), *self.rates)
+        finer = curves.cut.refined(curves.steps) if refine and isinstance(curves.cut, Timeline) else None
+        return curves if finer is None else self._curves("refined", finer, *self.rates)
 
-        def make() -> tuple[Any, Steps]:
-            cut, steps = self._weighted(self.cell.cut(fine=True), *self.rates)
-            finer = cut.refined(steps) if refine and isinstance(cut, Timeline) else None
-            return (cut, steps) if finer is None else self._weighted(finer, *self.rates)
+    def matched(self) -> Estimate:
+        """The survival, over potential follow-up, of a population that is like the patients at diagnosis: w = S*."""
+        cut, times = self.cell.cut(potential=True), self.cell.request.times
+        steps = self._conditional(cut, cut.expected(self.weight, self.count, self.population))
+        value = cut.read(steps.measure("expected_survival")[0], times)
+        paths = _Once(lambda: self._paths(self.cell.timeline(potential=True), None, -self.population, None))
+        return Estimate(value, None, lambda part: paths().influence("all_cause_survival", times[part]) * value[part])
 
-        return self._curves("refined" if refine else "adjusted", make)
+    @cached_property
+    def present(self) -> Array:
+        return (self.count * self.weight > 0) & self.cell.cohort.observed
 
-    def matched(self) -> Curves:
-        """w = S*, over potential follow-up: a population that is like the patients at diagnosis."""
-        cut = self.cell.cut(potential=True)
-        return self._curves("matched", lambda: (cut, cut.expected(self.weight, self.count, self.population)))
-
-    def other_cause_variance(self, *, years: bool) -> Array:
-        """The variance of the chance of death from other causes, or of the years lost to them."""
-        request, timeline = self.cell.request, self.cell.cut(fine=True, exact=True)
-        if request.breaks is None:
-            steps = self.adjusted().steps
-        else:
-            steps = self._conditional(timeline, timeline.steps(self.weight, self.count, *self.rates, "product-limit"))
-        first = 0 if request.given is None else timeline.slots(np.array([request.given]))[0] + 1
-        return other_cause_variance(
-            timeline, steps, first, request.times, self.weight, self.rates, self.influence(), years=years
-        )
-
-    def influence(self) -> Influence:
+    @cached_property
+    def ending(self) -> Ending:
         cohort = self.cell.cohort
-        new = cohort.entry <= TIE  # Those from whom the strata's shares were taken, if there are any.
-        own_weight = cohort.weight * new if new.any() else cohort.weight
-        return Influence(self.count, self.cell.strata, own_weight)
+        last = float(cohort.exit.max(where=self.present, initial=-1.0))
+        last_alive = cohort.exit.max(where=self.present & ~cohort.dead, initial=-1.0)
+        if last_alive >= last - TIE or last <= (self.cell.request.given or -1.0) + TIE:
+            return Ending(last, False, True)
+        lost = self.present & ~cohort.dead
+        return Ending(last, True, bool((lost if cohort.goes_on is None else lost & ~cohort.goes_on).any()))
+
+    def outlasts(self) -> bool:
+        """Whether someone is still at risk at the last requested time, if the curves so far tell."""
+        curves = next(iter(self.made.values()), None)
+        return self.cell.request.breaks is None and curves is not None and bool(curves.steps.n_risk[-1] > 0)
 
     def followed(self) -> Array:
         """Which of the requested times lie within the follow-up.
 
         A life table reaches the end of its last interval if someone is followed for at least half of it.
         """
-        curves, request, cohort = next(iter(self.made.values()), None), self.cell.request, self.cell.cohort
-        if request.breaks is None and curves is not None and curves.steps.n_risk[-1] > 0:
-            return request.times <= curves.steps.time[-1] + TIE
-        last = cohort.exit.max(where=(self.count * self.weight > 0) & cohort.observed, initial=-1.0)
+        request = self.cell.request
+        if self.outlasts():
+            return np.ones(len(request.times), bool)
+        last = self.ending.last
         if request.breaks is not None and last >= 0:
-            end = max(np.searchsorted(request.breaks, last - TIE), 1)
+            end = max(int(np.searchsorted(request.breaks, last - TIE)), 1)
             last = request.breaks[end] if last + TIE >= request.breaks[end - 1 : end + 1].mean() else last
         return request.times <= last + TIE
 
@@ -173,15 +210,46 @@ class Sample:
         reference = self.population if self.reference is None else self.reference
         return self.population - reference, reference
 
-    def _weighted(self, cut: Any, growth: Array, reference: Array | None) -> tuple[Any, Steps]:
-        return cut, cut.steps(self.weight, self.count, growth, reference, self.cell.request.form)
-
-    def _conditional(self, cut: Any, steps: Steps) -> Steps:
+    def _conditional(self, cut: Timeline | LifeTable, steps: Steps) -> Steps:
         given = self.cell.request.given
         return steps if given is None else steps.after(cut.slots(np.array([given]))[0])
 
-    def _curves(self, name: str, make: Callable[[], tuple[Any, Steps]]) -> Curves:
-        if name not in self.made:
-            cut, steps = make()
-            self.made[name] = Curves(cut, self._conditional(cut, steps), self.cell.request)
+    def _curves(self, name: str, cut: Timeline | LifeTable, growth: Array, reference: Array | None) -> Curves:
+        if name in self.made:
+            return self.made[name]
+        form = self.cell.request.form
+        steps = self._conditional(cut, cut.steps(self.weight, self.count, growth, reference, form))
+        if steps.n_risk[-1] == 0 and self.ending.extinct:
+            # An exponential never reaches 0 by itself.
+            after = np.arange(len(steps.time)) > cut.slots(np.array([self.ending.last]))[0]
+            steps = replace(steps, jump=np.where(after & (steps.n_risk == 0), 0.0, steps.jump))
+
+        def paths() -> Paths:
+            if isinstance(cut, Timeline):
+                return self._paths(cut, steps if form == "product-limit" else None, growth, reference)
+            return self._paths(self.cell.timeline(fine=True), None, growth, reference)
+
+        self.made[name] = Curves(cut, steps, self.cell.request, _Once(paths))
         return self.made[name]
+
+    def _paths(self, timeline: Timeline, steps: Steps | None, growth: Array, reference: Array | None) -> Paths:
+        """A life table's influence values are those of the product limit in exact time."""
+        if steps is None:
+            steps = timeline.steps(self.weight, self.count, growth, reference, "product-limit")
+            steps = self._conditional(timeline, steps)
+        given = self.cell.request.given
+        first = 0 if given is None else timeline.slots(np.array([given]))[0] + 1
+        reference = np.zeros_like(growth) if reference is None else reference
+        return Paths(timeline, steps, first, self.weight * (self.count > 0), growth, reference)
+
+
+@dataclass
+class _Once:
+    """Makes its paths when they are first asked for."""
+
+    make: Callable[[], Paths]
+    paths: Paths | None = None
+
+    def __call__(self) -> Paths:
+        self.paths = self.paths or self.make()
+        return self.paths

@@ -43,7 +43,7 @@ class Steps:
     def measure(self, name: str) -> tuple[Array, Array]:
         """A measure at the close of every slot, and its variance from the deaths.
 
-        That variance is the whole of it except for the measures of other causes; see ``_influence``.
+        That variance is the whole of it only in a simple sample, and never for the measures of other causes.
         """
         if name == "expected_survival":
             return np.exp(-np.cumsum(self.reference)), np.zeros(len(self.time))
@@ -58,8 +58,7 @@ class Steps:
             return other, np.zeros(len(self.time))
         if name == "years_lost_other":
             return self.area(other, other), np.zeros(len(self.time))
-        closing = survival if self.spread else _before(survival, 1.0) * np.exp(self.drift)
-        spared = self.area(survival + other, closing + other)
+        spared = self.spared()
         then, time_then = self._at_deaths(other), self._at_deaths(self.time)
         terms = [1.0, then, then * time_then - self._at_deaths(spared)]
         return self.time - spared, self._sum_of_squares([spared, -self.time, 1.0], terms)
@@ -70,9 +69,18 @@ class Steps:
     def crude_other(self) -> Array:
         return np.cumsum(_before(self.survival(), 1.0) * self.other)
 
+    def spared(self) -> Array:
+        """The running area under the chance of not having died of the disease."""
+        survival, other = self.survival(), self.crude_other()
+        closing = survival if self.spread else _before(survival, 1.0) * np.exp(self.drift)
+        return self.area(survival + other, closing + other)
+
     def area(self, after: Array, closing: Array) -> Array:
         """The running area under a curve, from its values just after and just before each slot's close."""
-        return np.cumsum(np.diff(self.time, prepend=0.0) * (_before(after, 0.0) + closing) / 2)
+        opening = _before(after, 0.0)
+        # In exact time a curve moves through a slot as exp(drift·x) does, and so is on average this far along.
+        along = 0.5 if self.spread else 0.5 - np.clip(self.drift, -3, 3) / 12
+        return np.cumsum(np.diff(self.time, prepend=0.0) * (opening + along * (closing - opening)))
 
     def _at_deaths(self, values: Array) -> Array:
         return (_before(values, 0.0) + values) / 2 if self.spread else values

@@ -25,13 +25,18 @@ class Timeline:
     """A cohort's follow-up cut at its exits, up to the last of ``marks``. It serves any weights and rates.
 
     ``marks`` are times at which the effective number at risk is wanted, and ``stops`` any further times.
+    With ``exact_ends``, a censoring that ties with a death is taken to be rounded, and is at risk of it by half,
+    unless it falls at one of those times.
     """
 
-    def __init__(self, cohort: Cohort, marks: Array, stops: Array, *, fine: bool = False) -> None:
+    def __init__(
+        self, cohort: Cohort, marks: Array, stops: Array, *, fine: bool = False, exact_ends: Array | None = None
+    ) -> None:
         self.cohort, self.marks, self.late = cohort, marks, cohort.late_entry
-        horizon = min(marks.max(), max(cohort.exit.max(), 0.0))
-        edges = np.concatenate([np.arange(0, horizon, engine.BLOCK), marks[marks < horizon], [horizon]])
-        even = np.arange(0, horizon, FINE) if fine else np.empty(0)
+        self.exact_ends, horizon = exact_ends, marks.max()
+        followed = min(horizon, max(cohort.exit.max(), 0.0))
+        edges = np.concatenate([np.arange(0, followed, engine.BLOCK), marks, [followed]])
+        even = np.arange(0, followed, FINE) if fine else np.empty(0)
         times = np.unique(np.concatenate([edges, stops, even, cohort.exit, cohort.entry if self.late else []]))
         times = times[np.searchsorted(times, 0.0) : np.searchsorted(times, horizon + TIE, side="right")]
         self.time = times[np.diff(times, prepend=-1.0) > TIE]
@@ -71,7 +76,8 @@ class Timeline:
         sums = self.sums(weight, count, growth, reference)
         opening, closing = sums[engine.OPENING], sums[engine.CLOSING]
         drift = np.log(ratio(closing, opening * (closing > 0), 1.0))
-        jump = ratio(sums[engine.SURVIVING], closing, 1.0)
+        absent = 0.0 if self.exact_ends is None else self._withdrawn(weight * count, growth, self.exact_ends) / 2
+        jump = ratio(sums[engine.SURVIVING] - absent, closing - absent, 1.0)
         other = hazard = np.zeros(len(drift))
         if reference is not None:
             # Within a slot survival is proportional to Σw, which makes ``other`` exact.
@@ -81,13 +87,25 @@ class Timeline:
             time=self.time,
             drift=drift,
             jump=jump if form == "product-limit" else np.exp(jump - 1),
-            variance=ratio(sums[engine.DEATH_SQUARES], closing**2),
+            variance=ratio(sums[engine.DEATH_SQUARES], (closing - absent) ** 2),
             reference=hazard,
             other=other,
             n_risk=sums[engine.AT_RISK],
             weight=closing,
             n_effective=ratio(closing**2, sums[engine.SQUARES], np.nan),
         )
+
+    def _withdrawn(self, mass: Array, growth: Array, exact_ends: Array) -> Array:
+        """The weight that is censored as each slot closes, and may have been so before its deaths."""
+        cohort = self.cohort
+        leaves = (
+            ~cohort.dead & cohort.observed & (self.exit < len(self.time)) & ~np.isin(self.exit, self.slots(exact_ends))
+        )
+        rows = np.flatnonzero(leaves if cohort.goes_on is None else leaves & ~cohort.goes_on)
+        if rows.size == 0:
+            return np.zeros(len(self.time))
+        grown = np.exp(cohort.people.take(rows).with_rates(growth).hazard_until(cohort.exit[rows]))
+        return np.bincount(self.exit[rows], mass[rows] * grown, len(self.time))
 
     def expected(self, weight: Array, count: Array, rates: Array) -> Steps:
         """Steps whose ``reference`` is the hazard of a matched population that is followed as this cohort is."""
@@ -103,7 +121,7 @@ class Timeline:
         counts = np.ceil(parts[rough] * min(1, _MOST_ADDED / parts[rough].sum())).astype(int)
         slot, within = rough.repeat(counts), np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
         added = self.time[slot - 1] + (self.time[slot] - self.time[slot - 1]) * within / counts.repeat(counts)
-        return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]))
+        return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]), exact_ends=self.exact_ends)
 
 
 def _searchable(time: Array) -> tuple[Array, Array, float]:

@@ -50,24 +50,25 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
     growth, reference = (cohort.people.with_rates(rates) for rates in sample.rates)
     censoring = _Censoring(cohort.exit, cohort.dead, cohort.weight * sample.count)
     before = censoring.slots_before(times)
-    kept: dict[int, tuple[Array, Array]] = {}
 
-    def terms(part: slice) -> tuple[Array, Array]:
+    def terms(part: slice, at: Array) -> tuple[Array, Array]:
         """w for the living, and c·S**, of shape (times, patients)."""
         c, last = sample.weight[part], cohort.exit[part]
-        alive = last + np.where(cohort.dead[part], -TIE, TIE) > times[:, None]
-        grown = growth.take(part).hazard_at(np.minimum(times[:, None], last).T).T
-        hazard = reference.take(part).hazard_at(times).T
+        alive = last + np.where(cohort.dead[part], -TIE, TIE) > at[:, None]
+        grown = growth.take(part).hazard_at(np.minimum(at[:, None], last).T).T
+        hazard = reference.take(part).hazard_at(at).T
         return np.exp(grown, order="C") * (c * alive), np.exp(-hazard, order="C") * c
 
     def sums(part: slice) -> list[Array]:
-        w, matched = terms(part)
+        w, matched = terms(part, times)
         if len(cohort) * len(times) <= _MOST_KEPT:
             kept[part.start] = w, matched
         return [values @ sample.count[part] for values in (w, matched, w * w, np.sign(w))]
 
+    kept: dict[int, tuple[Array, Array]] = {}
+    parts = batches(len(cohort), len(times))
     with one_blas_thread():
-        alive, expected, squares, n_risk = np.sum(thread_map(sums, batches(len(cohort), len(times))), axis=0)
+        alive, expected, squares, n_risk = np.sum(thread_map(sums, parts), axis=0)
     n_effective = ratio(alive**2, squares, np.nan)
     sample.direct_support = Support(
         n_risk[position], n_effective[position], first_concentration(times, n_risk, n_effective), None
@@ -77,15 +78,21 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
     top = ratio(alive, censoring.survival[before], np.nan) if measure != "expected_survival" else expected
     value = top / expected if measure == "relative_survival" else top / everyone
     value = ratio(value[position], np.full(len(position), value[start] if conditional else 1.0), np.nan)
-    if measure == "expected_survival" or not sample.with_variance:
-        return value, np.zeros(len(value))
 
-    def influence(part: slice) -> Array:
-        w, matched = kept.get(part.start) or terms(part)
-        below = matched / expected[:, None] if measure == "relative_survival" else sample.weight[part] / everyone
-        on_log = (
-            w / np.where(alive > 0, alive, 1)[:, None] - below + cohort.weight[part] * censoring.influence(part, before)
-        )
-        return on_log[position] - on_log[start] if conditional else on_log[position]
+    def influence(wanted: slice) -> Array:
+        used, where = np.unique(np.append(position[wanted], [start] * conditional).astype(int), return_inverse=True)
 
-    return value, value**2 * sample.influence().variance(len(times), influence)
+        def on_log(part: slice) -> Array:
+            w, matched = (own[used] for own in kept[part.start]) if kept else terms(part, times[used])
+            on_expected, on_everyone = matched / expected[used, None], sample.weight[part] / everyone
+            if measure == "expected_survival":
+                return on_expected - on_everyone
+            on_top = w / np.where(alive > 0, alive, 1)[used, None]
+            # A standard treats this part as weighted like the rest. Its mean in every stratum is near 0, so no matter.
+            on_top += cohort.weight[part] * censoring.influence(part, before[used])
+            return on_top - (on_expected if measure == "relative_survival" else on_everyone)
+
+        logs = np.concatenate(thread_map(on_log, parts), axis=1)
+        return (logs[where[:-1]] - logs[where[-1]] if conditional else logs[where]).T * value[wanted]
+
+    return Estimate(value, None, influence)

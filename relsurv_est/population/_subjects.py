@@ -1,16 +1,18 @@
 """Reading who people are (age, date of diagnosis and strata) from a frame."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..columns._dates import Dates, dates
-from ..columns._frame import evaluate, loose_name, no_column
+from ..columns._frame import as_frame, evaluate, loose_name, no_column, used_columns
 from ..columns._labels import Groups, Labels, match_levels, merge_spellings, spelling_key
 from ..columns._numbers import years
+from ..columns._precision import age_unit, date_unit, middle, on_grid, restored, with_span
 from ..core._checks import counted, listed, refuse_rows, rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, DroppedRowsWarning, warn
@@ -18,28 +20,89 @@ from ._axes import Axes
 from ._people import People
 
 OLDEST_AGE = 130
+_IMPUTE = (
+    "Dropping biases the result if those rows differ in survival; for a covariate such as stage, "
+    "MultipleImputation(estimator, column) allows for that."
+)
+
+
+@dataclass(frozen=True)
+class Completion:
+    """Which of "age", "time" and "date" were rounded down, and the unit in years that a fit found each column in."""
+
+    parts: frozenset[str] = frozenset()
+    units: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PersonColumns:
+    """The columns or expressions that say who people are, and how they were recorded."""
+
+    age: Hashable = "age"
+    date: Hashable = "date"
+    birth_date: Hashable | None = None
+    completion: Completion = Completion()
+
+    def read(self, X: object, name: str = "X") -> "Subjects":
+        return Subjects(as_frame(X, name), self.age, self.date, self.birth_date, self.completion)
 
 
 class Subjects:
     """The rows of a frame as people. Each column is read once, when first needed, and its gaps are noted."""
 
-    def __init__(self, frame: pd.DataFrame, age: Hashable, date: Hashable, birth_date: Hashable | None) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        age: Hashable,
+        date: Hashable,
+        birth_date: Hashable | None,
+        completion: Completion | None = None,
+    ) -> None:
         self.frame = frame
+        self.completed = frozenset() if completion is None else completion.parts
+        #: The unit that each column was recorded in, 0 if it is exact: as a fit found it, or else as it is found here.
+        self.units = {} if completion is None else dict(completion.units)
         self._age, self._date, self._birth_date = age, date, birth_date
         self._labels: dict[Hashable, tuple[pd.Series, Labels]] = {}
         self.gaps: dict[Hashable, tuple[pd.Series, Array]] = {}
         if birth_date is not None and age not in ("age", None):
             raise ValueError(f"Give age={age!r} or birth_date={birth_date!r}, not both.")
 
+    @property
+    def columns(self) -> PersonColumns:
+        """How to read other people as these were read."""
+        return PersonColumns(self._age, self._date, self._birth_date, Completion(self.completed, dict(self.units)))
+
+    def unit(self, column: str, find: Callable[[], float]) -> float:
+        if column not in self.units:
+            self.units[column] = find()
+        return self.units[column]
+
     def take(self, index: Array) -> "Subjects":
         """Some of the rows, none with gaps. What has been read is kept, since a part may be ambiguous alone."""
-        part = Subjects(self.frame.iloc[index], self._age, self._date, self._birth_date)
+        part = Subjects(self.frame.iloc[index], self._age, self._date, self._birth_date, self.columns.completion)
         part._labels = {key: (values.iloc[index], labels.take(index)) for key, (values, labels) in self._labels.items()}
         if "age" in vars(self):
             part.age = self.age[index]
         if "diagnosis" in vars(self):
             part.diagnosis = self.diagnosis.take(index)
         return part
+
+    def given(self, setting: Mapping[str, object]) -> "Subjects":
+        """The same people with some columns set. Their age changes only if it is what is set: a new date keeps it."""
+        setting = {str(loose_name(self.frame, name)): value for name, value in setting.items()}
+        columns, frame = self.columns, self.frame.assign(**setting)
+        if columns.birth_date is not None and "age" in setting:
+            return replace(columns, age="age", birth_date=None).read(frame)
+        result = columns.read(frame)
+        try:
+            dating = set(used_columns(frame, columns.date))
+            ageing = set(used_columns(frame, columns.birth_date or columns.age))
+        except SyntaxError:  # Such a column is missing, which reading it will say.
+            return result
+        if dating & set(setting) and not (ageing - dating) & set(setting) and (columns.birth_date or ageing & dating):
+            result.age = self.age
+        return result
 
     def detached(self) -> "Subjects":
         """The same people, safe from later changes to the caller's frame."""
@@ -90,13 +153,14 @@ class Subjects:
         if not self.gaps:
             return None
         if missing == "raise":
-            self.refuse_gaps("Fill in these values, or pass missing='drop' to leave the rows out.")
+            self.refuse_gaps(f"Fill in these values, or pass missing='drop' to leave the rows out. {_IMPUTE}")
         complete = np.flatnonzero(~np.logical_or.reduce([mask for _, mask in self.gaps.values()]))
         if complete.size == 0:
             self.refuse_gaps("No row is complete, so what is left is empty.")
         dropped = counted(len(self.frame) - len(complete), "row")
         warn(
-            f"Dropped {dropped} of {len(self.frame):,} with missing values: {self.describe_gaps()}.", DroppedRowsWarning
+            f"Dropped {dropped} of {len(self.frame):,} with missing values: {self.describe_gaps()}. {_IMPUTE}",
+            DroppedRowsWarning,
         )
         return complete
 
@@ -117,10 +181,15 @@ class Subjects:
         if self.gaps:
             raise ValueError(f"{self.describe_gaps()}. {remedy}")
 
-    def dates(self, values: pd.Series) -> Dates:
-        result = dates(values)
-        self.note_gaps(values, np.isnan(result.year))
-        return result
+    def dates(self, values: pd.Series, column: str | None = None) -> Dates:
+        """Read dates. ``column`` names them if they are the patients' own, and so may have been rounded."""
+        found = dates(values)
+        self.note_gaps(values, np.isnan(found.year))
+        if found.day is None:
+            found = Dates(restored(found.year), None, found.span)
+        if column is not None:
+            found = with_span(found, self.unit(column, lambda: date_unit(found)))
+        return middle(found) if column is not None and "date" in self.completed else found
 
     def labels(self, expression: Hashable, role: str) -> tuple[pd.Series, Labels]:
         if expression not in self._labels:
@@ -154,13 +223,13 @@ class Subjects:
 
     @cached_property
     def diagnosis(self) -> Dates:
-        return self.dates(evaluate(self.frame, self._date, "date=, the date of diagnosis"))
+        return self.dates(evaluate(self.frame, self._date, "date=, the date of diagnosis"), "date")
 
     @cached_property
     def age(self) -> Array:
         if self._birth_date is None:
             values = evaluate(self.frame, self._age, "age=, the age at diagnosis in years")
-            age = years(values)
+            age = restored(years(values))
             self.note_gaps(values, np.isnan(age))
             refuse_rows(age < 0, values, "is a negative age", "Correct these ages; an unknown one is NaN.")
             refuse_rows(
@@ -170,9 +239,13 @@ class Subjects:
                 f"If it is in days pass age='{values.name} / 365.241', if in months age='{values.name} / 12'; "
                 "an unknown age is NaN, not a code.",
             )
-            return age
+            unit = self.unit("age", lambda: age_unit(age))
+            return age + unit / 2 * on_grid(age, unit) if unit and "age" in self.completed else age
         values = evaluate(self.frame, self._birth_date, "birth_date=")
-        age = self.diagnosis.since(self.dates(values))
+        born = self.dates(values, "birth_date")
+        age = self.diagnosis.since(born)
+        if born.span is not None:  # An infant may be diagnosed before the middle of the year of birth.
+            age = np.where(age > -born.span, np.maximum(age, 0), age)
         wrong = (age < 0) | (age > OLDEST_AGE)
         refuse_rows(wrong, values, f"is after diagnosis, or over {OLDEST_AGE} years before it,", "Correct the dates.")
         return age

@@ -76,8 +76,9 @@ def _limit_height(ax: "Axes", kind: str) -> None:
     values = values[np.isfinite(values)]
     if values.size == 0 or not values.any():
         return
-    low, high = min(values.min(), 0), max(values.max(), 1 if kind == "survival" else 0)
-    room = (high - low) * (0.0 if kind == "survival" else 0.5)
+    survival = kind in ("survival", "net")
+    low, high = min(values.min(), 0), max(values.max(), 1 if survival else 0)
+    room = (high - low) * (0.0 if survival else 0.5)
     top = max(high, min(ax.dataLim.y1, high + room))
     bottom = low if low == 0 else max(ax.dataLim.y0, low - room)
     ax.set_ylim(bottom, top + 0.03 * (top - bottom))

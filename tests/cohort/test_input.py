@@ -104,6 +104,7 @@ def test_a_birth_date_stands_in_for_age(cohort, us):
     assert results(born, us, birth_date="born") == approx(results(cohort.assign(age=days / 365.241), us))
 
 
+@pytest.mark.filterwarnings("ignore::relsurv_est.RoundingWarning")
 def test_small_integer_types_do_not_overflow_in_expressions(cohort, us):
     cohort["age"] = cohort.age.astype(np.int8)
     assert results(cohort, us, age="age * 12 / 12") == approx(results(cohort, us))

@@ -155,8 +155,8 @@ def test_an_emptied_risk_set_draws_a_warning():
 def test_whole_years_draw_a_warning(cohort, us):
     cohort["time"] = np.floor(cohort.time)
     with pytest.warns(rs.RelativeSurvivalWarning, match="whole years.*intervals=1"):
-        rs.PoharPerme(EVERYONE, us).fit(cohort)
-    with pytest.warns(rs.RelativeSurvivalWarning, match=r"time \+ 0.5"):
+        rs.PoharPerme("Surv(time + 0.5, dead) ~ 1", us, max_time=5).fit(cohort)
+    with pytest.warns(rs.RelativeSurvivalWarning, match="completed=True"):
         rs.PoharPerme(EVERYONE, us, intervals=1).fit(cohort)
     assert rs.PoharPerme("Surv(time + 0.5, dead) ~ 1", us, intervals=1, max_time=5).fit(cohort).n_patients_ == len(
         cohort
@@ -197,9 +197,11 @@ def test_weighted_life_table_is_dickman_and_coviellos(cohort, us):
     assert (row.estimate, row.se) == approx((net, net * np.sqrt(variance)), rel=1e-10)
 
 
-def test_life_table_under_late_entry_transforms_the_hazard():
+def test_life_table_under_late_entry_is_exact_or_transforms_the_hazard():
     patients = pd.DataFrame({"age": 60, "entry": [0, 0.5, 0.2, 2.5], "time": [1.5, 1, 3, 4], "dead": [0, 1, 1, 0]})
-    result = rs.EdererII(LATE, constant_table(0.1), intervals=[0, 2, 4]).fit(patients).summary()
+    fit = rs.EdererII(LATE, constant_table(0.1), intervals=[0, 2, 4])
+    assert list(fit.fit(patients).summary().estimate) == approx([2 / 3 * np.exp(0.2), 1 / 3 * np.exp(0.4)])
+    result = fit.set_params(form="exponential").fit(patients).summary()
     assert list(result.estimate) == approx(np.exp(-np.cumsum([2 / 3.8 - 0.2, 2 / 2.5 - 0.2])))
     assert result.se[0] == approx(result.estimate[0] * 2 / 3.8)
 
@@ -217,7 +219,11 @@ def test_short_intervals_approach_exact_time(cohort, us, name):
 
 def test_a_death_on_a_monthly_break_falls_in_the_month_that_it_ends():
     patients = pd.DataFrame({"age": 60, "months": np.arange(1, 61, dtype=np.float32), "dead": 1})
-    table = rs.EdererII("Surv(months / 12, dead) ~ 1", constant_table(0), intervals=1 / 12).fit(patients).life_table()
+    table = (
+        rs.EdererII("Surv(months / 12, dead) ~ 1", constant_table(0), intervals=1 / 12, completed=False)
+        .fit(patients)
+        .life_table()
+    )
     assert list(table.d) == [1] * 60
 
 
@@ -226,7 +232,7 @@ def test_sampling_weights_move_the_estimate_as_copies_would_but_not_the_variance
     weighted = rs.PoharPerme(EVERYONE, us, weights="w * 10").fit(cohort).summary([3]).iloc[0]
     copies = rs.PoharPerme(EVERYONE, us).fit(cohort.loc[cohort.index.repeat(cohort.w)]).summary([3]).iloc[0]
     truth = weighted_estimate(cohort, us, us.scaled(0), [3], cohort.w).iloc[0]
-    assert (weighted.estimate, weighted.se) == approx((copies.estimate, copies.estimate * np.sqrt(truth.log_variance)))
+    assert weighted.estimate == approx(copies.estimate) == approx(truth.relative_survival)
     assert weighted.se > 1.5 * copies.se
 
 

@@ -43,6 +43,7 @@ def test_traditional_standardisation_averages_the_strata(cohort, us, intervals):
 @pytest.mark.parametrize("intervals", [None, 1])
 def test_brenner_weights_are_made_within_each_group_after_filtering(cohort, us, intervals):
     options = {"period": ("2003-01-01", "2012-12-31"), "intervals": intervals}
+    cohort = cohort.query("exit > '2003-01-01'")  # With the period's patients alone, the mix is that of its new ones.
     result = estimates(rs.PoharPerme(BY_SEX, us, standard=ICSS, standardize="weights", **options), cohort)
     men = cohort.query("sex == 'male' and exit > '2003-01-01'")
     assert_allclose(
@@ -81,7 +82,8 @@ def test_an_empty_stratum_is_named_and_common_support_is_the_remedy(cohort, us):
 
 
 def test_a_stratum_that_runs_out_gives_nan_and_is_named(cohort, us):
-    cohort = cohort.query("age < 75 or time < 3")
+    cut = (cohort.age >= 75) & (cohort.time > 3)
+    cohort = cohort.assign(time=cohort.time.mask(cut, 3), dead=cohort.dead.mask(cut, 0))
     with pytest.warns(rs.RelativeSurvivalWarning, match=r"age_group='75\+' before time 4.*standardize='weights'"):
         assert list(np.isnan(estimates(rs.PoharPerme(EVERYONE, us, standard=ICSS), cohort))) == [False, True]
 
@@ -107,10 +109,10 @@ def test_r1_lies_between_ederer_ii_and_pohar_perme(cohort, us, intervals):
 
 def test_r2_with_its_own_table_is_ederer_i(cohort, us):
     cohort["time"] = np.floor(cohort.time * 4) / 4
-    r2 = rs.StandardizedRS(EVERYONE, us, reference_table=us, kind="R2", max_time=5)
+    r2 = rs.StandardizedRS(EVERYONE, us, reference_table=us, kind="R2", max_time=5, completed=False)
     assert_allclose(
         estimates(r2, cohort, times=[0, 1, 5]),
-        estimates(rs.EdererI(EVERYONE, us, max_time=5), cohort, times=[0, 1, 5]),
+        estimates(rs.EdererI(EVERYONE, us, max_time=5, completed=False), cohort, times=[0, 1, 5]),
         rtol=1e-9,
     )
 

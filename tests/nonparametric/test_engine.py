@@ -59,10 +59,19 @@ def test_net_survival_is_its_definition(case, name):
     patients, table, _, form = case
     result = getattr(rs, name)(LATE, table, weights="w", form=form).fit(patients).summary(TIMES)
     truth = weighted_estimate(patients, table, table.scaled(int(name == "EdererII")), TIMES, patients.w, form)
-    assert_allclose(result.estimate, truth.relative_survival, rtol=1e-8)
-    assert_allclose(result.se, truth.relative_survival * np.sqrt(truth.log_variance), rtol=1e-8)
+    assert_allclose(result.estimate, ended(truth.relative_survival, patients), rtol=1e-8)
     assert_array_equal(result.n_risk, truth.n_risk)
     assert_allclose(result.n_effective, truth.n_effective, rtol=1e-8)
+
+    plain = getattr(rs, name)(LATE, table, form=form).fit(patients).summary(TIMES)
+    truth = weighted_estimate(patients, table, table.scaled(int(name == "EdererII")), TIMES, patients.w**0, form)
+    assert_allclose(plain.se, ended(truth.relative_survival * np.sqrt(truth.log_variance), patients), rtol=1e-8)
+
+
+def ended(values, patients):
+    """Past the follow-up nothing is known, unless everyone has died."""
+    seen = patients[(patients.time > patients.entry) | (patients.entry == 0)]
+    return values.fillna(0) if seen.dead.all() else values
 
 
 @settings(max_examples=80)
@@ -72,13 +81,26 @@ def test_reference_adjustment_is_its_definition(case):
     truth = weighted_estimate(patients, table, reference, TIMES, patients.w, form)
     options = {"weights": "w", "form": form, "reference_table": reference}
     crude = rs.ReferenceAdjustedCrude(LATE, table, **options).fit(patients)
-    for measure in ("all_cause_survival", "crude_other"):
-        assert_allclose(crude.summary(TIMES, measure).estimate, truth[measure], rtol=1e-7, atol=1e-12)
+    within = truth.crude_other.notna().to_numpy()
+    assert_allclose(
+        crude.summary(TIMES, "all_cause_survival").estimate,
+        ended(truth.all_cause_survival, patients),
+        rtol=1e-7,
+        atol=1e-12,
+    )
+    assert_allclose(
+        crude.summary(TIMES, "crude_other").estimate[within], truth.crude_other[within], rtol=1e-7, atol=1e-12
+    )
     # Areas are by the trapezium rule on a grid of 1/128 year, whose error is at most (7/128)²/12 of the curve.
-    assert_allclose(crude.summary(TIMES, "years_lost_other").estimate, truth.years_lost_other, rtol=2.5e-4, atol=4e-5)
+    assert_allclose(
+        crude.summary(TIMES, "years_lost_other").estimate[within],
+        truth.years_lost_other[within],
+        rtol=2.5e-4,
+        atol=4e-5,
+    )
     assert_allclose(
         rs.StandardizedRS(LATE, table, **options).fit(patients).summary(TIMES).estimate,
-        truth.relative_survival,
+        ended(truth.relative_survival, patients),
         rtol=1e-5,
     )
 

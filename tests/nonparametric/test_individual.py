@@ -14,6 +14,10 @@ NO_EXCESS = rs.datasets.ExcessHazard(level=0)
 FORMULA = "Surv(time, dead) ~ stage + age"
 
 
+# Rows are split here without cluster=, to show that the likelihoods themselves do not change.
+pytestmark = pytest.mark.filterwarnings("ignore::relsurv_est.ClusterWarning")
+
+
 def split(cohort):
     """Each patient followed past a year as two rows."""
     long = cohort[cohort.time > 1]
@@ -56,6 +60,11 @@ def test_the_curve_of_y_and_its_tests(cohort, us):
     from lifelines.statistics import logrank_test
     from lifelines.utils import median_survival_times
 
+    # Among people of one age, censoring on the y scale is as innocent as in real time.
+    cohort = rs.datasets.simulate_cohort(
+        600, us, shares={"stage": {"early": 1, "late": 1}}, age_range=(74, 74.1), random_state=0
+    )
+    cohort = cohort.query("sex == 'male'")
     fit = rs.IndividualRS("Surv(time, dead) ~ stage", us).fit(cohort)
     early, late = (rows for _, rows in fit.transform(cohort).groupby("stage"))
     curve = KaplanMeierFitter().fit(late.y, late.dead, timeline=np.union1d(late.y, [0.2]))
@@ -105,7 +114,7 @@ def test_the_multiplicative_model_with_one_rate_is_coxs_with_efrons_ties(cohort)
     from lifelines import CoxPHFitter
 
     cohort["time"] = np.floor(cohort.time * 4) / 4
-    fit = rs.MultiplicativeRS("Surv(time, dead) ~ age", constant_table(0.03)).fit(cohort)
+    fit = rs.MultiplicativeRS("Surv(time, dead) ~ age", constant_table(0.03), completed=False).fit(cohort)
     theirs = CoxPHFitter().fit(
         cohort[["time", "dead", "age"]], "time", "dead", fit_options={"precision": 1e-10, "r_precision": 1e-14}
     )

@@ -1,0 +1,62 @@
+"""Rows that belong together: the episodes of one patient, or the patients of one hospital."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core._types import TIE, Array
+from ..core._warnings import ClusterWarning, warn
+from ..population._people import People
+from ._outcome import FollowUp
+
+#: With fewer clusters than this, their own spread is too uncertain for a normal interval.
+FEWEST_CLUSTERS = 30
+
+
+class Episodes(NamedTuple):
+    #: Rows that begin where another of the same patient ends, and rows that end where another begins.
+    resumes: Array
+    goes_on: Array
+
+
+def episodes(entry: Array, exit_time: Array, dead: Array, owners: list[Array]) -> Episodes | None:
+    """Find split follow-up among rows that agree in each of ``owners``. None if there is none."""
+    late, open_ended = entry > TIE, ~dead & (exit_time > entry + TIE)
+    if not late.any():
+        return None
+
+    def keys(time: Array, rows: Array) -> pd.Index:
+        columns = pd.DataFrame(dict(enumerate([*(owner[rows] for owner in owners), np.round(time[rows], 7)])))
+        return pd.Index(pd.util.hash_pandas_object(columns, index=False))
+
+    starts, ends = keys(entry, late), keys(exit_time, open_ended)
+    resumes, goes_on = np.zeros((2, len(late)), bool)
+    resumes[late], goes_on[open_ended] = starts.isin(ends), ends.isin(starts)
+    return Episodes(resumes, goes_on) if resumes.any() else None
+
+
+def warn_of_split_rows(follow_up: FollowUp, people: People) -> None:
+    """Rows of one patient agree in age, date and stratum, and each late entry has an exit of its own to follow."""
+    found = episodes(follow_up.entry, follow_up.exit, follow_up.event == 1, [people.age, people.year, people.stratum])
+    if found is None:
+        return
+    late, resumed = int((follow_up.entry > TIE).sum()), int(found.resumes.sum())
+    if resumed >= max(0.8 * late, 5) and abs(found.goes_on.sum() - resumed) <= 0.2 * resumed:
+        warn(
+            f"{resumed:,} rows begin just where a row of the same age, date and stratum ends, so they look like "
+            "patients' follow-up split into episodes. Taken as separate patients they overstate the cohort's size, and "
+            "some intervals and every bootstrap go wrong. Pass cluster= with the column that identifies the patient.",
+            ClusterWarning,
+        )
+
+
+def check_cluster_count(count: int, name: str) -> None:
+    if count < 2:
+        raise ValueError(f"cluster={name!r} puts every row in one cluster, which leaves no variance. Name the patient.")
+    if count < FEWEST_CLUSTERS:
+        warn(
+            f"cluster={name!r} makes only {count} clusters. Intervals rest on the differences among them, and with "
+            f"under {FEWEST_CLUSTERS} they are too narrow. Use smaller clusters, or give each its own term in a model.",
+            ClusterWarning,
+        )

@@ -1,0 +1,172 @@
+"""Checks that a cohort's columns mean what they were taken to mean."""
+
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..columns._frame import used_columns
+from ..columns._labels import Labels
+from ..core._checks import listed, refuse_rows, rows
+from ..core._types import Array
+from ..core._warnings import CodingWarning, LifeTableWarning, held_warnings, warn
+from ..population._axes import Axes
+from ..population._doubts import doubts
+from ..population._people import People
+from ..population._subjects import Subjects
+from ._cohort import Cohort, thinned_rows
+from ._formula import outcome
+from ._gauge import Gauge
+from ._outcome import FollowUp, units_remedy
+
+IMPLAUSIBLE_AGE = 120
+_DEAD, _ALIVE = ("dead", "died", "death", "deceased"), ("alive", "living", "censored")
+
+
+def check_lifespans(people: People, follow_up: FollowUp) -> None:
+    """Follow-up in the wrong unit makes patients reach ages that the population all but never does."""
+    if people.age.max() + follow_up.exit.max() <= IMPLAUSIBLE_AGE:
+        return
+    suspect = people.age + follow_up.exit > IMPLAUSIBLE_AGE
+    if not suspect.any():
+        return
+    index = np.flatnonzero(suspect)
+    suspect[index] = people.take(index).hazard_until(follow_up.exit[index]) > 5
+    problem = f"keeps patients alive past age {IMPLAUSIBLE_AGE}"
+    if suspect.mean() > 0.02 and suspect.sum() > 1:
+        refuse_rows(suspect, follow_up.source, problem, units_remedy(follow_up.source))
+    if suspect.any():
+        warn(
+            f"{follow_up.source.name!r} {problem} in {rows(suspect, follow_up.source)}. Their deaths may have been "
+            "missed, and they can rule an estimate: check these records, or censor them.",
+            CodingWarning,
+        )
+
+
+def check_ages(people: People, name: Hashable) -> None:
+    """Ages that were in years already, and were divided by the days of a year, are all under five months."""
+    if len(people) >= 10 and 0 < people.age.max() < IMPLAUSIBLE_AGE / 365 and people.age.mean() > 15 / 365:
+        warn(
+            f"Every age in {name!r} is under {people.age.max() * 12:.1f} months. If the ages were in years already, "
+            "they must not be divided by 365: pass the column as it is.",
+            CodingWarning,
+        )
+
+
+def check_event(subjects: Subjects, follow_up: FollowUp, people: People, left: str) -> None:
+    """Warn, once, of an event that matches nobody, misses a kind of death, or marks the living."""
+    dead, event = follow_up.event == 1, outcome(left).event if left else "y"
+    read = [name for name in used_columns(subjects.frame, event) if left and name != event]
+    columns = {name: subjects.frame[name] for name in read if name in subjects.frame.columns}
+    if not dead.any():
+        expected = people.hazard_until(follow_up.exit).sum()
+        if expected > 3 or (columns and len(dead) > 30):
+            values = "".join(f" {name!r} holds {listed(Labels.of(own).levels)}." for name, own in columns.items())
+            warn(
+                f"The event {event!r} matches nobody, though the life table alone expects {expected:,.0f} deaths."
+                f"{values} Write the event so that it is true for every death, from any cause.",
+                CodingWarning,
+            )
+        return
+    if not any(_misread_labels(event, name, values, dead) for name, values in columns.items()):
+        _check_direction(subjects, follow_up, event)
+
+
+def _misread_labels(event: str, name: Hashable, values: pd.Series, dead: Array) -> bool:
+    if values.dtype.kind in "biufMm":
+        return False
+    labels = Labels.of(values)
+    counts, deaths = (np.bincount(labels.codes + 1, weights, len(labels.levels) + 1)[1:] for weights in (None, dead))
+    for level, count, died in zip(labels.levels[:50], counts, deaths, strict=False):
+        word = str(level).strip().lower()
+        if (word.startswith(_DEAD) and count and not died) or (word.startswith(_ALIVE) and 0 < count == died):
+            warn(
+                f"The event {event!r} takes the {count:,} rows in which {name!r} is {level!r} as "
+                f"{'deaths' if died else 'alive'}. {name!r} holds {listed(labels.levels)}. Relative survival needs "
+                "every death, from any cause, and only those.",
+                CodingWarning,
+            )
+            return True
+    return False
+
+
+def _check_direction(subjects: Subjects, follow_up: FollowUp, event: str) -> None:
+    """The living are censored together when follow-up closes, and deaths are spread out before then."""
+    chosen = thinned_rows(len(follow_up.exit), 2000)
+    dead, end, reach = follow_up.event[chosen] == 1, follow_up.exit[chosen], 0.1 + follow_up.unit
+    if dead.sum() < 15 or (~dead).sum() < 15:
+        return
+    ends = [(end, reach)]
+    try:
+        with held_warnings():
+            start = subjects.diagnosis.take(chosen) if "date" in subjects.units else subjects.take(chosen).diagnosis
+        ends.append((start.year + end, reach + (0 if start.span is None else start.span.max())))
+    except ValueError:  # The life table has no calendar, so the cohort needs no dates.
+        pass
+    for time, width in ends:
+        closing = time >= np.nanmax(time) - width
+        of_deaths, of_living = closing[dead].mean(), closing[~dead].mean()
+        if of_deaths > max(0.5, 3 * of_living) or of_deaths > max(0.25, 10 * of_living):
+            warn(
+                f"{of_deaths:.0%} of the deaths in {event!r} fall at the very end of follow-up, and {of_living:.0%} of "
+                "the censorings. That is the pattern of a column in which 1 means alive. If so, turn it round, as in "
+                "Surv(time, status == 0).",
+                CodingWarning,
+            )
+            return
+
+
+def check_table_suits(gauge: Gauge, cohort: Cohort, axes: Axes) -> None:
+    """Warn of lost ages or years, mid-points or an early end, where mending them would move the result."""
+    for doubt in doubts(axes, cohort.people, cohort.exit):
+        sample = gauge.cohort
+        if (shift := gauge.shift(replace(sample, people=doubt.applied(sample.people)))) is not None:
+            warn(
+                f"The life table {doubt.seen}. That moves {shift.time:.3g}-year net survival by about "
+                f"{abs(shift.size):.2g}. {doubt.remedy}.",
+                LifeTableWarning,
+            )
+
+
+def refuse_outcome(subjects: Subjects, follow_up: FollowUp, left: str, predictors: Collection[Hashable]) -> None:
+    """Refuse groups or covariates that are made from the follow-up, or from a copy of it."""
+    if not predictors:
+        return
+    frame, person, parts = subjects.frame, subjects.columns, outcome(left) if left else None
+
+    def read(*expressions: Hashable | None) -> set[Hashable]:
+        return {name for text in expressions if text is not None for name in used_columns(frame, text)}
+
+    own: set[Hashable] = set()
+    if parts is not None:
+        # A date of diagnosis may well be subtracted in the time, and an entry be part of an episode's end.
+        known = [text for text in (person.age, person.date, person.birth_date) if _readable(frame, text)]
+        own = read(parts.time, parts.event) - read(parts.entry, *known)
+    for name in predictors:
+        if name in own or _copies(frame, name, follow_up):
+            raise ValueError(
+                f"{name!r} is the outcome, or a copy of it, so it cannot be a group or a covariate: it is not known at "
+                "diagnosis, and would seem to explain survival whatever the truth. For an effect that changes with "
+                "time since diagnosis use tvc=, or the bands of PiecewiseExcessRS; for survivors' outlook use given=."
+            )
+
+
+def _readable(frame: pd.DataFrame, expression: Hashable | None) -> bool:
+    try:
+        return expression is not None and bool(used_columns(frame, expression))
+    except (SyntaxError, ValueError):
+        return False
+
+
+def _copies(frame: pd.DataFrame, name: Hashable, follow_up: FollowUp) -> bool:
+    """Whether a column of numbers is the event, or the time of death, in other units."""
+    if name not in frame.columns or len(frame) < 50 or frame[name].dtype.kind not in "biuf":
+        return False
+    chosen = thinned_rows(len(frame), 1000)
+    number, dead = frame[name].iloc[chosen].to_numpy(dtype=float, na_value=np.nan), follow_up.event[chosen] == 1
+
+    def alike(a: Array, b: Array) -> bool:
+        return len(a) >= 20 and np.ptp(a) > 0 and np.ptp(b) > 0 and abs(np.corrcoef(a, b)[0, 1]) > 0.9999
+
+    return alike(number, 1.0 * dead) or alike(number[dead], follow_up.exit[chosen][dead])

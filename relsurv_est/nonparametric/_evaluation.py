@@ -1,0 +1,178 @@
+"""A request evaluated over the groups and strata of a cohort: the ``Evaluator`` of every non-parametric estimator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core._checks import listed
+from ..core._influence import Shared, Units, column_batches, spread
+from ..core._query import Detail, Estimates
+from ..core._types import Array
+from ..core._warnings import SparseDataWarning, warn
+from ._layout import Layout
+from ._sample import Cell, Estimate, Sample
+from ._support import warn_of_longevity, warn_of_weak_support
+from ._unseen import Unseen, last_drop
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One cell's contribution to its group."""
+
+    cell: int
+    group: int
+    share: float
+    sample: Sample
+    estimates: list[Estimate]
+    followed: Array
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    layout: Layout
+    cells: list[Cell]
+    measures: list[str]
+    estimate: Callable[[Sample, str], Estimate]
+    #: How long after diagnosis each patient's rates matter.
+    reach: Array | float
+    #: Whether estimates past the follow-up are NaN. A printed life table shows its last interval however short.
+    blanking: bool = True
+
+    @property
+    def times(self) -> Array:
+        return self.cells[0].request.times
+
+    def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        layout = self.layout
+        shares, sample_of = layout.samples(self.cells, counts, rates)
+        value = np.zeros((layout.groups.size, len(self.measures), len(self.times)))
+        value[np.isnan(shares).any(axis=1)] = np.nan
+        parts = []
+        for cell in np.flatnonzero(shares > 0).tolist():
+            group, share, sample = cell // layout.width, shares.flat[cell], sample_of(cell)
+            if sample is None:
+                value[group] = np.nan
+                continue
+            estimates = [self.estimate(sample, measure) for measure in self.measures]
+            value[group] += share * np.array([estimate.value for estimate in estimates])
+            parts.append(_Part(cell, group, share, sample, estimates, sample.followed()))
+        going = self._blank_unknown(value if self.blanking else value.copy(), parts)
+
+        result = Estimates(value, np.full(value.shape, np.nan))
+        if Detail.SE in detail:
+            spreads = [self._spread(m, parts, counts) for m in range(len(self.measures))]
+            variance, result.cross = (np.stack(arrays, axis=1) for arrays in zip(*spreads, strict=True))
+            result.se = np.where(np.isnan(value), np.nan, np.sqrt(variance))
+            samples = [(part.group, part.share, part.sample) for part in parts]
+            result.unseen = Unseen.of(samples, self.measures, value)
+        if Detail.CHECKED in detail:
+            self._check(result, parts, going)
+        return result
+
+    def reached(self) -> Array:
+        return self.layout.cohort.people.reached(self.reach)
+
+    def _blank_unknown(self, value: Array, parts: list[_Part]) -> Array:
+        """Set to NaN what lies past the follow-up, and say at which times each group has anyone still followed.
+
+        Survival in a cell whose last patients died is 0 from then on. A whole group is taken to be known past its
+        follow-up only if none of it was censored.
+        """
+        going = np.zeros((len(value), len(self.times)), bool)
+        for part in parts:
+            going[part.group] |= part.followed
+        for part in parts:
+            if part.followed.all():
+                continue
+            ending = part.sample.ending
+            known = part.followed | (ending.extinct & (going[part.group] | (not ending.censored)))
+            value[part.group, :, ~known] = np.nan
+            if "expected_survival" in self.measures:
+                value[part.group, self.measures.index("expected_survival"), ~part.followed] = np.nan
+        return going
+
+    def _spread(self, m: int, parts: list[_Part], counts: Array | None) -> tuple[Array, Array]:
+        """The variance of measure m in each group, and its covariance with the first group's."""
+        layout, cohort, applied = self.layout, self.layout.cohort, self.layout.standardization
+        weighting = applied is not None and not layout.by_strata
+        # Relative survival under Brenner's weights keeps the variance that other software gives, where that is safe.
+        by_influence = (
+            cohort.robust
+            or any(part.estimates[m].variance is None for part in parts)
+            or (weighting and (cohort.late_entry or self.measures[m] != "relative_survival"))
+        )
+        variance, with_first = np.zeros((2, layout.groups.size, len(self.times)))
+        if not by_influence:
+            for part in parts:
+                variance[part.group] += part.share**2 * np.asarray(part.estimates[m].variance)
+            if applied is None or weighting or applied.mix.weights is not None:
+                return variance, with_first
+
+        units, copies = Units(cohort.clusters, counts), 1.0 if counts is None else counts
+        for times in column_batches(len(cohort), len(self.times)):
+            own = np.zeros((len(cohort), times.stop - times.start))
+            by_stratum = np.zeros((layout.groups.size * layout.width, own.shape[1]))
+            for part in parts:
+                estimate = part.estimates[m]
+                by_stratum[part.cell] = part.share * np.nan_to_num(estimate.value[times])
+                if by_influence:
+                    influence = estimate.influence(times)
+                    influence[~np.isfinite(influence)] = 0
+                    own[layout.rows[part.cell]] = influence if part.share == 1 else part.share * influence
+            shared: list[Shared] = []
+            if applied is not None and weighting:
+                own, shared = applied.weighting_influence(own, cohort.weight, copies)
+            elif applied is not None:
+                by_stratum = by_stratum.reshape(layout.groups.size, layout.width, -1)
+                own, shared = applied.share_influence(own, by_stratum, cohort.weight, copies)
+            found = spread(own, layout.groups.codes, layout.groups.size, units, shared)
+            variance[:, times] += found.variance
+            with_first[:, times] = found.with_first
+        return variance, with_first
+
+    def _check(self, result: Estimates, parts: list[_Part], going: Array) -> None:
+        """Add the numbers at risk, and warn of estimates that rest on too few."""
+        n_risk, dispersion = np.zeros((2, *result.value.shape))
+        supports = []
+        for part in parts:
+            support = part.sample.support()
+            n_risk[part.group] += support.n_risk
+            dispersion[part.group] += np.where(part.followed, part.share**2 / support.n_effective, 0.0)
+            if support.concentrated or support.empty:
+                supports.append((self.layout.name(part.cell), support, part.followed))
+        n_effective = np.divide(1, dispersion, out=np.full(dispersion.shape, np.nan), where=dispersion > 0)
+        result.extras = {"n_risk": n_risk.astype(int), "n_effective": np.where(n_risk > 0, n_effective, 0.0)}
+        warn_of_weak_support(self.times, supports)
+        if "relative_survival" in self.measures and not any(support.concentrated for _, support, _ in supports):
+            row = self.measures.index("relative_survival")
+            warn_of_longevity(self.times, result.value[:, row], result.se[:, row])
+        if self.layout.by_strata:
+            self._warn_of_ended_strata(parts, going, result)
+
+    def _warn_of_ended_strata(self, parts: list[_Part], going: Array, result: Estimates) -> None:
+        ended, emptied = [], []
+        for part in parts:
+            if not (lost := ~part.followed & going[part.group]).any():
+                continue
+            where, ending = (
+                f"{self.layout.name(part.cell)} before time {self.times[lost].min():.3g}",
+                part.sample.ending,
+            )
+            if not ending.extinct:
+                ended.append(where)
+            elif ending.censored and (part.share * last_drop(part.sample) > result.se[part.group, 0, lost] / 3).any():
+                emptied.append(where)
+        remedy = "Use standardize='weights', wider strata, or earlier times."
+        if ended:
+            warn(
+                "The standardised estimate is NaN where a stratum has run out of follow-up: "
+                f"{listed(ended, 4, quote=False, separator='; ')}. {remedy}",
+                SparseDataWarning,
+            )
+        if emptied:
+            warn(
+                f"The last patients followed died in {listed(emptied, 4, quote=False, separator='; ')}, so that "
+                f"stratum counts as 0, though some in it were censored and may be alive. {remedy}",
+                SparseDataWarning,
+            )
