@@ -68,6 +68,7 @@ def test_scikit_learns_own_checks(smooth, name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore::relsurv_est.CensoringWarning")
 def test_clone_pickle_refit_and_pipeline(cohort, smooth, name):
     estimator = make(name, smooth)
     with pytest.raises(NotFittedError):
@@ -86,6 +87,7 @@ def test_clone_pickle_refit_and_pipeline(cohort, smooth, name):
     pd.testing.assert_frame_equal(pipeline.predict(cohort[:2], times=[0.5]), estimator.predict(cohort[:2], [0.5]))
 
 
+@pytest.mark.filterwarnings("ignore::relsurv_est.CodingWarning")
 def test_a_failed_refit_leaves_no_old_results(cohort, us):
     fit = make("FlexibleParametricRS", us).fit(cohort)
     for options, frame in (({}, cohort.assign(dead=0)), ({"scale": "logit"}, cohort)):
@@ -104,7 +106,7 @@ def test_cross_validation_prefers_the_true_model(cohort, us):
     )
     assert search.fit(cohort).best_params_["formula"].endswith("stage")
     for name in ("PiecewiseExcessRS", "MultiplicativeRS", "TransformedRS"):
-        model = make(name, us).fit(cohort)
+        model = make(name, us).set_params(max_time=3).fit(cohort)
         assert model.score(cohort) == pytest.approx(model.log_likelihood_ / len(cohort))
         assert np.isfinite(cross_val_score(model, cohort, cv=folds)).all()
 

@@ -136,10 +136,13 @@ class SurvivalEstimator(Displayed):
         """Answer a query. Every table and plot passes through here, where a strategy puts in its intervals."""
         return query.table(level, ci)
 
-    def _about(self, standard: object = None, reference: Mortality | None = None) -> dict[str, str]:
+    def _about(
+        self, standard: object = None, reference: Mortality | None = None, given: float | None = None
+    ) -> dict[str, Any]:
         """The method, in words, for the note under a published table."""
-        about = {"method": type(self).__name__, "life table": repr(table_of(self._table))}
+        about: dict[str, Any] = {"method": type(self).__name__, "life table": repr(table_of(self._table))}
         about |= {} if standard is None else {"standard": repr(standard)}
+        about |= {"given": float(given)} if given else {}
         about |= {} if reference is None else {"reference table": repr(table_of(reference))}
         return about | ({} if self.period is None else {"period": " to ".join(map(str, self.period))})
 

@@ -91,9 +91,9 @@ class Query:
     comparison: str | None = None
     #: What ``times`` holds, and so the name of its column: "time" or, for centiles, "probability".
     axis: str = "time"
-    #: How the estimates were made, in words: "method", "life table", and any "standard" or "reference table".
+    #: How the estimates were made, in words: "method", "life table", and any "standard", "reference table" or "given".
     #: Results carry it in their ``attrs``, with the confidence "level".
-    about: Mapping[str, str] = field(default_factory=dict)
+    about: Mapping[str, str | float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         refuse_clash(self.groups, ("measure", self.axis, "estimate", "se", "lower", "upper"))

@@ -171,7 +171,7 @@ class NonParametricEstimator(GroupedEstimator):
         check_result_size(self._groups.size, len(measures), len(wanted))
         if self._breaks is None:
             self._warn_within_unit(wanted[wanted < self._last_time], "time")
-        about = self._about(self.standard, self._reference)
+        about = self._about(self.standard, self._reference, given)
         return Query(
             self._groups.labels, measures, np.atleast_1d(times), self._curve_at(measures, given, wanted), about=about
         )

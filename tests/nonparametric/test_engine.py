@@ -92,12 +92,10 @@ def test_reference_adjustment_is_its_definition(case):
         crude.summary(TIMES, "crude_other").estimate[within], truth.crude_other[within], rtol=1e-7, atol=1e-12
     )
     # Areas are by the trapezium rule on a grid of 1/128 year, whose error is at most (7/128)²/12 of the curve.
-    assert_allclose(
-        crude.summary(TIMES, "years_lost_other").estimate[within],
-        truth.years_lost_other[within],
-        rtol=2.5e-4,
-        atol=4e-5,
-    )
+    # Where a rate jumps within a step it errs by 7/128²/8 of survival, which these tables can drive far above 1.
+    error = np.abs(crude.summary(TIMES, "years_lost_other").estimate - truth.years_lost_other)
+    allowed = 2.5e-4 * truth.years_lost_other + 4e-5 + 7 * 7 / 128**2 / 8 * np.maximum(truth.years_alive - TIMES, 0)
+    assert (error <= allowed)[within].all()
     assert_allclose(
         rs.StandardizedRS(LATE, table, **options).fit(patients).summary(TIMES).estimate,
         ended(truth.relative_survival, patients),

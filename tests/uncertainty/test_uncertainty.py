@@ -87,7 +87,7 @@ def test_the_fast_path_is_a_plain_refit(cohort, smooth, name, formula, options, 
     )
     assert np.abs(fast.estimate - plain.estimate).max() > 1e-3
     assert_allclose(fast.resampled, plain.estimate, rtol=2e-6)
-    assert_allclose(fast.se, plain.se, rtol=1e-4)
+    assert_allclose(fast.se, plain.se, rtol=1e-4, atol=1e-9)  # A variance of 0 is left with rounding error.
 
 
 def test_a_reference_table_stays_fixed_even_if_it_is_the_estimators_own(cohort, smooth):
@@ -162,6 +162,7 @@ def raw(counts):
     "model",
     [rs.FlexibleParametricRS(TERMS, None, df=2, weights="age"), rs.PiecewiseExcessRS(TERMS, None, intervals=[0, 1, 6])],
 )
+@pytest.mark.filterwarnings("ignore:The life table stops")
 def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, monkeypatch):
     fit, lifetime = rs.PopMortDelta(model.set_params(rate_table=raw)).fit(cohort), "loss_in_life_expectancy"
 
@@ -182,6 +183,7 @@ def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, m
 
 
 @pytest.mark.parametrize("source", ["smooth", "raw"])
+@pytest.mark.filterwarnings("ignore:The life table stops")
 def test_the_delta_method_agrees_with_redrawing(cohort, request, source):
     table = request.getfixturevalue(source)
     model, question = (
