@@ -181,7 +181,11 @@ class _Rewriter(ast.NodeTransformer):
             function.value = self._number(function.value, strict=name != "isin")
         else:
             function.value = self.visit(function.value)
-        node.args = [self._number(arg) if of_numbers else self.visit(arg) for arg in node.args]
+        match node.args:
+            case [ast.Name(passed)] if passed in FUNCTIONS and name in ("astype", "apply", "map", "transform", "pipe"):
+                node.args = [_look_up("__functions", passed)]
+            case _:
+                node.args = [self._number(arg) if of_numbers else self.visit(arg) for arg in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return _read("mapped", node) if name == "map" else node
 

@@ -10,7 +10,7 @@ from ..core._checks import listed, suggestion
 from ..core._types import Array
 from ..core._warnings import held_warnings
 from ._expressions import FUNCTIONS, Expression, compiled
-from ._kinds import from_other_library, plain, widened
+from ._kinds import Contrast, from_other_library, plain, widened
 from ._labels import Labels, gaps_in, match_levels
 from ._syntax import brief, equivalent
 
@@ -64,8 +64,12 @@ def named(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
 
 def headers(frame: pd.DataFrame, expression: Expression) -> dict[str, Hashable]:
     """The header in the frame of each name that is meant as a column, be it there or not."""
-    names = [name for name in expression.names if name in frame.columns or name not in FUNCTIONS]
-    return {name: loose_name(frame, name) for name in names}
+    # The Sum of C(x, Sum) is not a column 'sum' in another case.
+    found = {
+        name: name if isinstance(FUNCTIONS.get(name), Contrast) else loose_name(frame, name)
+        for name in expression.names
+    }
+    return {name: header for name, header in found.items() if header in frame.columns or name not in FUNCTIONS}
 
 
 def operands(frame: pd.DataFrame, expression: Expression, role: str) -> dict[str, pd.Series]:

@@ -41,6 +41,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..columns._label_state import label_from_state, label_to_state
+from ..columns._syntax import syntax_tree
 from ._bases import KINDS, Basis
 from ._factors import Factor
 from ._levels import Levels
@@ -87,8 +88,9 @@ def factor_to_state(factor: Factor) -> dict[str, Any]:
 
 def factor_from_state(state: Mapping[str, Any]) -> Factor:
     """Nothing is run here, and the expression is not checked for safety."""
+    syntax_tree(expression := checked(state["expression"], str))
     source = Source(
-        checked(state["expression"], str),
+        expression,
         tuple(Shift(*map(float, shift)) for shift in _finite(state["shifts"])),
         tuple((checked(name, str), _labels(order)) for name, order in checked(state["orders"], list)),
         checked(state["reads_other_rows"], bool),
