@@ -5,6 +5,7 @@ are neither. All else is categories. They keep an order that someone chose (a pa
 ordered Arrow dictionary, ``C(x, levels=)``) and are otherwise sorted. Those that do not occur are no levels.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -24,20 +25,19 @@ def from_other_library(table: Any) -> Any:
     try:
         frame = table.to_pandas()
     except ImportError:  # Polars converts through pyarrow, which is optional.
-        frame = pd.DataFrame({name: _polars_column(table[name]) for name in table.columns})
-    if isinstance(frame, pd.DataFrame):
-        origin = getattr(getattr(table, "schema", None), "pandas_metadata", None) or {"columns": []}
-        chosen = {entry["name"] for entry in origin["columns"] if entry["pandas_type"] == "categorical"}
-        for position, (name, dtype) in enumerate(frame.dtypes.items()):
-            if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered and name not in chosen:
-                frame.isetitem(position, frame.iloc[:, position].cat.reorder_categories(dtype.categories.sort_values()))
+        frame = pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+    if not isinstance(frame, pd.DataFrame):
+        return frame
+    schema = getattr(table, "schema", None)
+    for name, kind in schema.items() if isinstance(schema, Mapping) else ():
+        if type(kind).__name__ == "Enum":  # Not every version of Polars passes its order on.
+            frame[name] = pd.Categorical(frame[name], kind.categories.to_list(), ordered=True)
+    origin = getattr(schema, "pandas_metadata", None) or {"columns": []}
+    chosen = {entry["name"] for entry in origin["columns"] if entry["pandas_type"] == "categorical"}
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered and name not in chosen:
+            frame.isetitem(position, frame.iloc[:, position].cat.reorder_categories(dtype.categories.sort_values()))
     return frame
-
-
-def _polars_column(values: Any) -> Any:
-    if type(values.dtype).__name__ == "Enum":
-        return pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
-    return values.to_numpy()
 
 
 def plain(values: pd.Series) -> pd.Series:
