@@ -46,10 +46,11 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """A file's table, and the text above it."""
+    """A file's table, the text above it, and the sheet that it is on."""
 
     frame: pd.DataFrame
     title: str = ""
+    sheet: str | None = None
 
 
 def usual(counts: Iterable[int]) -> int:
@@ -151,7 +152,7 @@ def tabulate(rows: list[Row], position: int, file: str) -> Table:
     header, body = rows[position], rows[position + 1 :]
     names, width = header.texts, len(header.cells)
     body = [row for row in body if str(row.cells[0]).strip() != names[0] or row.texts != names]
-    if notes := _footnotes(body, len(names)):
+    if notes := footnotes(body, len(names)):
         del body[-len(notes) :]
     if not body:
         raise ValueError(f"There are no rows under the column names in {header}. Export the file again.")
@@ -166,7 +167,7 @@ def tabulate(rows: list[Row], position: int, file: str) -> Table:
                 "If the header or the separator is mistaken, pass header= or separator=."
             )
     if notes:
-        warn(f"{file} ends in notes, which are left out: {listed(notes, 3, quote=False, separator='; ')}.", FileWarning)
+        warn_of_notes(notes, file)
     cells = np.empty((len(body), size), dtype=object)
     cells[:] = [row.cells for row in body]
     named = [*names, *[""] * (size - len(names))]
@@ -178,7 +179,11 @@ def tabulate(rows: list[Row], position: int, file: str) -> Table:
     return Table(pd.DataFrame(columns, copy=False), title_of(rows[:position]))
 
 
-def _footnotes(body: list[Row], width: int) -> list[Row]:
+def warn_of_notes(notes: list[Row], file: str) -> None:
+    warn(f"{file} ends in notes, which are left out: {listed(notes, 3, quote=False, separator='; ')}.", FileWarning)
+
+
+def footnotes(body: list[Row], width: int) -> list[Row]:
     """The last rows, if they are prose: a lone cell, or too few cells after an empty line."""
     start = len(body)
     for position in range(len(body) - 1, 0, -1):

@@ -12,9 +12,10 @@ from ..columns._bands import bands
 from ..columns._numbers import numbers
 from ..core._checks import listed, refuse_rows
 from ..core._warnings import FileWarning, warn
+from ._errors import naming
 from ._grid import Table
-from ._read import load
-from ._source import FilePath, naming
+from ._read import Opened
+from ._source import FilePath
 
 _KEYS = ["sex", "year", "age"]
 _BY_SEX = ["year", "age", "female", "male", "total"]
@@ -69,7 +70,7 @@ def hmd_files(paths: Sequence[FilePath]) -> list[HmdFile]:
     files = []
     for path in paths:
         with naming(path):
-            files.append(hmd_file(load(path), Path(path).name))
+            files.append(hmd_file(Opened.of(path).table(), Path(path).name))
     return files
 
 

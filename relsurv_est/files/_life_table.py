@@ -1,8 +1,7 @@
-"""Working out what each column of a life table holds."""
+"""Working out what each column of a plain life table holds: one with a single row of column names."""
 
 import re
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,44 +12,20 @@ from ..columns._dates import FIRST_YEAR, LAST_YEAR
 from ..columns._frame import column, loose_name
 from ..columns._labels import Labels, means_sex, merge_spellings
 from ..columns._numbers import numbers
-from ..core._checks import as_list, check_number, listed, shown, suggestion
+from ..core._checks import as_list, check_number, listed, shown
 from ..core._types import Array
 from ..core._warnings import FileWarning, warn
 from ._grid import Table
-from ._hmd import HmdFile, hmd_file, is_hmd
 from ._names import NAMES, QUANTITIES, SEX, STRATA, find, plain, role_of
-from ._read import FILE_OPTIONS, load
-from ._source import FilePath
 from ._wide import is_wide, lengthened
 
 _COUNTS = ("deaths", "person_years")
-_TABLE_OPTIONS = (*NAMES, "by", "per", "cells")
+TABLE_OPTIONS = (*NAMES, "by", "per", "cells", "where")
 _UNIT = re.compile(r"per[ _]?1(?:0*[,. ]?000|00)")
 
 
-def read_life_table(path: FilePath, options: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]] | HmdFile:
-    """A file's rows and the arguments of ``RateTable.from_frame`` for them, unless it is an HMD file."""
-    for option in options:
-        if option not in (known := (*_TABLE_OPTIONS, *FILE_OPTIONS)):
-            raise ValueError(
-                f"There is no option {option!r}.{suggestion(option, known)} Choose from {listed(known, 20)}."
-            )
-    table = load(path, **{option: options.get(option) for option in FILE_OPTIONS})
-    # year=None is a choice, and by=None is from_frame's way to say that there are no strata.
-    given = {
-        option: value
-        for option, value in options.items()
-        if option in _TABLE_OPTIONS and (value is not None or option in ("year", "by"))
-    }
-    name = Path(path).name
-    if is_hmd(table) and not given:
-        return hmd_file(table, name)
-    if is_hmd(table) and given.keys().isdisjoint((*QUANTITIES, "cells")):
-        raise ValueError(f"An HMD file names its own columns and units. Leave out {listed(given)}.")
-    return _recognised(Table(table.frame, f"{table.title} {name}"), given)
-
-
-def _recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+def recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A plain table's rows, and the arguments of ``RateTable.from_frame`` for them."""
     frame = table.frame
     if frame.empty:
         raise ValueError("The table has no rows. Export it again.")

@@ -19,6 +19,7 @@ _USUAL = {
 }
 NAMES = {role: names.split() for role, names in _USUAL.items()}
 QUANTITIES = ("rate", "survival", "death_probability")
+MEASURES = (*QUANTITIES, "deaths", "person_years")
 SEX = ("sex", "gender")
 STRATA = (*SEX, "race", "ethnicity", "region", "area", "country", "state", "county", "dep", "deprivation")
 

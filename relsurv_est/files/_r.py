@@ -1,5 +1,6 @@
 """R's data frames and ``ratetable`` objects. Files are parsed as data; no R code in them is run."""
 
+import datetime
 import re
 import warnings
 from collections.abc import Mapping
@@ -13,8 +14,8 @@ from ..columns._dates import dates
 from ..core._checks import listed
 from ..core._types import DAYS_PER_YEAR, Array
 from ..core._warnings import FileWarning, warn
-from ._binary import choose
-from ._source import Source, parsing, require
+from ._errors import choose, parsing, require
+from ._source import Source
 
 _DAYS_1960_TO_1970 = 3653
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
@@ -31,7 +32,8 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> pd.DataFra
     rdata = require("rdata", "r")
     constructors = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        **dict.fromkeys(["Date", "rtabledate", "dates"], lambda days, _: _dates(days, 0)),
+        **dict.fromkeys(["Date", "rtabledate"], lambda days, _: _dates(days, 0)),
+        "dates": _chron_dates,
         "date": lambda days, _: _dates(days, _DAYS_1960_TO_1970),
         "POSIXct": _times,
         "difftime": lambda x, a: pd.to_timedelta(_floats(x) * _SECONDS[str(a["units"][0])], unit="s"),
@@ -98,6 +100,15 @@ def _dates(days: Any, days_to_1970: int) -> pd.DatetimeIndex:
     return _from_seconds((np.floor(_floats(days)) - days_to_1970) * 86_400)
 
 
+def _chron_dates(days: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """Dates of the package chron, which count from an origin of their own: a month, a day and a year."""
+    origin = attributes.get("origin", [1, 1, 1970])
+    if isinstance(origin, dict):
+        origin = [origin[part] for part in ("month", "day", "year")]
+    month, day, year = (int(part) for part in np.ravel(origin))
+    return _dates(days, (datetime.date(1970, 1, 1) - datetime.date(year, month, day)).days)
+
+
 def _from_seconds(seconds: Array) -> pd.DatetimeIndex:
     known = np.isfinite(seconds)
     times = np.where(known, seconds, 0).astype(np.int64).astype("datetime64[s]")
@@ -124,7 +135,29 @@ def _long_integers(bits: Any, _: Mapping[str, Any]) -> Any:
 def _frame(columns: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
     if len(columns) != len(attributes["names"]):
         raise ValueError("two columns share a name")
-    return pd.DataFrame({str(name): _column(values) for name, values in columns.items()})
+    labels = attributes.get("row.names", [])
+    # R writes the row names 1 to n as NA and -n.
+    rows = abs(int(labels[1])) if len(labels) == 2 and np.ma.is_masked(labels[0]) else len(labels)
+    parts = [part for name, values in columns.items() for part in _flattened(str(name), values, rows)]
+    if len(dict(parts)) != len(parts):
+        raise ValueError("two columns share a name")
+    return pd.DataFrame(dict(parts))
+
+
+def _flattened(name: str, values: Any, rows: int) -> list[tuple[str, Any]]:
+    """A column or, of a matrix or a frame within the frame, each column under the name that R prints."""
+    if isinstance(values, pd.DataFrame):
+        return [(f"{name}.{inner}", column) for inner, column in values.items()]
+    if isinstance(values, np.ndarray) and values.ndim == 1 and len(values) > rows > 0:
+        values = values.reshape((rows, -1), order="F")  # A matrix of text comes without its shape.
+    if getattr(values, "ndim", 1) != 2:
+        return [(name, _column(values))]
+    matrix = values if isinstance(values, np.ndarray) else np.asarray(values)
+    if matrix.shape[1] == 1:
+        return [(name, _column(matrix[:, 0]))]
+    labels = values.coords.get(values.dims[1]) if hasattr(values, "coords") else None
+    inner = range(1, matrix.shape[1] + 1) if labels is None else labels.values
+    return [(f"{name}.{label}", _column(column)) for label, column in zip(inner, matrix.T, strict=True)]
 
 
 def _column(values: Any) -> Any:

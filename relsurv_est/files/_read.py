@@ -1,18 +1,21 @@
 """One reader for every format."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ..core._checks import as_list, check_choice, check_count, listed
-from ._binary import read_excel, read_parquet, read_sas, read_stata
+from ._binary import read_parquet, read_sas, read_spss, read_stata
+from ._errors import naming
 from ._grid import Table, warn_of_total
 from ._r import read_r
-from ._source import FilePath, Source, naming
+from ._source import FilePath, Source
 from ._text import read_text
 from ._values import MISSING, Spelling
+from ._workbook import read_workbook
 
 _SIGNATURES = {
     b"PK\x03\x04": "Excel",
@@ -20,12 +23,17 @@ _SIGNATURES = {
     b"PAR1\x15": "Parquet",
     b"<stata_dta>": "Stata",
     b"HEADER RECORD*": "SAS",
+    b"$FL2@(#)": "SPSS",
+    b"$FL3@(#)": "SPSS",
     b"RDX2\n": "R",
     b"RDX3\n": "R",
 }
 # Not .xls, which is often a text file under that name.
 _SUFFIXES = {
     ".xlsx": "Excel",
+    ".ods": "Excel",
+    ".sav": "SPSS",
+    ".zsav": "SPSS",
     ".parquet": "Parquet",
     ".dta": "Stata",
     ".sas7bdat": "SAS",
@@ -37,7 +45,8 @@ _OPTIONS = {
     "Excel": ("sheet", "decimal", "header", "text", "na_values"),
     "Parquet": (),
     "Stata": (),
-    "SAS": ("encoding",),
+    "SAS": ("name", "encoding"),
+    "SPSS": ("encoding",),
     "R": ("name", "encoding"),
 }
 FILE_OPTIONS = tuple(dict.fromkeys(option for options in _OPTIONS.values() for option in options))
@@ -57,7 +66,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a cohort, or any other table, from a file.
 
-    The formats are CSV and other delimited text (also compressed), Excel, Parquet, Stata, SAS and R. In text
+    The formats are CSV and other delimited text, Excel and OpenDocument workbooks, Parquet, Stata, SAS, SPSS and R,
+    also compressed or in a zip archive. In text
     and Excel, titles and empty rows are skipped and spaces trimmed, and a column becomes numeric only if all
     its values are numbers. Dates written as text stay text, which the estimators read, and so do identifiers
     such as ``007``. A row that does not fit is an error. Nothing in the file is evaluated.
@@ -82,7 +92,8 @@ def read_table(
         What marks a missing value besides an empty cell, in place of ``NA``, ``N/A``, ``n/a``, ``#N/A``,
         ``NaN``, ``nan``, ``NULL``, ``.`` and ``..``.
     sheet, name : str, optional
-        The sheet of a workbook, or the object in an R file, if there is more than one.
+        The sheet of a workbook, or the table in a zip archive, an R file or a SAS transport file, if there is more
+        than one.
 
     Returns
     -------
@@ -93,41 +104,59 @@ def read_table(
     ValueError
         If the file is damaged or ambiguous.
     ImportError
-        If the format needs an extra that is not installed: ``excel``, ``parquet``, ``r`` or ``sas``.
+        If the format needs an extra that is not installed: ``parquet``, ``r``, ``sas`` or ``spss``.
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header}
     with naming(path):
-        frame = load(path, **options, text=text, na_values=na_values, sheet=sheet, name=name).frame
+        frame = Opened.of(path, **options, text=text, na_values=na_values, sheet=sheet, name=name).table().frame
     if frame.size:
         warn_of_total(frame, Path(path).name)
     return frame
 
 
-def load(path: FilePath, **options: Any) -> Table:
-    """The table in a file and its title, given any of the options of `read_table`."""
-    source = Source.of(path)
-    kind = next(
-        (kind for start, kind in _SIGNATURES.items() if source.data.startswith(start)),
-        _SUFFIXES.get(source.suffix, "text"),
-    )
-    given = {option: value for option, value in options.items() if value is not None}
-    if idle := [f"{option}=" for option in given if option not in _OPTIONS[kind]]:
-        raise ValueError(f"{listed(idle, quote=False)} does not apply to {kind} files. Leave it out.")
-    if "decimal" in given:
-        check_choice("decimal", given["decimal"], (".", ","))
-    header = check_count("header", given["header"], 1, 100_000) if "header" in given else None
-    missing = [str(value) for value in as_list(given.get("na_values", MISSING))]
-    spelling = Spelling(given.get("decimal"), as_list(given.get("text")), missing)
-    match kind:
-        case "text":
-            return read_text(source, spelling, given.get("encoding"), given.get("separator"), header)
-        case "Excel":
-            return read_excel(source, spelling, given.get("sheet"), header)
-        case "Parquet":
-            return Table(read_parquet(source))
-        case "Stata":
-            return Table(read_stata(source))
-        case "SAS":
-            return Table(read_sas(source, given.get("encoding")))
-        case _:
-            return Table(read_r(source, given.get("name"), given.get("encoding")))
+@dataclass(frozen=True)
+class Opened:
+    """A file whose format is known, and the options of `read_table` that apply to it."""
+
+    source: Source
+    kind: str
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, path: FilePath, **options: Any) -> "Opened":
+        source = Source.of(path, options.get("name"))
+        kind = next(
+            (kind for start, kind in _SIGNATURES.items() if source.data.startswith(start)),
+            _SUFFIXES.get(source.suffix, "text"),
+        )
+        given = {option: value for option, value in options.items() if value is not None}
+        if source.member is not None:
+            given.pop("name", None)
+        if idle := [f"{option}=" for option in given if option not in _OPTIONS[kind]]:
+            raise ValueError(f"{listed(idle, quote=False)} does not apply to {kind} files. Leave it out.")
+        if "decimal" in given:
+            check_choice("decimal", given["decimal"], (".", ","))
+        if "header" in given:
+            check_count("header", given["header"], 1, 100_000)
+        return cls(source, kind, given)
+
+    def table(self) -> Table:
+        """The file's one table, with one row of column names."""
+        source, option = self.source, self.options.get
+        missing = [str(value) for value in as_list(option("na_values", MISSING))]
+        spelling = Spelling(option("decimal"), as_list(option("text")), missing)
+        match self.kind:
+            case "text":
+                return read_text(source, spelling, option("encoding"), option("separator"), option("header"))
+            case "Excel":
+                return read_workbook(source, spelling, option("sheet"), option("header"))
+            case "Parquet":
+                return Table(read_parquet(source))
+            case "Stata":
+                return Table(read_stata(source))
+            case "SAS":
+                return Table(read_sas(source, option("name"), option("encoding")))
+            case "SPSS":
+                return Table(read_spss(source, option("encoding")))
+            case _:
+                return Table(read_r(source, option("name"), option("encoding")))

@@ -1,10 +1,11 @@
 """The fast way through a regular text file: pandas' C parser, kept from what it would get wrong.
 
-Left alone it pads short rows, reads 007 as 7, rounds long identifiers and takes the point in 1.234 for a
-decimal point. The bytes at the edges of the fields show where that could happen, and those columns stay text.
+Left alone it pads short rows, reads 007 as 7, rounds long identifiers and the last digits of floats, and takes the
+point in 1.234 for a decimal point. One pass over the bytes shows where that could happen.
 """
 
 import io
+import re
 from collections.abc import Collection, Hashable
 from functools import partial
 from typing import Any
@@ -13,52 +14,36 @@ import numpy as np
 import pandas as pd
 
 from ..core._types import Array
+from ._scan import DECIMAL_POINT, LONG, MAYBE_GROUPED, PADDED, exact_floats, survey
 from ._values import Spelling, is_number
 
-_NEWLINE, _QUOTE, _SPACE, _POINT, _ZERO, _NINE = b'\n" .09'
 _SAMPLE = 20_000
-# From 3.1, pandas always reads the nearest float, and deprecates the option.
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read_regular(body: bytes, separator: str, names: list[str], spelling: Spelling) -> pd.DataFrame | None:
-    """The rows in ``body``, or None unless each is one line with a field for each name."""
+    """The rows in ``body``, or None unless each is empty or is one line with a field for each name."""
     data = np.frombuffer(body, np.uint8)
-    ends = _field_ends(data, ord(separator), len(names))
-    if ends is None:
+    seen, empty = np.zeros(len(names), np.int64), np.zeros(len(data), bool)
+    if (rows := survey(data, ord(separator), seen, empty)) <= 0:
         return None
-    text, maybe_grouped = set(spelling.text), {}
-    starts = np.append(0, ends[:-1, -1] + 1)
-    for name, end in zip(names, map(np.ascontiguousarray, ends.T), strict=True):
-        start, starts = starts + (data[starts] == _QUOTE), end + 1
-        stop = end - (data[end - 1] == _QUOTE)
-        first, second = data[start], data.take(start + 1, mode="clip")
-        padded = (first == _ZERO) & (second >= _ZERO) & (second <= _NINE)
-        spaced = (np.minimum(first, data[stop - 1]) <= _SPACE) & (stop > start)
-        if padded.any() or spaced.any():
-            text.add(name)
-        maybe_grouped[name] = (stop - start > 4) & (data.take(stop - 4, mode="clip") == _POINT)
+    if empty.any():
+        body = data[~empty].tobytes()
+    flags = dict(zip(names, seen.tolist(), strict=True))
+    text = {*spelling.text, *(name for name in names if flags[name] & PADDED)}
     try:
         frame = _parse(body, separator, names, text, spelling)
-        if doubtful := {n for n, v in frame.items() if _doubtful(v, maybe_grouped[n], spelling.decimal)}:
+        if doubtful := {name for name in names if _doubtful(frame[name], flags[name], spelling.decimal)}:
             frame = _parse(body, separator, names, text | doubtful, spelling)
     except (ValueError, OverflowError):
         return None
-    if frame.shape != ends.shape or _has_other_rows(frame):
+    if frame.shape != (rows, len(names)) or _repeats_header(frame):
         return None
+    if long := [name for name in names if flags[name] & LONG and frame[name].dtype.kind == "f"]:
+        for name, values in zip(long, _exact(body, separator, frame, long), strict=True):
+            frame[name] = values
+    if empty.any():
+        frame = frame.drop(columns=[n for n in names if re.fullmatch(r"unnamed_\d+", n) and frame[n].isna().all()])
     return frame
-
-
-def _field_ends(data: Array, separator: int, width: int) -> Array | None:
-    """Where each field ends, of shape (rows, width), if the file is that regular."""
-    newline = data == _NEWLINE
-    ends, rows = np.flatnonzero(newline | (data == separator)), np.count_nonzero(newline)
-    if len(ends) != rows * width or (data == _QUOTE).any():
-        ends = ends[~np.logical_xor.accumulate(data == _QUOTE)[ends]]
-    if rows == 0 or len(ends) != rows * width or not newline[ends[width - 1 :: width]].all():
-        return None
-    return ends.reshape(rows, width)
 
 
 def _parse(body: bytes, separator: str, names: list[str], text: Collection[object], spelling: Spelling) -> pd.DataFrame:
@@ -70,7 +55,6 @@ def _parse(body: bytes, separator: str, names: list[str], text: Collection[objec
         na_values=["", *spelling.na_values],
         skipinitialspace=True,
         low_memory=False,
-        **_EXACT,
     )
     dtypes: dict[Hashable, Any] = {place: object for place, name in enumerate(names) if name in text}
     frame = read(io.BytesIO(body), dtype=dtypes, nrows=_SAMPLE)
@@ -85,21 +69,27 @@ def _parse(body: bytes, separator: str, names: list[str], text: Collection[objec
     return frame
 
 
-def _doubtful(values: pd.Series, maybe_grouped: Array, decimal: str | None) -> bool:
+def _doubtful(values: pd.Series, flags: int, decimal: str | None) -> bool:
     """Whether a column that pandas read as numbers may be something else."""
     if values.dtype.kind not in "iuf":
         return values.dtype == object and type(values.iloc[0]) is int
-    size = np.abs(values.to_numpy(float))
-    if (size >= 1e15).any() or (decimal == "," and values.dtype.kind == "f"):
+    if (flags & LONG and (np.abs(values.to_numpy(float)) >= 1e15).any()) or (
+        decimal == "," and values.dtype.kind == "f"
+    ):
         return True
-    if decimal == "." or len(size) != len(maybe_grouped) or not maybe_grouped.any():
-        return False
-    return not ((size % 1 > 0) & (~maybe_grouped | (size < 1) | (size >= 1000))).any()
+    return decimal != "." and flags & (MAYBE_GROUPED | DECIMAL_POINT) == MAYBE_GROUPED
 
 
-def _has_other_rows(frame: pd.DataFrame) -> bool:
-    """Whether any row may be empty, a footnote or the header again."""
-    if any(values.dtype.kind in "biu" for _, values in frame.items()):
-        return False
-    rest = frame.iloc[:, 1:]
-    return bool(rest.isna().all(axis=1).any() or (rest.iloc[:, -1] == rest.columns[-1]).any())
+def _repeats_header(frame: pd.DataFrame) -> bool:
+    return all(values.dtype.kind == "O" for _, values in frame.items()) and frame.columns[-1] in set(frame.iloc[:, -1])
+
+
+def _exact(body: bytes, separator: str, frame: pd.DataFrame, names: list[str]) -> Array:
+    """These columns' floats to their last digit."""
+    slots = np.array([names.index(name) if name in names else -1 for name in frame.columns])
+    values = np.array([frame[name].to_numpy() for name in names])
+    places = np.empty(values.shape, np.int64)
+    exact_floats(np.frombuffer(body, np.uint8), ord(separator), slots, values, places)
+    field = re.compile(rb'[^\n"%b]+' % re.escape(separator.encode()))
+    values[places >= 0] = [float(next(field.finditer(body, place))[0]) for place in places[places >= 0].tolist()]
+    return values

@@ -1,23 +1,16 @@
 """From a path to bytes, and from bytes to text."""
 
-import bz2
 import codecs
-import gzip
-import importlib
-import lzma
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
 
 from ..core._warnings import FileWarning, warn
+from ._archive import unfolded
 
 FilePath = str | PathLike[str]
 
-_COMPRESSIONS = {rb"\x1f\x8b": gzip.decompress, rb"BZh\d1AY": bz2.decompress, rb"\xfd7zXZ": lzma.decompress}
 # The mark of UTF-32-LE starts with that of UTF-16-LE, so it comes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,40 +27,41 @@ class Source:
 
     path: Path
     data: bytes
+    #: The file that was taken from a zip archive.
+    member: str | None = None
 
     @classmethod
-    def of(cls, path: FilePath) -> "Source":
+    def of(cls, path: FilePath, member: str | None = None) -> "Source":
         if not isinstance(path, str | PathLike):
             raise ValueError(
                 f"Give the path of a file, not a {type(path).__name__}. A life table that is already a "
                 "DataFrame goes to RateTable.from_frame."
             )
         file = Path(path).expanduser()
-        data = file.read_bytes()
-        for start, decompress in _COMPRESSIONS.items():
-            if re.match(start, data):
-                with parsing("a compressed file"):
-                    data = decompress(data)
-                break
+        data, member = unfolded(file.read_bytes(), member)
         if not data:
             raise ValueError("The file is empty. Export or download it again.")
-        return cls(file, data)
+        return cls(file, data, member)
+
+    @property
+    def name(self) -> str:
+        return self.member or self.path.name
 
     @property
     def suffix(self) -> str:
         """The extension, in lower case, under that of any compression."""
-        return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.path.name.lower())).suffix
+        return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
 
     def utf8(self, encoding: str | None) -> bytes:
         """The text as UTF-8, with no byte-order mark and every line ended by a line feed."""
         data = self.data
         marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         if marked or encoding or not data.isascii() or b"\0" in data:
-            data = _decoded(data, marked or encoding, self.path.name).replace("\ufeff", "").encode()
+            data = _decoded(data, marked or encoding, self.name).replace("\ufeff", "").encode()
         if b"\0" in data:
             raise ValueError(
                 "The file is damaged, or is not text. The formats are CSV and other text, Excel, Parquet, "
-                "Stata (.dta), SAS (.sas7bdat, .xpt) and R (.rda, .rds); export it as one of them."
+                "Stata (.dta), SAS (.sas7bdat, .xpt), SPSS (.sav) and R (.rda, .rds); export it as one of them."
             )
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -107,36 +101,3 @@ def _decoded(data: bytes, encoding: str | None, name: str) -> str:
         FileWarning,
     )
     return text
-
-
-@contextmanager
-def naming(path: FilePath) -> Iterator[None]:
-    """Put the file's name before the message of any ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        if not isinstance(path, str | PathLike):
-            raise
-        raise ValueError(f"{Path(path).name}: {error}") from error.__cause__
-
-
-@contextmanager
-def parsing(kind: str) -> Iterator[None]:
-    """Turn whatever another library raises on a damaged file into one clear error."""
-    try:
-        yield
-    except ImportError:
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"The file cannot be read as {kind} ({type(error).__name__}: {str(error).strip()[:300]}). It may "
-            "be damaged, cut short or of another format: export or download it again."
-        ) from error
-
-
-def require(module: str, extra: str) -> ModuleType:
-    """Import an optional reader, or say which extra installs it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(f"This format needs {module}. Install it with: pip install 'relsurv_est[{extra}]'") from error

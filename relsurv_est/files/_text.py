@@ -7,39 +7,108 @@ from collections.abc import Iterator
 from itertools import islice
 
 from ..core._checks import check_choice
-from ._grid import HEAD, Row, Table, column_names, find_header, is_value, tabulate, title_of, usual
+from ._grid import (
+    HEAD,
+    Row,
+    Table,
+    column_names,
+    find_header,
+    footnotes,
+    is_value,
+    tabulate,
+    title_of,
+    usual,
+    warn_of_notes,
+)
 from ._regular import read_regular
 from ._source import Source
 from ._values import Spelling, typed
 
 # In order of trust: a comma or a space is often part of a value, and a tab hardly ever.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+SEPARATORS = ("\t", ";", "|", ",", " ")
+_TAIL = 100_000
 
 
 def read_text(
     source: Source, spelling: Spelling, encoding: str | None, separator: str | None, header: int | None
 ) -> Table:
     """The table in a text file."""
-    data = source.utf8(encoding)
-    if declared := re.match(rb'"?sep=([\t;|,])"?[\t;|,]*(?=\n)', data):  # Excel's own first line.
-        data, separator = data[declared.end() :], separator or declared[1].decode()
+    data, separator = prepared(source, encoding, separator)
     if separator is None:
         separator = _find_separator(data, header)
-    check_choice("separator", separator, _SEPARATORS)
     head = list(islice(_rows(data, separator), HEAD + (header or 0)))
     position = find_header(head, header)
     names, frame = head[position], None
     if separator != " " and len(names.texts) == len(names.cells) > 1:
         below = head[position + 1 : position + 2]
         start = _line_start(data, below[0].line) if below else len(data)
-        frame = read_regular(data[start:], separator, column_names(names, len(names.cells)), spelling)
+        stop, notes = _notes_at_end(data, start, separator, len(names.cells))
+        frame = read_regular(data[start:stop], separator, column_names(names, len(names.cells)), spelling)
+        if frame is not None and notes:
+            warn_of_notes(notes, source.name)
     if frame is None:
         rows = list(_rows(data, separator))
         if _has_row_names(data, rows[position:]):
             rows[position] = Row(names.line, ["", *names.cells])
-        frame = tabulate(rows, position, source.path.name).frame
+        frame = tabulate(rows, position, source.name).frame
     frame = typed(frame, spelling, comma_separated=separator == ",")
     return Table(frame, title_of(head[:position]))
+
+
+def prepared(source: Source, encoding: str | None, separator: str | None) -> tuple[bytes, str | None]:
+    """A file's text as UTF-8, and its separator if that was given or is declared."""
+    data = source.utf8(encoding)
+    if separator is None:
+        _refuse_other_formats(data)
+    else:
+        check_choice("separator", separator, SEPARATORS)
+    if declared := re.match(rb'"?sep=([\t;|,])"?[\t;|,]*(?=\n)', data):  # Excel's own first line.
+        data, separator = data[declared.end() :], separator or declared[1].decode()
+    # Several keys in the first field, then the axis that runs across: unit,sex,age,geo\time.
+    if keys := re.match(rb"((?:[\w ]+,)+[\w ]+)\\[\w ]+\t", data):
+        lines = (line.partition(b"\t") for line in io.BytesIO(keys[1] + data[keys.end() - 1 :]))
+        data, separator = b"".join(first.replace(b",", b"\t") + tab + rest for first, tab, rest in lines), "\t"
+    return data, separator
+
+
+def _refuse_other_formats(data: bytes) -> None:
+    start = data[:2000].lstrip().lower()
+    if start.startswith(b"<") and b"<naaccrdata" in start:
+        raise ValueError(
+            "This is NAACCR XML, which nests tumours within patients. Export one row a tumour as CSV, with File*Pro "
+            "or SEER*Stat's case listing, and read that."
+        )
+    if re.match(rb"<(\?xml|!doctype|html|table)", start):
+        raise ValueError("This is a web page or XML, whatever its name. Download the table as CSV or as a workbook.")
+    lines = data[:500_000].split(b"\n")[:-1][:20]
+    if len(lines) > 1 and len(set(map(len, lines))) == 1 and len(lines[0]) >= 30:
+        separated = any(all(mark.encode() in line for line in lines) for mark in SEPARATORS[:-1])
+        if not separated and all(re.search(rb"\d{8}", line) for line in lines):
+            raise ValueError(
+                f"This looks like fixed-width records of {len(lines[0]):,} characters with no column names, as in "
+                "NAACCR's flat files. Export it as CSV with names (File*Pro and SEER*Stat do), or cut it with "
+                "pandas.read_fwf(path, colspecs=..., names=...) by its record layout."
+            )
+
+
+def unclosed_quote(line: int) -> ValueError:
+    return ValueError(
+        f"A quotation mark in line {line} is not closed where its value ends, so the lines after it would be lost. "
+        "Close or remove it."
+    )
+
+
+def _notes_at_end(data: bytes, start: int, separator: str, width: int) -> tuple[int, list[Row]]:
+    """Where the rows from ``start`` on end, and the footnotes after them. Only the end of the text is split."""
+    tail = max(start, data.rfind(b"\n", 0, max(len(data) - _TAIL, 0)) + 1)
+    try:
+        notes = footnotes(list(_rows(data[tail:], separator)), width)
+    except ValueError:
+        notes = []
+    if not notes:
+        return len(data), []
+    before = data.count(b"\n", 0, tail)
+    return tail + _line_start(data[tail:], notes[0].line), [Row(before + line, cells) for line, cells in notes]
 
 
 def _line_start(data: bytes, line: int) -> int:
@@ -63,10 +132,7 @@ def _rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]
             line = reader.line_num + 1
     except csv.Error:
         if checked:
-            raise ValueError(
-                f"A quotation mark in line {line} is not closed where its value ends, so the lines after it "
-                "would be lost. Close or remove it."
-            ) from None
+            raise unclosed_quote(line) from None
 
 
 def _swallows(cells: list[str], separator: str) -> bool:
@@ -81,9 +147,9 @@ def _swallows(cells: list[str], separator: str) -> bool:
 
 def _find_separator(data: bytes, header: int | None) -> str:
     """The most trusted separator that splits most lines, unless it only splits another one's values."""
-    data = data[_line_start(data, header or 1) :][:1_000_000]
+    data = data[(start := _line_start(data, header or 1)) : start + 1_000_000]
     chosen = None
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS:
         rows = list(islice(_rows(data, separator, checked=False), HEAD))
         split = [row for row in rows if len(row.cells) > 1]
         if not split or (2 * len(split) <= len(rows) and len(rows[len(rows) * 3 // 4].cells) == 1):
@@ -96,7 +162,7 @@ def _find_separator(data: bytes, header: int | None) -> str:
 
 
 def _is_within_values(mark: str, rows: list[Row]) -> bool:
-    """Whether these rows make a table whose header lacks ``mark``, and whose first data have it in a cell."""
+    """Whether these rows make a table whose header lacks ``mark``, and whose data have it in some cells."""
     try:
         position = find_header(rows, None)
         names, first = rows[position : position + 2]
@@ -105,8 +171,8 @@ def _is_within_values(mark: str, rows: list[Row]) -> bool:
     return (
         len(names.cells) == usual(len(row.cells) for row in rows[position + 1 :])
         and mark not in "".join(names.texts)
-        and mark in "".join(first.texts)
-        and any(map(is_value, first.texts))
+        and any(mark in "".join(row.texts) for row in rows[position + 1 :])
+        and (any(map(is_value, first.texts)) or (position == 0 and len({len(row.cells) for row in rows[:-1]}) == 1))
         and not any(text.endswith(mark) for text in first.texts)
     )
 

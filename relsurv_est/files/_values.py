@@ -44,6 +44,11 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
+def number_with(text: str, mark: str) -> float:
+    """The number that this is with that decimal mark, or NaN."""
+    return float(text.translate(_PLAIN[mark])) if _NUMBER[mark].fullmatch(text) else np.nan
+
+
 @dataclass(frozen=True)
 class _Cells:
     """A column as codes into its distinct trimmed values. A missing value has code -1."""

@@ -24,6 +24,8 @@ class Axes:
     #: Where the last calendar period ends.
     year_end: float
     strata: dict[Hashable, list[Any]]
+    #: The youngest age at which a hole was written as a rate of 0.
+    zeros_from: float = math.inf
 
     def __post_init__(self) -> None:
         if math.prod(self.shape) > MAX_CELLS:
@@ -69,6 +71,11 @@ class Axes:
             for cell in self.frame(cells[:4]).to_dict("records")
         ]
         more = f" and {len(cells) - 4:,} more" if len(cells) > 4 else ""
+        if self.ages[cells % len(self.ages)].max() >= self.zeros_from:
+            more += (
+                f" (from age {self.zeros_from:g} the table has rates of 0, which no population has, so they are taken "
+                "as missing; if they are meant, build it with per=1)"
+            )
         return f"{len(cells):,} cell{'' if len(cells) == 1 else 's'}: {', '.join(names)}{more}"
 
     def stratum_codes(self, columns: Mapping[Hashable, tuple[pd.Series, Labels]], n: int, table: str) -> Array:

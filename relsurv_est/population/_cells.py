@@ -1,21 +1,24 @@
 """From a frame with one row a cell to checked axes and rates."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..columns._bands import bands
 from ..columns._dates import FIRST_YEAR, LAST_YEAR
-from ..columns._frame import column
+from ..columns._frame import as_frame, column
 from ..columns._labels import Labels, merge_spellings
 from ..columns._numbers import numbers
 from ..core._checks import check_number, listed, refuse_rows
 from ..core._types import Array
 from ..core._warnings import LifeTableWarning, warn
 from ._axes import Axes
+from ._mortality import Mortality
 from ._sampling import PoissonCounts
+from ._zeros import missing_zeros
 
 OLDEST = 150
 
@@ -84,6 +87,20 @@ class Rows:
     frame: pd.DataFrame
     axes: Axes
     cells: Array
+
+    @classmethod
+    def of(cls, frame: Any, age: Hashable, year: Hashable | None, by: list[Hashable]) -> "Rows":
+        frame = as_frame(frame, "The life table")
+        axes, cells = locate(frame, age, year, by)
+        refuse_duplicates(axes, cells, frame)
+        return cls(frame, axes, cells)
+
+    def table(self, rates: Array, *, zeros_meant: bool) -> Mortality:
+        """A table of these rates, in which a zero that no population has is a hole."""
+        if zeros_meant or not (missing := missing_zeros(rates, self.axes.ages)).any():
+            return Mortality(self.axes, rates)
+        youngest = float(self.axes.ages[missing.any(axis=(0, 1))][0])
+        return Mortality(replace(self.axes, zeros_from=youngest), np.where(missing, np.nan, rates))
 
     def grid(self, values: Array, absent: float = np.nan) -> Array:
         """One value a row, as one value a cell."""
@@ -160,6 +177,11 @@ class Rows:
                 f"{name!r} was given as {role}=, but looks like {looks}: it would mean that nearly all the young "
                 f"die within a year or two. Pass {other}={name!r} instead. {keep}"
             )
+        if values.max() > 20 and high < low and age.min() < 70 <= age.max():
+            raise ValueError(
+                f"{name!r} falls with age, so it looks like life expectancies, survivors or populations. Use the "
+                f"death rates (mx) or the probabilities of death (qx). {keep}"
+            )
         if values.max() > 20 and (low > 0.5 or high > 40):
             raise ValueError(
                 f"{name!r} reaches {values.max():g}, so it looks like a rate per 1,000 or 100,000, not per "
@@ -170,3 +192,17 @@ class Rows:
                 f"{name!r} is only about {high:.2g} past age 70, so it looks like a daily rate. "
                 f"Pass per=1 / 365.241. {keep}"
             )
+
+
+def mortality_in(rows: Rows, columns: Mapping[str, Hashable], per: float | None) -> Mortality:
+    """The table in the columns that are named for each role."""
+    if set(columns) == {"deaths", "person_years"} and per is None:
+        return Mortality.estimated(rows.axes, *rows.counts(columns["deaths"], columns["person_years"], None))
+    if len(columns) != 1 or not columns.keys().isdisjoint(("deaths", "person_years")):
+        raise ValueError(
+            "Name the column of mortality with exactly one of rate=, survival=, death_probability=, or "
+            "deaths= together with person_years= (and no per=)."
+        )
+    ((role, name),) = columns.items()
+    rates = rows.rates(name, per) if role == "rate" else rows.rates_from_probabilities(name, role, per)
+    return rows.table(rates, zeros_meant=per == 1)

@@ -20,6 +20,8 @@ class Mortality:
     #: Each cell's position among the sampling distribution's rates (-1 for a hole), and a multiplier on them.
     source: Array = field(default_factory=lambda: np.empty((0, 0, 0), np.intp))
     factor: float = 1.0
+    #: How the table was read from its file, in words: the file, the sheets, the column, the unit, what was left out.
+    origin: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def estimated(cls, axes: Axes, sampling: Sampling, source: Array) -> "Mortality":

@@ -13,15 +13,14 @@ from ..columns._frame import as_frame
 from ..columns._labels import match_levels, means_sex, spelling_key
 from ..core._checks import as_list, check_number, check_times, listed, refuse_rows, suggestion
 from ..core._types import Array
-from ..files._hmd import HmdFile, hmd_files
-from ..files._life_table import read_life_table
-from ..files._pooling import hmd_cells
-from ..files._source import naming
+from ..files._hmd import hmd_files
 from ..reporting._html import html_view
 from . import _walk
-from ._cells import Rows, locate, refuse_duplicates
+from ._cells import Rows, mortality_in
+from ._concat import joined, with_stratum
 from ._mortality import Mortality
 from ._people import refuse_cells
+from ._reading import TITLE_SEX, from_hmd, read_mortality, with_title_axes
 from ._subjects import Subjects
 from ._surface import plot_surface
 
@@ -89,44 +88,71 @@ class RateTable:
             Columns of counts. Such a table can be redrawn; see `sample`.
         per : float, optional
             The unit of the rate or probability: 1000 for "per 1,000". Giving it, even as 1, turns off the
-            check for values that look like another quantity.
+            check for values that look like another quantity. Zeros that no population has, such as at all ages from
+            85, are holes unless ``per=1``.
         """
-        values = {"rate": rate, "survival": survival, "death_probability": death_probability, "deaths": deaths}
-        given = {role: name for role, name in values.items() if name is not None}
-        if len(given) != 1 or (deaths is None) != (person_years is None) or (deaths is not None and per is not None):
-            raise ValueError(
-                "Name the column of mortality with exactly one of rate=, survival=, death_probability=, or "
-                "deaths= together with person_years= (and no per=)."
-            )
-        rows = _rows(frame, age, year, as_list(by))
-        ((role, name),) = given.items()
-        if role == "deaths":
-            return table_of(Mortality.estimated(rows.axes, *rows.counts(deaths, person_years, None)))
-        rates = rows.rates(name, per) if role == "rate" else rows.rates_from_probabilities(name, role, per)
-        return table_of(Mortality(rows.axes, rates))
+        columns = {"rate": rate, "survival": survival, "death_probability": death_probability}
+        columns |= {"deaths": deaths, "person_years": person_years}
+        named = {role: name for role, name in columns.items() if name is not None}
+        return table_of(mortality_in(Rows.of(frame, age, year, as_list(by)), named, per))
 
     @classmethod
-    def read(cls, path: str | PathLike[str], **options: Any) -> "RateTable":
-        """Read a table from a file in any format of `read_table`, an R ``ratetable``, or one HMD file.
+    def read(cls, path: str | PathLike[str] | Sequence[str | PathLike[str]], **options: Any) -> "RateTable":
+        """Read a life table as a statistics office publishes it, or a plain one, from any format of `read_table`.
 
-        Usual column names are recognised in any case: ``age``, ``year``, ``sex``, ``rate``, ``mx``, ``qx``,
-        ``deaths``, ``person_years``, and Stata's ``_age``, ``_year`` and ``prob``. Other columns of labels
-        become strata, named in lower case, if they tell the rows of a cell apart. Counts are preferred to a
-        rate that agrees with them, since they can be redrawn, and a rate is preferred to a probability.
+        Titles, headings of several rows, flags and footnotes are understood, and the sexes and periods may be side
+        by side, one under another, on separate sheets or in separate files. Survivors and life expectancies, where
+        the table has them, settle which column holds mortality and in what unit. Counts are preferred to a rate that
+        agrees with them, since they can be redrawn, and a rate is preferred to a probability. Totals are left out.
+        The table's ``repr`` says what was read. R's ``ratetable`` objects and HMD files are read too.
 
         Parameters
         ----------
-        path : str or path
-            A file with one row a cell, or a wide one with a column for each year, age or sex.
+        path : str, path, or list of them
+            The file, or the files that together hold the table.
         **options
-            Those of `from_frame`, which override what is recognised, and those of `read_table`. For a wide
-            file, ``cells=`` is ``"rate"`` (the default), ``"death_probability"`` or ``"survival"``.
+            Those of `from_frame`, which override what is recognised, and those of `read_table`, of which ``sheet=``
+            may be a list. ``where={"geo": "FI"}`` keeps the part with those labels. If the file does not say what
+            its numbers are, ``cells=`` is ``"rate"``, ``"death_probability"`` or ``"survival"``.
         """
-        with naming(path):
-            found = read_life_table(path, options)
-            if isinstance(found, HmdFile):
-                return cls._from_hmd([found])
-            return cls.from_frame(found[0], **found[1])
+        return table_of(read_mortality(path, options))
+
+    @classmethod
+    def concat(cls, tables: "Sequence[RateTable] | Mapping[Any, RateTable]", by: str | None = None) -> "RateTable":
+        """Join tables that cover different years or strata.
+
+        The result has the finest age bands and periods of any of them, and a hole where none has a rate. Tables of
+        one period each stand for their middle years if the periods overlap; any other overlap is an error. If all
+        are from counts, or all from `PopMortModel`, the result can be redrawn, with the tables as independent.
+
+        Parameters
+        ----------
+        tables : list or dict of RateTable
+        by : str, optional
+            With a dictionary, the name of a new stratum whose labels are its keys.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import relsurv_est as rs
+        >>> north = rs.RateTable.from_frame(pd.DataFrame({"age": [0, 70], "m": [0.01, 0.05]}), year=None, rate="m")
+        >>> rs.RateTable.concat({"north": north, "south": north.scaled(2)}, by="region")
+        RateTable(ages 0 to 70+; region 'north', 'south')
+        """
+        if isinstance(tables, RateTable | str) or isinstance(tables, Mapping) != isinstance(by, str):
+            raise ValueError(
+                "Give a list of tables, or a dictionary of them with the name of a new stratum for its keys, as in "
+                "RateTable.concat({'north': a, 'south': b}, by='region')."
+            )
+        parts = [
+            mortality_of(t, "Each of tables") for t in (tables.values() if isinstance(tables, Mapping) else tables)
+        ]
+        if not parts:
+            raise ValueError("There are no tables to join.")
+        parts = with_title_axes(parts, by)
+        if isinstance(tables, Mapping):
+            parts = [with_stratum(part, by, label) for label, part in zip(tables, parts, strict=True)]
+        return table_of(joined(parts))
 
     @classmethod
     def from_hmd(cls, *paths: str | PathLike[str]) -> "RateTable":
@@ -148,14 +174,7 @@ class RateTable:
         --------
         read_hmd : The cells as published, for `PopMortModel` to smooth.
         """
-        return cls._from_hmd(hmd_files(paths))
-
-    @classmethod
-    def _from_hmd(cls, files: list[HmdFile]) -> "RateTable":
-        rows = _rows(hmd_cells(files), "age", "year", ["sex"])
-        if "rate" in rows.frame:
-            return table_of(Mortality(rows.axes, rows.rates("rate", None)))
-        return table_of(Mortality.estimated(rows.axes, *rows.counts("deaths", "person_years", "pool")))
+        return table_of(from_hmd(hmd_files(paths)))
 
     @property
     def ages(self) -> Array:
@@ -177,6 +196,8 @@ class RateTable:
 
         ``year`` is a decimal year or a date. Outside the table's years and ages the nearest cell is used.
         """
+        if "sex" in strata and (sex := self._mortality.origin.get(TITLE_SEX)) and "sex" not in self.strata:
+            return table_of(with_stratum(self._mortality, "sex", sex)).rate(age, year, **strata)
         self._check_strata(strata)
         if year is None and self._mortality.axes.years is not None:
             raise ValueError("This table has a calendar axis: pass year=.")
@@ -314,7 +335,7 @@ class RateTable:
         facts = {"ages": f"{axes.ages[0]:g} to {axes.ages[-1]:g}+"}
         if axes.years is not None:
             facts["years"] = f"{axes.years[0]:g} to {max(axes.year_end - 1, axes.years[-1]):g}"
-        return facts | {str(name): listed(levels, 4) for name, levels in axes.strata.items()}
+        return facts | {str(name): listed(levels, 4) for name, levels in axes.strata.items()} | self._mortality.origin
 
     def __repr__(self) -> str:
         return f"RateTable({'; '.join(f'{name} {fact}' for name, fact in self._facts().items())})"
@@ -343,10 +364,3 @@ def mortality_of(table: object, name: str = "rate_table") -> Mortality:
             "RateTable.read(...) or PopMortModel(...).fit(counts).rate_table()."
         )
     return table._mortality
-
-
-def _rows(frame: Any, age: Hashable, year: Hashable | None, by: list[Hashable]) -> Rows:
-    frame = as_frame(frame, "The life table")
-    axes, cells = locate(frame, age, year, by)
-    refuse_duplicates(axes, cells, frame)
-    return Rows(frame, axes, cells)

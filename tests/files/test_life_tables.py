@@ -53,6 +53,13 @@ LAYOUTS = {
         LONG.set_axis(["Sex", "vuosi", "ika", "k"], axis=1),
         {"by": "sex", "year": "Vuosi", "age": "ika", "rate": "K"},
     ),
+    "names in another language": (LONG.set_axis(["sex", "vuosi", "ika", "rate"], axis=1), {}),
+    "wide counts": (
+        CELLS.assign(deaths=DEATHS, pop=1700)
+        .pivot(index=["sex", "age"], columns="year")
+        .pipe(lambda frame: frame.set_axis([f"{name}{year}" for name, year in frame], axis=1).reset_index()),
+        {},
+    ),
     "override": (CELLS.assign(rate=0.5, smooth=RATE), {"rate": "smooth"}),
     "wide": (WIDE, {}),
     "wide, backwards": (WIDE.iloc[::-1, ::-1], {}),
@@ -72,6 +79,11 @@ LAYOUTS = {
 def test_layouts(read, layout):
     frame, options = LAYOUTS[layout]
     check(read(frame, "Life table\n\n", **options))
+
+
+def test_a_title_says_what_a_wide_table_holds(read):
+    check(read(WIDE[["sex", "age"]].join(-np.expm1(-WIDE[[1990, 1991]])), "Probabilities of death\n"))
+    check(read(WIDE[["sex", "age"]].join(1000 * WIDE[[1990, 1991]]), "Deaths per 1,000\n"))
 
 
 def test_bands_and_periods(read):
@@ -117,10 +129,8 @@ def test_excel(tmp_path):
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
-        (LONG.rename(columns={"age": "ika"}), {}, "table.csv: .*usual name for age.*'ika'.*age="),
-        (LONG.rename(columns={"year": "vuosi"}), {}, "year='vuosi'"),
-        (LONG.rename(columns={"rate": "value"}), {}, "usual name for mortality"),
-        (LONG.assign(mx=RATE), {}, "'rate', 'mx' could be the rate column"),
+        (LONG.rename(columns={"rate": "value"}), {}, "table.csv: Nothing says whether.*cells='rate'"),
+        (LONG.assign(mx=2 * RATE), {}, "'rate' and 'mx' disagree"),
         (LONG.assign(prob=np.exp(-2 * RATE)), {}, "'rate' and 'prob' disagree"),
         (CELLS.assign(rate=1000 * RATE), {}, "per=1000"),
         (CELLS.assign(rate=np.exp(-RATE)), {}, "looks like survival"),
@@ -129,10 +139,7 @@ def test_excel(tmp_path):
         (pd.concat([LONG, LONG.tail(1)]).reset_index(drop=True).reset_index(), {}, "duplicated"),
         (LONG, {"persn_years": "n"}, "Did you mean 'person_years'"),
         (LONG, {"rate": "rate * 2"}, "no column 'rate \\* 2'"),
-        (LONG, {"cells": "rate"}, "cells= is for wide tables"),
-        (WIDE, {"title": "Probabilities of death\n"}, "cells="),
-        (WIDE, {"title": "Deaths per 1,000\n"}, "title says 'per 1.000'"),
-        (WIDE.rename(columns={1990: "deaths1990", 1991: "pop1990"}), {}, "several kinds"),
+        (WIDE, {"title": "Deaths per 1,000\n", "cells": "odds"}, "cells='odds' is not available"),
     ],
 )
 def test_doubts_are_named(read, frame, options, message):

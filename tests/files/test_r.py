@@ -116,3 +116,17 @@ def test_data_frame(tmp_path):
         "dx": [pd.Timestamp("1960-01-01"), pd.Timestamp("1990-01-01")],
         "time": [pd.Timedelta(days=7), pd.Timedelta(days=14)],
     }
+
+
+def test_matrix_columns_and_the_origin_of_chron_dates(tmp_path):
+    origin = vector([1.0, 1.0, 1960.0], names=vector(["month", "day", "year"]))
+    columns = {
+        "m": vector([1, 2, 3, 4], dim=vector([2, 2])),
+        "t": vector(list("abcd"), dim=vector([2, 2])),
+        "dx": vector([0.0, 366.0], "dates", origin=origin),
+    }
+    item = vector(list(columns.values()), "data.frame", names=vector(list(columns)), **{"row.names": vector([NA, -2])})
+    assert read_table(save(tmp_path / "t.rds", item)).to_dict("list") == {
+        **{"m.1": [1, 2], "m.2": [3, 4], "t.1": ["a", "b"], "t.2": ["c", "d"]},
+        "dx": [pd.Timestamp("1960-01-01"), pd.Timestamp("1961-01-01")],
+    }

@@ -3,11 +3,15 @@
 import bz2
 import datetime
 import gzip
+import io
 import lzma
 import sys
+import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -239,8 +243,6 @@ def test_stata(tmp_path, version):
 
 
 def test_sas_transport(tmp_path):
-    import pyreadstat
-
     frame = pd.DataFrame({"id": ["007", "008"], "dead": [0.0, 1.0], "dx": [0.0, 13148.0]})
     pyreadstat.write_xport(frame, str(tmp_path / "table.xpt"), variable_format={"dx": "DATE9."})
     expected = frame.assign(dx=pd.to_datetime(["1960-01-01", "1995-12-31"]))
@@ -250,7 +252,7 @@ def test_sas_transport(tmp_path):
 @pytest.mark.parametrize(
     ("file", "module", "extra"),
     [
-        ("a.xlsx", "openpyxl", "excel"),
+        ("a.sav", "pyreadstat", "spss"),
         ("a.parquet", "pyarrow", "parquet"),
         ("a.rds", "rdata", "r"),
         ("a.sas7bdat", "pyreadstat", "sas"),
@@ -262,3 +264,132 @@ def test_missing_extra_is_named(read, monkeypatch, file, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"relsurv_est\[{extra}\]"):
         read("PK", file)
+
+
+def zipped(**members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def test_zip_archives(read):
+    assert_frame_equal(read(zipped(**{"a/b.csv": CSV, "README.txt": "Hello"}), "t.zip"), pd.DataFrame(COHORT))
+    two = zipped(**{"a.csv": "x,y\n1,2\n", "b.csv": CSV})
+    with pytest.raises(ValueError, match=r"several tables.*name='a.csv'"):
+        read(two, "t.zip")
+    assert_frame_equal(read(two, "t.zip", name="b.csv"), pd.DataFrame(COHORT))
+
+
+@pytest.mark.parametrize(
+    "pack", [gzip.compress, bz2.compress, lambda data: zipped(a=data), lambda data: zipped(**{"content.xml": data})]
+)
+def test_a_small_file_that_unfolds_too_far_is_refused(read, monkeypatch, pack):
+    monkeypatch.setattr("relsurv_est.files._archive.MAX_BYTES", 10**6)
+    with pytest.raises(ValueError, match="unfolds to more than 1 MB"):
+        read(pack(b"a,b\n" + b"1,2\n" * 300_000))
+
+
+def test_a_large_file_of_usual_compression_is_read(read, monkeypatch):
+    monkeypatch.setattr("relsurv_est.files._archive.MAX_BYTES", 10)
+    assert_frame_equal(read(gzip.compress(CSV.encode())), pd.DataFrame(COHORT))
+
+
+def test_a_sheet_with_a_far_off_cell_is_refused(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = "age", 1
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(ValueError, match="17,179,869,184 cells"):
+        read_table(tmp_path / "t.xlsx")
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "ods"])
+def test_dates_before_1900_in_a_workbook(tmp_path, suffix):
+    frame = pd.DataFrame({"age": [90, 60], "born": [datetime.datetime(1893, 5, 1), datetime.datetime(1920, 2, 29)]})
+    frame.to_excel(tmp_path / f"t.{suffix}", index=False)
+    assert_frame_equal(read_table(tmp_path / f"t.{suffix}"), frame)
+
+
+@pytest.mark.parametrize("first", ["Unknown", "Well differentiated; Grade I"])
+@pytest.mark.parametrize("year", [",2005", ""])
+def test_semicolons_within_values(read, first, year):
+    grades = [first, *["Poorly differentiated; Grade III"] * 5]
+    content = '"Sex","Grade"' + ',"Year"' * bool(year) + "\n" + "".join(f"Male,{grade}{year}\n" for grade in grades)
+    assert read(content).Grade.tolist() == grades
+
+
+def test_keys_in_one_field(read):
+    frame = read("unit,sex,geo\\time\t2018 \t2017 \nYR,F,FI\t83.6 \t83.5 \nYR,M,FI\t79.1 \t78.9 \n")
+    assert frame.iloc[1].to_dict() == {"unit": "YR", "sex": "M", "geo": "FI", "2018": 79.1, "2017": 78.9}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('<?xml version="1.0"?>\n<NaaccrData recordType="I">\n<Patient/>\n</NaaccrData>', "NAACCR XML.*CSV"),
+        ("".join(f"I1 {n:08}  20050731C187 81403{' ' * 40}067\n" for n in range(4)), "fixed-width.*read_fwf"),
+        ("<!DOCTYPE html><html><body>Not found</body></html>", "web page"),
+    ],
+)
+def test_other_formats_are_told_how_to_export(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_notes_and_empty_rows_keep_to_the_fast_way(read, monkeypatch):
+    monkeypatch.delattr("relsurv_est.files._text.tabulate")
+    with pytest.warns(RelativeSurvivalWarning, match="line 10005.*Source"):
+        frame = read("a,b\n" + "1,some words\n" * 10_000 + "\n,\n2,end\nSource: the registry\n")
+    assert frame.a.tolist() == [1] * 10_000 + [2]
+
+
+def test_floats_are_read_to_their_last_digit(read):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.normal(size=5000) * 10.0 ** rng.integers(-25, 14, 5000), "b": rng.random(5000)})
+    assert_frame_equal(read(frame.to_csv(index=False)), frame, check_exact=True)
+
+
+@pytest.fixture(params=["dta", "sav"])
+def labelled(request, tmp_path):
+    def labelled(values, labels):
+        frame, path = pd.DataFrame({"x": values}), tmp_path / f"t.{request.param}"
+        if request.param == "dta":
+            frame.to_stata(path, write_index=False, value_labels={"x": labels})
+        else:
+            pyreadstat.write_sav(frame, str(path), variable_value_labels={"x": labels})
+        return read_table(path).x
+
+    return labelled
+
+
+def test_values_that_share_a_label(labelled):
+    column = labelled([3, 1, 2], {1: "local", 2: "distant", 3: "distant"})
+    assert (column.tolist(), column.cat.categories.tolist()) == (["distant", "local", "distant"], ["local", "distant"])
+
+
+def test_a_number_with_some_labels_stays_a_number(labelled):
+    assert labelled([0, 1, 5, 0], {0: "none"}).sum() == 6
+    with pytest.warns(RelativeSurvivalWarning, match="999 is labelled 'Unknown'.*missing"):
+        assert labelled([60, 70, 999], {999: "Unknown"}).mean() == 65
+    with pytest.warns(RelativeSurvivalWarning, match="97 is labelled 'none examined'.*kept"):
+        assert labelled([1, 2, 97], {97: "none examined"}).sum() == 100
+
+
+def test_spss_dates_and_missing_codes(tmp_path):
+    frame = pd.DataFrame({"age": [60.0, 999], "dx": [datetime.date(1995, 12, 31)] * 2})
+    pyreadstat.write_sav(frame, str(tmp_path / "t.sav"), missing_ranges={"age": [999]})
+    found = read_table(tmp_path / "t.sav")
+    assert (found.age.isna().tolist(), found.dx[0]) == ([False, True], pd.Timestamp("1995-12-31"))
+
+
+@pytest.mark.parametrize("version", [5, 8])
+def test_a_transport_file_with_two_data_sets(read, tmp_path, version):
+    frames, parts = {"ONE": pd.DataFrame({"a": [1.0, 2.0]}), "TWO": pd.DataFrame({"b": [3.0], "c": ["x"]})}, []
+    for name, frame in frames.items():
+        pyreadstat.write_xport(frame, str(tmp_path / "part.xpt"), table_name=name, file_format_version=version)
+        parts.append((tmp_path / "part.xpt").read_bytes())
+    content = parts[0] + parts[1][240:]  # The library's own header is three records long.
+    with pytest.raises(ValueError, match="several tables: 'ONE', 'TWO'"):
+        read(content, "t.xpt")
+    for name, frame in frames.items():
+        assert read(content, "t.xpt", name=name).to_dict("list") == frame.to_dict("list")

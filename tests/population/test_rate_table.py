@@ -128,3 +128,77 @@ def test_counts_are_redrawn_as_poisson_also_in_derived_tables(cells):
     assert (deaths.mean(), deaths.var()) == (approx(40.5, abs=0.4), approx(40.5, rel=0.09))
     with pytest.raises(ValueError, match=r"no sampling distribution.*PopMortModel"):
         build(cells).sample()
+
+
+def test_a_table_is_the_join_of_its_parts(cells):
+    parts = [build(part) for _, part in cells.assign(year=cells.year.replace(1990, 1994)).groupby(["year", "sex"])]
+    expected = cells.assign(year=cells.year.replace(1990, 1994))
+    pd.testing.assert_frame_equal(rs.RateTable.concat(parts).to_frame(), expected)
+    with pytest.raises(ValueError, match=r"More than one table has a rate for 4 cells.*by='region'"):
+        rs.RateTable.concat([*parts, parts[0]])
+
+
+def one_period(year, ages, rates):
+    return rs.RateTable.from_frame(pd.DataFrame({"year": year, "age": ages, "rate": rates}), rate="rate")
+
+
+def test_joined_tables_keep_their_own_bands_and_gaps():
+    table = rs.RateTable.concat(
+        [one_period("1990-1994", [0, 50], [0.01, 0.02]), one_period(2000, [0, 70], [0.03, 0.04])]
+    )
+    assert table.rate(age=[[60], [75]], year=[1994.9, 2000]).tolist() == [[0.02, 0.03], [0.02, 0.04]]
+    with pytest.raises(ValueError, match=r"hole.*year=1995"):
+        table.rate(age=60, year=1997)
+
+
+def test_joined_periods_that_overlap_stand_for_their_middle_years():
+    table = rs.RateTable.concat([one_period("2018-2020", [0], [0.02]), one_period("2017-2019", [0], [0.01])])
+    assert table.to_frame()[["year", "rate"]].to_numpy().tolist() == [[2018, 0.01], [2019, 0.02]]
+
+
+def test_joined_counts_are_redrawn(cells):
+    north, south = (build(cells.assign(d=d, y=1000), deaths="d", person_years="y") for d in (40, 90))
+    table = rs.RateTable.concat({"north": north, "south": south.scaled(2)}, by="region")
+    rng = np.random.default_rng(0)
+    rates = np.array([table.sample(rng).to_frame().rate for _ in range(200)]).reshape(200, 2, -1)
+    assert_allclose(rates.mean(axis=(0, 2)), [0.04, 0.18], rtol=0.01)
+    assert_allclose(rates.std(axis=(0, 2)), [40**0.5 / 1000, 90**0.5 / 500], rtol=0.04)
+    with pytest.warns(rs.UncertaintyWarning, match="fixed rates"):
+        rs.RateTable.concat({"north": north, "south": build(cells)}, by="region")
+
+
+@pytest.mark.parametrize(
+    ("tables", "by", "message"),
+    [
+        (lambda t: [], None, "no tables"),
+        (lambda t: {"a": t}, None, "name of a new stratum"),
+        (lambda t: {"a": t}, "sex", "already have 'sex'"),
+        (lambda t: [t, t.rename(sex="gender")], None, "rename"),
+        (lambda t: [t, t.to_frame()], None, "must be a RateTable"),
+    ],
+)
+def test_tables_that_cannot_be_joined(cells, tables, by, message):
+    with pytest.raises(ValueError, match=message):
+        rs.RateTable.concat(tables(build(cells)), by)
+
+
+def with_zeros(ages, **options):
+    frame = pd.DataFrame({"age": range(105), "rate": 1e-4 * np.exp(0.08 * np.arange(105))})
+    return rs.RateTable.from_frame(
+        frame.assign(rate=frame.rate.mask(frame.age.isin(ages), 0)), year=None, rate="rate", **options
+    )
+
+
+@pytest.mark.parametrize("ages", [range(85, 105), range(100, 105), [72], [3, 7, 9, *range(80, 105)]])
+def test_zeros_that_no_population_has_are_missing(ages):
+    first = min(age for age in ages if age > 60)
+    patients = pd.DataFrame({"age": [first - 2.0], "time": 1.5, "dead": 0})
+    assert rs.PoharPerme(EVERYONE, with_zeros(ages)).fit(patients).summary([1]).estimate.item() > 1
+    with pytest.raises(ValueError, match=rf"age={first}\).*rates of 0"):
+        rs.PoharPerme(EVERYONE, with_zeros(ages)).fit(patients.assign(time=3))
+    assert with_zeros(ages, per=1).rate(first) == 0
+
+
+@pytest.mark.parametrize("ages", [range(105), range(20), [3, 7, 9, 72, 98, 103, 104]])
+def test_zeros_of_small_populations_and_deliberate_ones_stay(ages):
+    assert not with_zeros(ages).rate(list(ages)).any()

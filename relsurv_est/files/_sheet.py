@@ -1,0 +1,172 @@
+"""A sheet or a text file as a rectangle of cells, each read once for what it could be."""
+
+import csv
+import io
+import re
+from array import array
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core._checks import as_list, check_choice, listed
+from ..core._types import Array
+from ._grid import HEAD, Row
+from ._read import Opened
+from ._text import SEPARATORS, prepared, unclosed_quote
+from ._values import MISSING, is_number, number_with
+from ._words import Band, age_in, is_part_of_a_year, means_unknown
+from ._workbook import Workbook
+
+_PLAIN = re.compile(r"0\.\d+(?:[eE]-\d+)?|\d+(?:\.(?:\d\d?|\d{4,}))?", re.ASCII)
+_FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}|[eprE]| ?\([A-Za-z ]+\)| ?\[[A-Za-z ]+\]| ?[*†]+| ?[%‰])$")
+_NO_VALUE = re.compile(r"[-–—.:…/xX*]{1,4}( [a-z]{1,3})?|\[[a-z]\]|[Ss]uppressed|[Uu]nreliable")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cells as codes into their distinct texts, of which the first is the empty one."""
+
+    file: str
+    name: str | None
+    codes: Array
+    texts: list[str]
+    #: Each row's line in the file, and how many fields it has.
+    lines: Array
+    sizes: Array
+    #: For each text: its number (or NaN), whether it stands for a missing one, and the ages that it could mean.
+    numbers: Array
+    marks: Array
+    ages: dict[int, Band]
+
+    @classmethod
+    def of(cls, rows: Iterable[Row], opened: Opened, name: str | None, usual_mark: str = "") -> "Sheet":
+        """``usual_mark`` is the decimal mark to assume if no number shows it."""
+        index: dict[Any, int] = defaultdict(count(1).__next__, {"": 0})
+        flat, lines, sizes = array("i"), array("i"), array("i")
+        for line, cells in rows:
+            flat.extend(map(index.__getitem__, cells))
+            lines.append(line)
+            sizes.append(len(cells))
+        texts = [" ".join(str(value).split()) for value in index]
+        widths = np.array(sizes, int)
+        codes = np.zeros((len(lines), widths.max(initial=1)), np.int32)
+        blank = np.array([not text for text in texts])
+        codes[np.arange(codes.shape[1]) < widths[:, None]] = np.where(blank[flat], 0, flat)
+        ages = {
+            code: band
+            for code, text in enumerate(texts)
+            if (len(text) < 4 if text.isdigit() else not is_number(text)) and (band := age_in(text))
+        }
+        missing = [str(value) for value in as_list(opened.options.get("na_values"))]
+        worded = {code for code in ages if not texts[code].isdigit()}
+        cells = ["" if code in worded or texts[code] in missing else value for code, value in enumerate(index)]
+        numbers = _numbers(cells, opened.options.get("decimal"), usual_mark)
+        marks = np.zeros(len(texts), bool)
+        for code in np.flatnonzero(np.isnan(numbers)):
+            marks[code] = _marks_a_gap(texts[code], missing)
+        return cls(opened.source.name, name, codes, texts, np.array(lines, int), widths, numbers, marks, ages)
+
+    def where(self, row: int) -> str:
+        """A row as a message names it."""
+        place = Row(self.lines[row], [self.texts[code] for code in self.codes[row]])
+        return str(place) + (f" of the sheet {self.name!r}" if self.name else "")
+
+    def flags(self, codes: Iterable[int]) -> Array:
+        """For each text, whether it is one of these."""
+        mask = np.zeros(len(self.texts), bool)
+        mask[list(codes)] = True
+        return mask
+
+
+def _marks_a_gap(text: str, missing: Collection[str]) -> bool:
+    return (
+        text in MISSING
+        or text in missing
+        or bool(_NO_VALUE.fullmatch(text))
+        or (len(text) < 20 and means_unknown(text))
+    )
+
+
+def _numbers(cells: Sequence[Any], decimal: str | None, usual_mark: str) -> Array:
+    """Each cell's number without its flags, under the decimal mark that most of the sheet's numbers need."""
+    point, comma = np.full((2, len(cells)), np.nan)
+    for place, cell in enumerate(cells):
+        if not isinstance(cell, str):
+            if isinstance(cell, int | float):
+                point[place] = comma[place] = cell
+        elif _PLAIN.fullmatch(cell := cell.strip()):
+            point[place] = float(cell)
+            comma[place] = np.nan if "." in cell else point[place]
+        elif not is_part_of_a_year(cell):
+            bare = _FLAG.sub("", cell)
+            point[place], comma[place] = number_with(bare, "."), number_with(bare, ",")
+    votes = np.isnan(comma).sum() - np.isnan(point).sum()
+    mark = decimal or ("." if votes > 0 else "," if votes < 0 else usual_mark)
+    if not mark and (differ := np.flatnonzero(np.abs(point - comma) > 0)).size:
+        raise ValueError(
+            f"{listed([cells[place] for place in differ.tolist()], 3)} could have a decimal mark or grouped "
+            "thousands, and the file's other numbers do not settle it. Pass decimal='.' or decimal=','."
+        )
+    return comma if mark == "," else point
+
+
+def sheets_of(opened: Opened) -> Iterator[Sheet]:
+    """The sheets that were asked for, or else all. Any other file is one sheet."""
+    option = opened.options.get
+    if opened.kind == "Excel":
+        book = Workbook(opened.source.data)
+        for name in as_list(option("sheet", book.names)):
+            check_choice("sheet", name, book.names)
+            yield Sheet.of(book.rows(name, unmerged=True), opened, name)
+    elif opened.kind == "text":
+        data, separator = prepared(opened.source, option("encoding"), option("separator"))
+        separator = separator or _separator(data)
+        yield Sheet.of(_text_rows(data, separator), opened, None, "." if separator == "," else "")
+    else:
+        yield Sheet.of(_frame_rows(opened.table().frame), opened, None)
+
+
+def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
+    yield Row(1, list(frame.columns))
+    for line, values in enumerate(frame.astype(object).where(frame.notna(), "").to_numpy().tolist(), 2):
+        yield Row(line, [int(v) if isinstance(v, float) and v.is_integer() else v for v in values])
+
+
+def _text_rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]:
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            text = "".join(cells)
+            if checked and "\n" in text and any(_holds_rows(cell, separator) for cell in cells):
+                raise csv.Error
+            if text.strip():
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error:
+        if checked:
+            raise unclosed_quote(line) from None
+
+
+def _holds_rows(cell: str, separator: str) -> bool:
+    """Whether text over several lines is rows of numbers, swallowed by a stray quotation mark, and no footnote."""
+    fields = [[field.strip() for field in line.split(separator) if field.strip()] for line in cell.split("\n")]
+    return "\n" in cell and any(1 < len(line) <= 2 * sum(map(is_number, line)) for line in fields)
+
+
+def _separator(data: bytes) -> str:
+    """The separator that leaves the most numbers standing alone."""
+
+    def numbers(separator: str) -> float:
+        rows = islice(_text_rows(data[:1_000_000], separator, checked=False), HEAD)
+        found = sum(is_number(_FLAG.sub("", text)) for row in rows if len(row.cells) > 1 for text in row.texts)
+        return found / {" ": 8, ",": 2.5}.get(separator, 1)  # These also split titles, labels and numbers.
+
+    return max(SEPARATORS, key=numbers)
