@@ -127,6 +127,9 @@ def test_matrix_columns_and_the_origin_of_chron_dates(tmp_path):
     }
     item = vector(list(columns.values()), "data.frame", names=vector(list(columns)), **{"row.names": vector([NA, -2])})
     assert read_table(save(tmp_path / "t.rds", item)).to_dict("list") == {
-        **{"m.1": [1, 2], "m.2": [3, 4], "t.1": ["a", "b"], "t.2": ["c", "d"]},
+        "m.1": [1, 2],
+        "m.2": [3, 4],
+        "t.1": ["a", "b"],
+        "t.2": ["c", "d"],
         "dx": [pd.Timestamp("1960-01-01"), pd.Timestamp("1961-01-01")],
     }
