@@ -62,6 +62,8 @@ def layout_of(sheet: Sheet, options: Mapping[str, Any]) -> Layout | None:
     years = numeric & (sheet.numbers >= 1700) & (sheet.numbers < 2200) & (np.floor(sheet.numbers) == sheet.numbers)
     filled, real = (sheet.codes > 0).sum(axis=1), (numeric & ~years)[sheet.codes]
     counts = (numeric | sheet.marks)[sheet.codes].sum(axis=1)
+    if not real.any():
+        return None
     heading = _heads_ages(sheet, real)
     likely = real.any(axis=1) & (filled > 1) & ~heading
     if not likely.any():
@@ -118,6 +120,8 @@ def _heads_ages(sheet: Sheet, real: Array) -> Array:
         steps = np.diff(sheet.numbers[sheet.codes[row, whole[row]]])
         rising = np.isin(steps, _STEPS)
         heading[row] = rising.all() or (rising.sum() > 9 and (rising | (steps == 0) | (steps < -40)).all())
+    first = int(real.any(axis=1).argmax())
+    heading[first] |= sheet.numbers[sheet.codes[first]].tolist() in ([0, 1, 2], [1, 2, 3])  # Three numbered columns.
     return heading
 
 

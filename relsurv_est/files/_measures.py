@@ -93,6 +93,8 @@ class Chooser:
                 self._check_shape(counts.name, counts.rates)
                 return Mortalities(counts.rates, (deaths, years), {"column": counts.name})
         survivors = [self._from_survivors(column) for column in self._find("survivors") if self._falls(column)]
+        if self._agree(witnesses):
+            survivors = [replace(choice, witness=witnesses[-1].name) for choice in survivors]
         if not choices and refused and not (survivors and self._agree(witnesses)):
             self._refuse(refused[0], witnesses)
         if not choices and refused:

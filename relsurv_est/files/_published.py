@@ -9,6 +9,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from os import fspath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from ..core._checks import as_list, check_choice, counted, listed, suggestion
 from ..core._types import Array
 from ..core._warnings import FileWarning, warn
 from . import _words as words
-from ._labelling import FILE, GROUP, HEADING, SHEET, Codebook, Key, labelled_cells
+from ._headings import FILE, GROUP, HEADING, SHEET, Key
+from ._labelling import Codebook, labelled_cells
 from ._layout import Layout, layout_of
 from ._measures import Chooser, Column
 from ._names import MEASURES, QUANTITIES, SEX, STRATA, plain
@@ -238,6 +240,14 @@ class _Pool:
         def summed(sex: Any) -> bool:
             return sex in (None, TOTAL) or words.means_unknown(str(sex))
 
+        for key in Key(SHEET), Key(FILE):  # Names such as M and F mean something only together.
+            names = {
+                name: Path(name).stem if key.name == FILE else name for name in self.book.of(self.cells[key]) if name
+            }
+            pairs = words.initials(names.values())
+            for name in (name for name in names if names[name] in pairs):
+                unsaid = (self.cells[key] == self.book.code(name)) & self.book.holds(self.cells["sex"], summed)
+                self.cells.loc[unsaid, "sex"] = self.book.code(pairs[names[name]])
         sexes = self.book.of(self._main()["sex"])
         parts = [sex for sex in sexes if not summed(sex)]
         if not parts:

@@ -24,6 +24,7 @@ from ._workbook import Workbook
 
 _PLAIN = re.compile(r"0\.\d+(?:[eE]-\d+)?|\d+(?:\.(?:\d\d?|\d{4,}))?", re.ASCII)
 _FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}|[eprE]| ?\([A-Za-z ]+\)| ?\[[A-Za-z ]+\]| ?[*†]+| ?[%‰])$")
+_WORDED = re.compile(r"^[\d<+–-]+(?: [^\W\d]+)+(?= +\d)")
 _NO_VALUE = re.compile(r"[-–—.:…/xX*]{1,4}( [a-z]{1,3})?|\[[a-z]\]|[Ss]uppressed|[Uu]nreliable")
 
 
@@ -140,7 +141,7 @@ def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
 def _text_rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]:
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (_WORDED.sub(_quoted_age, line.replace("\t", " ").strip()) + "\n" for line in lines)
     reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
@@ -155,6 +156,10 @@ def _text_rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator
             raise unclosed_quote(line) from None
 
 
+def _quoted_age(label: re.Match[str]) -> str:
+    return f'"{label[0]}"' if age_in(label[0]) else label[0]
+
+
 def _holds_rows(cell: str, separator: str) -> bool:
     """Whether text over several lines is rows of numbers, swallowed by a stray quotation mark, and no footnote."""
     fields = [[field.strip() for field in line.split(separator) if field.strip()] for line in cell.split("\n")]
@@ -167,6 +172,6 @@ def _separator(data: bytes) -> str:
     def numbers(separator: str) -> float:
         rows = islice(_text_rows(data[:1_000_000], separator, checked=False), HEAD)
         found = sum(is_number(_FLAG.sub("", text)) for row in rows if len(row.cells) > 1 for text in row.texts)
-        return found / {" ": 8, ",": 2.5}.get(separator, 1)  # These also split titles, labels and numbers.
+        return found / {" ": 5, ",": 2.5}.get(separator, 1)  # These also split titles, labels and numbers.
 
     return max(SEPARATORS, key=numbers)

@@ -82,7 +82,7 @@ def sex_in(text: str) -> str | None:
 
 def initials(labels: Iterable[str]) -> dict[str, str]:
     """The sex of each label that is one of a pair of initials, such as M and F."""
-    letters = {label: folded(label).rpartition(" ")[2] for label in labels}
+    letters = {label: (re.findall(r"[a-z]+", folded(label)) or [""])[-1] for label in labels}
     seen = {letter for letter in letters.values() if len(letter) == 1} - {"t", "x", "u"}
     pair = next((pair for pair in _INITIALS if seen == set(pair)), ())
     sexes = dict(zip(pair, _SEXES, strict=False))
@@ -143,6 +143,13 @@ ASIDE = re.compile(
     r"releas|publish|publi[ec]|updat|extracted|download|generated|created|revis|edition|prospects|report\b|"
     r"mise a jour|\d{4}-based|census"
 )
+
+
+def is_remark(text: str) -> bool:
+    """Whether a line reads as a note on the table rather than as its title."""
+    text = folded(text)
+    sentence = text.endswith(".") and len(text.split()) > 4
+    return sentence or bool(ASIDE.search(text) or re.search(r"^(based on|page|printed)\b|\b(see|siehe|voir)\b", text))
 
 
 def period_in(text: str) -> Band | None:

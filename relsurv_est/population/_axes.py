@@ -74,7 +74,7 @@ class Axes:
         if self.ages[cells % len(self.ages)].max() >= self.zeros_from:
             more += (
                 f" (from age {self.zeros_from:g} the table has rates of 0, which no population has, so they are taken "
-                "as missing; if they are meant, build it with per=1)"
+                "as missing; if they are meant, build it from rates with per=1)"
             )
         return f"{len(cells):,} cell{'' if len(cells) == 1 else 's'}: {', '.join(names)}{more}"
 

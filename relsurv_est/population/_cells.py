@@ -18,7 +18,7 @@ from ..core._warnings import LifeTableWarning, warn
 from ._axes import Axes
 from ._mortality import Mortality
 from ._sampling import PoissonCounts
-from ._zeros import missing_zeros
+from ._zeros import missing_deaths, missing_zeros
 
 OLDEST = 150
 
@@ -99,8 +99,17 @@ class Rows:
         """A table of these rates, in which a zero that no population has is a hole."""
         if zeros_meant or not (missing := missing_zeros(rates, self.axes.ages)).any():
             return Mortality(self.axes, rates)
-        youngest = float(self.axes.ages[missing.any(axis=(0, 1))][0])
-        return Mortality(replace(self.axes, zeros_from=youngest), np.where(missing, np.nan, rates))
+        return Mortality(self._noting(missing), np.where(missing, np.nan, rates))
+
+    def estimated(self, deaths: Hashable, person_years: Hashable, pool: Hashable | None = None) -> Mortality:
+        """A table of counts, in which no deaths where there must be many is a hole."""
+        counts, source = self.counts(deaths, person_years, pool)
+        grids = (np.append(part, np.nan)[source] for part in (counts.deaths, counts.person_years))
+        missing = missing_deaths(next(grids), next(grids), self.axes.ages)
+        return Mortality.estimated(self._noting(missing), counts, np.where(missing, -1, source))
+
+    def _noting(self, zeros: Array) -> Axes:
+        return replace(self.axes, zeros_from=float(self.axes.ages[zeros.any(axis=(0, 1))].min(initial=np.inf)))
 
     def grid(self, values: Array, absent: float = np.nan) -> Array:
         """One value a row, as one value a cell."""
@@ -197,7 +206,7 @@ class Rows:
 def mortality_in(rows: Rows, columns: Mapping[str, Hashable], per: float | None) -> Mortality:
     """The table in the columns that are named for each role."""
     if set(columns) == {"deaths", "person_years"} and per is None:
-        return Mortality.estimated(rows.axes, *rows.counts(columns["deaths"], columns["person_years"], None))
+        return rows.estimated(columns["deaths"], columns["person_years"])
     if len(columns) != 1 or not columns.keys().isdisjoint(("deaths", "person_years")):
         raise ValueError(
             "Name the column of mortality with exactly one of rate=, survival=, death_probability=, or "

@@ -56,7 +56,7 @@ def from_hmd(files: list[HmdFile]) -> Mortality:
     if "rate" in rows.frame:
         table = Mortality(rows.axes, rows.rates("rate", None))
     else:
-        table = Mortality.estimated(rows.axes, *rows.counts("deaths", "person_years", "pool"))
+        table = rows.estimated("deaths", "person_years", "pool")
     return replace(table, origin={"file": listed([file.name for file in files])})
 
 
@@ -133,7 +133,7 @@ def _laid_out(files: list[Opened], given: Mapping[str, Any]) -> Mortality:
     if "rate" in read.frame:
         table = rows.table(rows.rates("rate", 1), zeros_meant=given.get("per") == 1)
     else:
-        table = Mortality.estimated(rows.axes, *rows.counts("deaths", "person_years", "pool"))
+        table = rows.estimated("deaths", "person_years", "pool")
     return replace(table, origin=read.facts)
 
 

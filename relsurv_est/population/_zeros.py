@@ -8,6 +8,14 @@ from ..core._types import Array
 YOUNGEST, OLDEST = 60, 95
 
 
+def missing_deaths(deaths: Array, person_years: Array, ages: Array) -> Array:
+    """Which cells have no deaths where even the rate of a younger age would give 30."""
+    sound = (deaths >= 30) & (person_years > 0) & (ages >= YOUNGEST / 2)
+    rates = np.divide(deaths, person_years, out=np.zeros(deaths.shape), where=sound)
+    younger = np.take_along_axis(rates, np.maximum.accumulate(np.arange(len(ages)) * sound, axis=-1), axis=-1)
+    return (deaths == 0) & (ages >= YOUNGEST) & (younger * person_years >= 30)
+
+
 def missing_zeros(rates: Array, ages: Array) -> Array:
     """Which cells hold a 0 that no population would have, judged along the ages of each stratum and year.
 

@@ -507,3 +507,39 @@ def test_life_expectancies_are_no_rates():
     body = beside(*(rows(life("male", year), "e") for year in YEARS))
     with pytest.raises(ValueError, match="does not rise with age"):
         RateTable.read(text("t.csv", [["Alter", *YEARS], *body]), cells="rate", per=1000)
+
+
+MALES, FEMALES = (rows(life(sex), "ql") for sex in SEXES)
+NAMES = ["Age", "qx", "lx"]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        [["Males 2018"], NAMES, *MALES[:50], ["Copy of 2021"], NAMES, *MALES[50:], ["Females"], *FEMALES],
+        [["Males 2018"], NAMES, *MALES, ["Rates for men over 90 use the model of 2005."], ["Females"], *FEMALES],
+        [["Life table 2018"], ["Based on estimates of 2021"], NAMES, ["Males"], *MALES, ["Females"], *FEMALES],
+        [["Females 2018"], ["For males see below"], NAMES, *FEMALES, ["Males"], *MALES, ["Total"], *MALES],
+        [
+            ["2018"],
+            ["Age", "qx", "", "lx", ""],
+            ["", *"MWMW"],
+            *([m[0], m[1], f[1], m[2], f[2]] for m, f in zip(MALES, FEMALES, strict=True)),
+        ],
+        [["Mężczyźni 2018"], ["Wiek", "qx", "lx"], [0, 1, 2], *MALES, ["Kobiety"], *FEMALES],
+    ],
+    ids=["page break", "footnote", "remark with a year", "remark with a sex", "initials", "numbered columns"],
+)
+def test_what_is_no_label_is_not_taken_for_one(table):
+    check(RateTable.read(text("t.csv", table)), years=[2018])
+
+
+def test_initials_as_the_names_of_sheets():
+    sheets = {f"{y}{sex[0]}": [["age", "mx"], *rows(life(sex, y), "m")] for sex in SEXES for y in YEARS}
+    check(RateTable.read(book("t.xlsx", sheets)))
+
+
+def test_a_plain_table_whose_rates_are_contradicted():
+    path = text("t.csv", [["age", "Mx", "lx", "ex"], *rows(life("total").assign(m=lambda t: 8 * t.m), "mle")])
+    with pytest.warns(FileWarning, match="'Mx' contradicts"):
+        check(RateTable.read(path), AGES[65:90], years=None, sexes=("total",), rtol=2e-3)

@@ -202,3 +202,9 @@ def test_zeros_that_no_population_has_are_missing(ages):
 @pytest.mark.parametrize("ages", [range(105), range(20), [3, 7, 9, 72, 98, 103, 104]])
 def test_zeros_of_small_populations_and_deliberate_ones_stay(ages):
     assert not with_zeros(ages).rate(list(ages)).any()
+
+
+def test_no_deaths_among_many_old_people_is_a_hole():
+    counts = pd.DataFrame({"age": [70, 80, 85, 105], "d": [300, 800, 0, 0], "y": [10_000, 10_000, 5000, 3]})
+    table = rs.RateTable.from_frame(counts, year=None, deaths="d", person_years="y")
+    assert_allclose(table.to_frame().rate, [0.03, 0.08, np.nan, 0])
