@@ -10,6 +10,7 @@ nav:
       - input.md
       - files.md
       - uncertainty.md
+      - missing.md
       - translation.md
   - Trusting it:
       - methods.md

@@ -36,6 +36,7 @@ from .reporting._table import format_table
 from .uncertainty._base import Uncertainty
 from .uncertainty._bootstrap import CohortBootstrap, JointBootstrap
 from .uncertainty._delta import PopMortDelta
+from .uncertainty._imputation import MultipleImputation
 from .uncertainty._rubin import PopMortResampling
 from .uncertainty._target import Target
 
@@ -56,6 +57,7 @@ __all__ = [
     "JointBootstrap",
     "LifeTableWarning",
     "ModelFitWarning",
+    "MultipleImputation",
     "MultiplicativeRS",
     "PiecewiseExcessRS",
     "PoharPerme",

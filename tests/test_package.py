@@ -26,6 +26,7 @@ LAYERS = [
     "fitting",
     "prediction",
     "models",
+    "imputation",
     "uncertainty",
     "storage",
     "datasets",

@@ -5,24 +5,25 @@ import itertools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 
-from ..cohort._estimator import SurvivalEstimator, curve_request, fitted_rows
+from ..cohort._estimator import fitted_rows
 from ..columns._frame import as_frame
 from ..core._intervals import normal_quantile
 from ..core._query import Detail, Estimates, Query
 from ..core._significance import with_wald_tests
 from ..core._types import Array
 from ..core._warnings import held_warnings
+from ..imputation._analysis import layers
 from ..population._table import RateTable, mortality_of
 from ..reporting._comparison import plot_intervals
-from ..reporting._curves import plot_curves
 from ..reporting._display import Displayed, facts_of
+from ._curves import plot_from_tables
 from ._memory import Memory, Question
 from ._parallel import Workers
 from ._refit import (
@@ -37,6 +38,7 @@ from ._refit import (
     label_columns,
     own_table,
 )
+from ._seeds import entropy_of
 from ._target import Source, Target, source_of
 
 if TYPE_CHECKING:
@@ -45,7 +47,11 @@ if TYPE_CHECKING:
 #: Makes a table from a target, its label columns, and the wrapped estimator's extra columns.
 Tabulator = Callable[[Target, pd.DataFrame, Mapping[str, Array]], pd.DataFrame]
 
-_OWN_COLUMNS = ("estimate", "se", "lower", "upper", "z", "p_value", "ratio", "ratio_lower", "ratio_upper")
+#: The columns that a strategy makes anew.
+OWN_COLUMNS = (
+    *("estimate", "se", "lower", "upper", "se_conventional", "relative_precision"),
+    *("z", "p_value", "ratio", "ratio_lower", "ratio_upper"),
+)
 #: The options that choose a query's rows or change how they are shown, but change no row's value.
 _PRESENTATION = ("times", "probabilities", "measure", "kind", "level", "ci", "ax", "bands", "at_risk")
 
@@ -110,16 +116,21 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         """Fit the wrapped estimator."""
         self._begin()
         frame = as_frame(X)
-        self.estimator_ = fit_to(clone(self.estimator), frame, y)
+        template = clone(self.estimator)
+        # A refit of a strategy within must differ from the first fit only by what was redrawn.
+        seed = copy.deepcopy(getattr(self, "random_state", None))
+        if any(isinstance(layer, Uncertainty) for layer in layers(template)):
+            seed_strategies(template, np.random.default_rng(entropy_of(seed)))
+        self.estimator_ = fit_to(clone(template), frame, y)
         self._table, rows = own_table(self.estimator_)[0], None
         self._recipe: Recipe | None = None
         if is_native(self.estimator_):
             fitted = fitted_rows(self.estimator_)
             self._n_patients, rows = fitted.size, fitted.positions
         else:
-            cluster = getattr(final_step(self.estimator_), "cluster", None)
+            cluster = cluster_of(self.estimator_)
             column = cluster if isinstance(cluster, Hashable) and cluster in frame.columns else None
-            self._recipe = Recipe(clone(self.estimator), frame.copy(), copy.deepcopy(y), self._config, column)
+            self._recipe = Recipe(template, frame.copy(), copy.deepcopy(y), self._config, column)
             self._n_patients = len(frame)
         self._prepare(frame, rows)
         self._fitted = True
@@ -158,13 +169,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
 
     def coefficients(self, **options: Any) -> pd.DataFrame:
         """A wrapped model's ``coefficients``, with the columns of `summary`."""
-        table = self._table_for(Call("coefficients", (), options))
-        if self._recipe is None:
-            return table
-        with held_warnings():
-            own = Call("coefficients", (), options).without("level").table(self.estimator_)
-        ratios = own.get("ratio", pd.Series([np.nan])).notna().to_numpy()
-        return with_wald_tests(table.set_index(label_columns(table)), ratios)
+        return self._table_for(Call("coefficients", (), options))
 
     def predict(self, X: Any, *arguments: Any, **options: Any) -> Any:
         """The wrapped estimator's predictions. For their intervals, give ``data=`` and ``by=`` to `summary`."""
@@ -177,24 +182,14 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         self._check_fitted()
         if self._recipe is None:
             return self._report(Call("plot", (times, *arguments), options), self._results)
-        return self._plot_summary(times, arguments, options)
-
-    def _plot_summary(self, times: Any, arguments: tuple, options: dict[str, Any]) -> "Axes":
-        ax, bands, final = options.pop("ax", None), options.pop("bands", True), final_step(self.estimator_)
-        if special := [name for name in ("over", "kind", "at_risk") if name in options]:
-            raise ValueError(
-                f"A refitted estimator is drawn from its summary(), so {special[0]}= is not available. Wrap the last "
-                "step alone."
+        X = self._recipe.X
+        with config_context(**self._config):
+            return plot_from_tables(
+                Call("plot", (times, *arguments), options),
+                self._table_for,
+                list(layers(self.estimator_))[-1],
+                lambda: as_frame(as_final_step_sees(self.estimator_, X)),
             )
-        if isinstance(final, SurvivalEstimator):
-            measure = arguments[0] if arguments else options.pop("measure", None)
-            times, measure = curve_request(final, times, measure, options.get("given"))
-            arguments = (measure,)
-        elif times is not None and np.ndim(times) == 0:
-            times = np.linspace(0, times, 41)
-        table = self.summary(*([] if times is None else [times]), *arguments, **options)
-        groups = [name for name in label_columns(table) if name not in ("measure", "time")]
-        return plot_curves(table if "measure" in table else table.assign(measure="estimate"), groups, ax, bands=bands)
 
     def plot_intervals(
         self,
@@ -217,7 +212,16 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         return type(self).__name__
 
     def _table_for(self, call: Call) -> pd.DataFrame:
-        return self._report(call, self._results)
+        return self._tabulated(call, self._results)
+
+    def _tabulated(self, call: Call, tabulate: Tabulator) -> pd.DataFrame:
+        table = self._report(call, tabulate)
+        if self._recipe is None or call.method != "coefficients":
+            return table
+        with held_warnings():
+            own = call.without("level").table(self.estimator_)
+        ratios = own.get("ratio", pd.Series([np.nan])).notna().to_numpy()
+        return with_wald_tests(table.set_index(label_columns(table)), ratios)
 
     def _conventional(self, call: Call) -> pd.DataFrame:
         return self._report(call, _own_intervals)
@@ -227,8 +231,6 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         se = np.asarray(columns.pop("se"), float)
         lower, upper = (columns.pop("lower"), columns.pop("upper")) if "lower" in columns else target.interval(se)
         lower, upper = source_of(target).answer.widened(np.asarray(lower), np.asarray(upper), target.level)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            precision = np.where(target.se > 0, 100 * ((se / target.se) ** 2 - 1), np.nan)
         spread = {
             name: np.where(np.isnan(target.estimate), np.nan, values)
             for name, values in {"se": se, "lower": lower, "upper": upper}.items()
@@ -238,9 +240,9 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             estimate=target.estimate,
             **spread,
             se_conventional=target.se,
-            relative_precision=precision,
+            relative_precision=relative_precision(se, target.se),
             **columns,
-            **extras,
+            **{name: values for name, values in extras.items() if name not in columns},
         )
 
     def _report(self, call: Call, tabulate: Tabulator) -> Any:
@@ -269,9 +271,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             memory=self._memory,
             workers=self._workers(),
         )
-        extras = {
-            name: table[name].to_numpy() for name in table.columns if name not in (*labels.columns, *_OWN_COLUMNS)
-        }
+        extras = {name: table[name].to_numpy() for name in table.columns if name not in (*labels.columns, *OWN_COLUMNS)}
         return tabulate(self._target(source, level, ci), labels, extras)
 
     def _answer(self, call: Call, tabulate: Tabulator, query: Query, level: float, ci: str | None) -> pd.DataFrame:
@@ -319,6 +319,43 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             **own,
             "results": "call summary(), contrast() or plot()",
         }
+
+
+def relative_precision(se: Array, conventional: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(conventional > 0, 100 * ((se / conventional) ** 2 - 1), np.nan)
+
+
+def seed_strategies(estimator: BaseEstimator, rng: np.random.Generator) -> None:
+    """Prepare the strategies within another: each gets a seed if it has none, and shows no bar of its own."""
+    for layer in layers(estimator):
+        if isinstance(layer, Uncertainty):
+            layer.progress = False
+            if getattr(layer, "random_state", 0) is None:
+                layer.set_params(random_state=int(rng.integers(2**63)))
+
+
+def cluster_of(estimator: BaseEstimator) -> Hashable | None:
+    """The ``cluster`` option of the estimator at the heart of some Pipelines and strategies."""
+    return getattr(list(layers(estimator))[-1], "cluster", None)
+
+
+class Reported(NamedTuple):
+    """A strategy's table, with its labels as columns, and the target whose rows those are."""
+
+    table: pd.DataFrame
+    target: Target
+
+
+def reported(strategy: Uncertainty, call: Call) -> Reported:
+    targets = []
+
+    def noting(target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
+        targets.append(target)
+        return strategy._results(target, labels, extras)
+
+    table = strategy._tabulated(call, noting)
+    return Reported(table.reset_index() if any(table.index.names) else table, targets[-1])
 
 
 def _own_intervals(target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:

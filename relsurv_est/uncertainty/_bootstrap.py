@@ -15,8 +15,9 @@ from ..core._intervals import normal_quantile
 from ..core._types import Array
 from ..population._subjects import Subjects
 from ..population._table import RateTable
-from ._refit import final_step
-from ._resampling import COHORT, JACKKNIFE, RATES, Resampling, Seed, stream
+from ._base import cluster_of
+from ._resampling import Resampling
+from ._seeds import COHORT, JACKKNIFE, RATES, Seed, stream
 from ._target import Draw, Target, remembered, source_of
 
 #: The jackknife leaves out each of this many random groups of patients in turn.
@@ -125,7 +126,7 @@ class CohortBootstrap(Resampling):
         if self._recipe is None:
             if self.cluster is None:
                 return fitted_rows(self.estimator_).clusters
-        elif self._recipe.cluster is None and (named := getattr(final_step(self.estimator_), "cluster", None)):
+        elif self._recipe.cluster is None and (named := cluster_of(self.estimator_)):
             if self.cluster not in patients.frame.columns:
                 raise ValueError(
                     f"The estimator has cluster={named!r}, which is no column of X, so its clusters cannot be "

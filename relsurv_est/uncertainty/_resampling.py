@@ -1,6 +1,5 @@
 """What the strategies that draw random resamples share."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -15,16 +14,11 @@ from ..core._warnings import UncertaintyWarning, held_warnings, warn
 from ..reporting._comparison import plot_densities
 from ._base import Uncertainty
 from ._refit import Call, label_columns
+from ._seeds import Seed, entropy_of
 from ._target import Draw, Target, remembered, source_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-#: Each use of random numbers has its own stream, so that resample i has the same patients with and without
-#: redrawn rates, and the same rates with and without resampled patients.
-COHORT, RATES, JACKKNIFE, IMPUTATION = range(4)
-
-Seed = int | np.random.Generator | np.random.RandomState | None
 
 _USUAL_CAUSES = (
     "In those that failed a group or stratum was empty or ran out of follow-up, the fit did not converge, or a redrawn "
@@ -35,23 +29,6 @@ _NOT_REACHED = (
     "In those that failed survival never fell that far, or no estimate could be made. Percentile and BCa limits take "
     "them as later than all others. Ask for a smaller probability."
 )
-
-
-def stream(entropy: int, use: int, index: int = 0) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(use, index)))
-
-
-def entropy_of(random_state: Seed) -> int:
-    """The number from which every stream of a fit is made."""
-    if isinstance(random_state, np.random.Generator | np.random.RandomState):
-        return int.from_bytes(random_state.bytes(16))
-    if random_state is None:
-        return int.from_bytes(np.random.default_rng().bytes(16))
-    if not (isinstance(random_state, numbers.Integral) and int(random_state) >= 0):
-        raise ValueError(
-            f"random_state must be None, a whole number of 0 or more, or a NumPy generator, not {random_state!r}."
-        )
-    return int(random_state)
 
 
 class Successes(NamedTuple):

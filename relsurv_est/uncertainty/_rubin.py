@@ -9,7 +9,9 @@ import pandas as pd
 
 from ..core._types import Array
 from ..population._table import RateTable
-from ._resampling import RATES, Resampling, Seed, stream
+from ._pooling import rubins_rules
+from ._resampling import Resampling
+from ._seeds import RATES, Seed, stream
 from ._target import Draw, Target, require_se
 
 
@@ -56,6 +58,5 @@ class PopMortResampling(Resampling):
         require_se(target, type(self).__name__)
         values, se, n_failed = self._successes(target)
         assert se is not None
-        within = (se**2).mean(axis=0)
-        total = within + (1 + 1 / np.maximum(values.count(axis=0), 1)) * values.var(axis=0, ddof=1)
-        return {"se": np.sqrt(total.filled(np.nan)), "pooled": values.mean(axis=0).filled(np.nan), "n_failed": n_failed}
+        pooled = rubins_rules(values.filled(np.nan), se.filled(np.nan))
+        return {"se": pooled.se, "pooled": pooled.mean, "n_failed": n_failed}

@@ -1,0 +1,1 @@
+"""Drawing values for the gaps in a cohort's columns."""
