@@ -116,6 +116,8 @@ def with_gaps(frame: pd.DataFrame, unknown: Mapping[Hashable, Sequence[object]])
         if declared and name in frame.columns:
             values, keys = column(frame, name, "columns="), set(map(spelling_key, declared))
             labels = Labels.of(values)
+            if values.dtype.kind in "iu":  # Whole numbers would otherwise become floats, and change the terms' names.
+                values = values.convert_dtypes()
             values = values.mask(labels.spread(np.array([spelling_key(one) in keys for one in labels.levels]), True))
             if isinstance(values.dtype, pd.CategoricalDtype):
                 values = values.cat.remove_categories(

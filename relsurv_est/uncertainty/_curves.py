@@ -33,6 +33,7 @@ def plot_from_tables(
         arguments = [measure]
         if over is None:
             undefined_at_0 = kind == "ratio" or measure.endswith("hazard") or measure == "proportion_of_life_lost"
+            grid = grid if np.ndim(times) > 0 else np.linspace(grid[0], grid[-1], 121)
             times = grid[grid > 0] if undefined_at_0 else grid
         elif times is None and measure not in LIFETIME:
             raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
@@ -44,7 +45,10 @@ def plot_from_tables(
     hidden = ["measure", over] + (["time"] if over is None or table["time"].nunique() == 1 else [])
     groups = [name for name in label_columns(table) if name not in hidden]
     table = table if "measure" in table else table.assign(measure="estimate")
-    return plot_curves(table, groups, ax, bands=bands, x=over or "time", kind=kind)
+    ax = plot_curves(table, groups, ax, bands=bands, x=over or "time", kind=kind)
+    if table["measure"].iloc[0] == "transformed_survival" and over is None:
+        ax.set_xlabel("y, survival on the scale of the population")
+    return ax
 
 
 def _over(call: Call, table_for: Callable[[Call], pd.DataFrame], values: pd.Series) -> pd.DataFrame:

@@ -169,3 +169,21 @@ def test_plots_show_the_pooled_results(holed, us):
     assert height == approx(fit.contrast(5, at=at, kind="ratio", data=holed[:1]).estimate.item())
     assert len(fit.plot_intervals([5]).collections) == 2
     assert "missing stage" in fit._repr_html_()
+
+
+def test_whole_number_codes_keep_their_names(holed, us):
+    coded = holed.assign(stage=holed.stage.map({"early": 1, "late": 2}).fillna(9).astype(int))
+    model = rs.PiecewiseExcessRS("Surv(time, dead) ~ C(stage)", us, intervals=[0, 5])
+    assert "C(stage)[T.2]" in impute(model, coded, unknown=9).coefficients().index
+
+
+def test_a_quantile_is_pooled_on_the_log_scale_if_every_imputation_reaches_it(cohort, holed, us):
+    net = rs.PoharPerme(GROUPS, us)
+    fit = impute(net, holed)
+    each = np.array([one.quantile(0.25).estimate for one in fit.estimators_])
+    assert_allclose(fit.quantile(0.25).estimate, stats.gmean(each))
+    spared = cohort.assign(dead=cohort.dead * (cohort.stage == "late"))
+    with pytest.warns(rs.RelativeSurvivalWarning) as seen:
+        table = rs.MultipleImputation(net).fit([cohort, cohort, spared]).quantile(0.25)
+    assert any("never fell that far" in str(one.message) for one in seen)
+    assert list(table.estimate.isna()) == [True, False]

@@ -118,3 +118,32 @@ def test_a_quantile_that_is_never_reached_counts_as_later_than_all_others(cohort
         cut = rs.CohortBootstrap(Median(cohort.time.median()), 39, random_state=0).fit(cohort).quantile(level=0.8)
     assert cut.lower.item() == approx(whole.lower.item())
     assert np.isnan(cut.upper.item())
+
+
+@pytest.mark.parametrize("wrap", [lambda net: net, make_pipeline])
+def test_the_bootstrap_follows_the_estimators_clusters(cohort, us, wrap):
+    first = cohort.assign(id=cohort.index, entry=0.0)
+    later = first[first.time > 1].assign(entry=1.0)
+    split = pd.concat([first.assign(time=first.time.clip(upper=1), dead=first.dead * (first.time <= 1)), later])
+    net = rs.PoharPerme("Surv(time, dead, entry=entry) ~ 1", us, cluster="id")
+    whole = rs.CohortBootstrap(rs.PoharPerme(EVERYONE, us), 5, random_state=0).fit(cohort).resamples([5])
+    drawn = rs.CohortBootstrap(wrap(net), 5, random_state=0).fit(split).resamples([5])
+    assert list(drawn.estimate) == approx(list(whole.estimate))
+
+
+@pytest.mark.filterwarnings("ignore::relsurv_est.RelativeSurvivalWarning")
+@pytest.mark.parametrize("wrap", [lambda net: net, make_pipeline])
+def test_a_group_with_no_deaths_keeps_the_exact_limit(cohort, smooth, wrap):
+    net, alive = wrap(rs.PoharPerme(EVERYONE, smooth)), cohort[cohort.time > 2][:30]
+    for strategy in (rs.CohortBootstrap(net, 5), rs.PopMortResampling(net, 5), rs.PopMortDelta(net)):
+        assert strategy.fit(alive).summary([1], "all_cause_survival").lower.item() == approx(0.025 ** (1 / 30))
+
+
+def test_quantiles_get_a_strategys_intervals(cohort, smooth):
+    net = rs.PoharPerme("Surv(time, dead) ~ stage", smooth)
+    fit, own = rs.CohortBootstrap(net, 39, random_state=0).fit(cohort), net.fit(cohort).quantile(0.25)
+    drawn = fit.resamples(probabilities=0.25).groupby("stage").estimate
+    assert list(fit.quantile(0.25).upper) == approx(list(drawn.max()))
+    assert fit.quantile(0.25, kind="ratio").estimate.item() == approx(own.estimate[1] / own.estimate[0])
+    redrawn = rs.PopMortResampling(net, 5, random_state=0).fit(cohort).quantile(0.25)
+    assert list(redrawn.upper) == approx(list(own.estimate * (own.upper / own.estimate) ** (redrawn.se / own.se)))
