@@ -43,9 +43,9 @@ def parsing(kind: str) -> Iterator[None]:
     """Turn whatever another library raises on a damaged file into one clear error."""
     try:
         yield
-    except (ImportError, MemoryError):
+    except (ImportError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # A library written in Rust may panic, which is no Exception.
         raise ValueError(
             f"The file cannot be read as {kind} ({type(error).__name__}: {str(error).strip()[:300]}). It may "
             "be damaged, cut short or of another format: export or download it again."

@@ -94,7 +94,9 @@ class Headings:
         """Take in the rows between two blocks of numbers."""
         sheet = self.layout.sheet
         table = [[sheet.texts[code] for code in sheet.codes[row]] for row in rows]
-        titles = [self._title(texts, sheet.sizes[row]) for texts, row in zip(table, rows, strict=True)]
+        titles = [
+            self._title(texts, sheet.sizes[row], last=row == rows[-1]) for texts, row in zip(table, rows, strict=True)
+        ]
         headers = [texts for texts, title in zip(table, titles, strict=True) if title is None]
         groups = self._groups(headers)
         new: list[Facets] = [{} for _ in self.values]
@@ -122,15 +124,23 @@ class Headings:
             facets.update(changes)
         self.started = True
 
-    def _title(self, texts: list[str], size: int) -> str | None:
+    def _title(self, texts: list[str], size: int, *, last: bool) -> str | None:
         """The row's text if it is about all columns: one label, or a name and a label, as in ``Sex; Males``."""
         distinct = [text for text in dict.fromkeys(texts) if text]
         over = {texts[place] for place in self.values} - {""}
         if len(distinct) == 1:
             return distinct[0]
-        split = size < self.layout.sheet.sizes[self.layout.body[0]] and all(texts[:size])
-        if split and all(len(set(map(says, distinct)) - {None}) < 2 for says in (words.sex_in, words.period_in)):
-            return ",".join(texts[:size])  # A title that was split at its own commas.
+        if all(texts[: max(map(texts.index, distinct)) + 1]):  # Perhaps a title, split at its own commas or spaces.
+            said = [len(set(map(says, distinct)) - {None}) for says in (words.sex_in, words.period_in)]
+            short = size < self.layout.sheet.sizes[self.layout.body[0]]
+            prose = (
+                any(said)
+                and not last
+                and len(distinct) == sum(map(bool, texts))
+                and not any(map(words.quantity_in, over))
+            )
+            if max(said) < 2 and (short or prose):
+                return " ".join(text for text in texts if text)
         if len(distinct) == 2 and len(self.values) > 1 and distinct[0] not in over:
             single = sum(text == distinct[1] for text in texts) == 1
             if single and not facets_of(distinct[0], title=False).keys() & {"sex", "period", "measure"}:

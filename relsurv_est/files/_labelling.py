@@ -52,7 +52,7 @@ def labelled_cells(layout: Layout, book: Codebook, options: Mapping[str, Any]) -
     headings = Headings(layout, options)
     states: dict[Any, Array] = defaultdict(lambda: np.zeros((len(starts), len(values)), np.int32))
     skipped = set(layout.left_out.tolist())
-    for number, start in enumerate(starts):
+    for number, start in enumerate(starts.tolist()):
         gap = range(layout.body[start - 1] + 1 if start else 0, layout.body[start])
         if not _continues(layout, start):
             headings.read([row for row in gap if row not in skipped])

@@ -10,7 +10,7 @@ import numpy as np
 from ..core._checks import as_list
 from ..core._types import Array
 from ._grid import usual
-from ._names import MEASURES, plain
+from ._names import MEASURES, plain, role_of
 from ._sheet import Sheet
 from ._words import (
     AGE_NAME,
@@ -103,7 +103,7 @@ def layout_of(sheet: Sheet, options: Mapping[str, Any]) -> Layout | None:
     if not body.any():
         return None
     _refuse_ragged(sheet, np.flatnonzero(body), numeric[sheet.codes].sum(axis=1), likely)
-    if places:
+    if places and body.sum() > 4:
         _refuse_unread_ages(sheet, body, left_out | (likely & ~body & (counts > 1)), places[0])
     cells = sheet.codes[body]
     for place, kind in enumerate(kinds):
@@ -166,7 +166,8 @@ def _kind(sheet: Sheet, column: Array, headings: list[str], options: Mapping[str
             if named_age or not numeric or _runs_like_ages(starts):
                 return "age"
         dated = share([period_in(text) and len(remainder(text).split()) < 3 for text in texts])
-        if dated > 0.8 and not (numeric and quantity_in(name)):
+        named_year = role_of(name) == "year" and share([re.search(r"\d", text) for text in texts]) > 0.8
+        if (dated > 0.8 or named_year) and not (numeric and quantity_in(name)):
             return "period"
         sexes = [sex_in(text) in ("male", "female") and len(text.split()) < 4 for text in texts]
         if (SEX_NAME.search(name) and len(codes) < 6 and not quantity) or (
@@ -257,13 +258,16 @@ def _refuse_unread_ages(sheet: Sheet, body: Array, ageless: Array, place: int) -
     """A row of numbers among or beside the table's own is left out only if its label says that it has no age."""
     inside = np.flatnonzero(body)
     rows = np.flatnonzero(ageless)
+    youngest, oldest = (sheet.ages.get(code) for code in sheet.codes[inside[[0, -1]], place])
     for code in np.unique(sheet.codes[rows, place]):
         text = sheet.texts[code]
         if not text or means_total(text) or means_unknown(text) or is_part_of_a_year(text) or quantity_in(text):
             continue
         for row in rows[sheet.codes[rows, place] == code]:
-            beside = inside[0] - 1 <= row <= inside[-1] + 1
-            if beside and (inside[0] < row < inside[-1] or (re.search(r"\d", text) and len(text) < 30)):
+            # Beside the table, it could be the youngest or the oldest band.
+            first = row == inside[0] - 1 and (youngest is None or youngest.first > 0)
+            last = row == inside[-1] + 1 and (oldest is None or np.isfinite(oldest.last))
+            if inside[0] < row < inside[-1] or ((first or last) and len(text) < 30):
                 raise ValueError(
                     f"{text!r} in {sheet.where(row)} cannot be read as an age. Write a number or a band such as "
                     "80-84 or 85+, or remove the row."

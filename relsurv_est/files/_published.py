@@ -269,10 +269,13 @@ class _Pool:
         if "named_period" in self.cells and len(self.book.of(self.cells["named_period"])) > 1:
             self.cells["period"] = self.cells["period"].where(self.cells["period"] > 0, self.cells["named_period"])
         labels = self.book.of(self._main()["period"])
+        if unread := [label for label in labels if isinstance(label, str) and not words.means_total(label)]:
+            raise ValueError(
+                f"{listed(unread)} cannot be read as a year or a period. Write it as 2019 or 2018-2020, or pass "
+                "year=None."
+            )
         if not any(isinstance(label, Band) for label in labels):
             return None
-        if unread := [label for label in labels if isinstance(label, str) and not words.means_total(label)]:
-            raise ValueError(f"{listed(unread)} cannot be read as a year or a period. Write it as 2019 or 2018-2020.")
         if None in labels or len(labels) > sum(isinstance(label, Band) for label in labels):
             undated = self._main().loc[lambda cells: cells["period"] == 0]
             sheets = [name for name in self.book.of(undated[Key(SHEET)]) if name]

@@ -25,7 +25,8 @@ from ._workbook import Workbook
 _PLAIN = re.compile(r"0\.\d+(?:[eE]-\d+)?|\d+(?:\.(?:\d\d?|\d{4,}))?", re.ASCII)
 _FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}|[eprE]| ?\([A-Za-z ]+\)| ?\[[A-Za-z ]+\]| ?[*†]+| ?[%‰])$")
 _WORDED = re.compile(r"^[\d<+–-]+(?: [^\W\d]+)+(?= +\d)")
-_NO_VALUE = re.compile(r"[-–—.:…/xX*]{1,4}( [a-z]{1,3})?|\[[a-z]\]|[Ss]uppressed|[Uu]nreliable")
+_WHOLE = re.compile(r"^(\d+)[.,]00?$")
+_NO_VALUE = re.compile(r"[-–—.:…/xX*]{1,4}( [a-z]{1,3})?|\[[a-z]\]|[Ss]uppressed|[Uu]nreliable|#[A-Z/0]+[!?]")
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Sheet:
             flat.extend(map(index.__getitem__, cells))
             lines.append(line)
             sizes.append(len(cells))
-        texts = [" ".join(str(value).split()) for value in index]
+        texts = [_WHOLE.sub(r"\1", " ".join(str(value).split())) for value in index]
         widths = np.array(sizes, int)
         codes = np.zeros((len(lines), widths.max(initial=1)), np.int32)
         blank = np.array([not text for text in texts])
@@ -108,7 +109,9 @@ def _numbers(cells: Sequence[Any], decimal: str | None, usual_mark: str) -> Arra
             point[place], comma[place] = number_with(bare, "."), number_with(bare, ",")
     votes = np.isnan(comma).sum() - np.isnan(point).sum()
     mark = decimal or ("." if votes > 0 else "," if votes < 0 else usual_mark)
-    if not mark and (differ := np.flatnonzero(np.abs(point - comma) > 0)).size:
+    if not mark and (differ := np.flatnonzero(np.abs(point - comma) > 0)).size <= 3:
+        point[differ] = np.nan  # Perhaps in a note. In the table itself, it is refused as no number.
+    elif not mark:
         raise ValueError(
             f"{listed([cells[place] for place in differ.tolist()], 3)} could have a decimal mark or grouped "
             "thousands, and the file's other numbers do not settle it. Pass decimal='.' or decimal=','."

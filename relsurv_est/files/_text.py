@@ -26,6 +26,8 @@ from ._values import Spelling, typed
 
 # In order of trust: a comma or a space is often part of a value, and a tab hardly ever.
 SEPARATORS = ("\t", ";", "|", ",", " ")
+#: Several keys in the first field, and then the axis that runs across: ``unit,sex,age,geo\time``.
+JOINED_KEYS = re.compile(rb"((?:[\w ]+,)+[\w ]+)\\[\w ]+\t")
 _TAIL = 100_000
 
 
@@ -64,8 +66,7 @@ def prepared(source: Source, encoding: str | None, separator: str | None) -> tup
         check_choice("separator", separator, SEPARATORS)
     if declared := re.match(rb'"?sep=([\t;|,])"?[\t;|,]*(?=\n)', data):  # Excel's own first line.
         data, separator = data[declared.end() :], separator or declared[1].decode()
-    # Several keys in the first field, then the axis that runs across: unit,sex,age,geo\time.
-    if keys := re.match(rb"((?:[\w ]+,)+[\w ]+)\\[\w ]+\t", data):
+    if keys := JOINED_KEYS.match(data):
         lines = (line.partition(b"\t") for line in io.BytesIO(keys[1] + data[keys.end() - 1 :]))
         data, separator = b"".join(first.replace(b",", b"\t") + tab + rest for first, tab, rest in lines), "\t"
     return data, separator

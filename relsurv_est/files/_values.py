@@ -93,7 +93,9 @@ class _Cells:
                 return pd.Series(pd.array([*levels, None], dtype="boolean")[self.codes])
         if self.codes.min() < 0:
             levels = [*levels, np.nan]
-        return pd.Series(pd.Series(levels).array.take(self.codes))
+        distinct = pd.Series(levels)
+        cells = distinct.to_numpy() if distinct.dtype == object else distinct.array
+        return pd.Series(cells.take(self.codes), dtype=distinct.dtype, copy=False)
 
 
 def typed(frame: pd.DataFrame, spelling: Spelling, *, comma_separated: bool = False) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._checks import listed, suggestion
-from ..core._warnings import held_warnings, warn
+from ..core._warnings import FileWarning, held_warnings, warn
 from ..files._errors import naming
 from ..files._grid import Table
 from ..files._hmd import HmdFile, hmd_file, is_hmd
@@ -19,6 +19,7 @@ from ..files._published import NoLifeTable, call_of, read_published
 from ..files._read import FILE_OPTIONS, Opened
 from ..files._series import written
 from ..files._source import FilePath
+from ..files._text import JOINED_KEYS
 from ..files._words import period_in, quantity_in, said_of_table
 from ._cells import Rows, mortality_in
 from ._concat import with_stratum
@@ -48,6 +49,8 @@ def read_mortality(path: FilePath | Sequence[FilePath], options: Mapping[str, An
     with naming(paths[0] if len(paths) == 1 else None):
         if isinstance(path, list | tuple) or isinstance(options.get("sheet"), list | tuple) or "where" in given:
             return _from_several(files, given)
+        if JOINED_KEYS.match(files[0].source.data):  # Never a plain table, and often a very large one.
+            return _checked(_laid_out(files, given), files, given)
         return _from_one(files[0], given)
 
 
@@ -134,7 +137,22 @@ def _laid_out(files: list[Opened], given: Mapping[str, Any]) -> Mortality:
         table = rows.table(rows.rates("rate", 1), zeros_meant=given.get("per") == 1)
     else:
         table = rows.estimated("deaths", "person_years", "pool")
+    _doubt_sexes(table)
     return replace(table, origin=read.facts)
+
+
+def _doubt_sexes(table: Mortality) -> None:
+    """In no population do middle-aged women die much faster than men, so such a table has its headings crossed."""
+    axes = table.axes
+    if next(iter(axes.strata.values()), None) != ["female", "male"]:
+        return
+    female, male = table.rates[..., (axes.ages >= 55) & (axes.ages <= 75)].reshape(2, -1)
+    if (both := (female > 0) & (male > 0)).any() and (ratio := np.median(female[both] / male[both])) > 1.2:
+        warn(
+            f"As read, women of 55 to 75 die {ratio:.1f} times as fast as men. Check which heading stands over which "
+            "columns. If the sexes are crossed, use table.relabel(sex={'male': 'female', 'female': 'male'}).",
+            FileWarning,
+        )
 
 
 def _checked(table: Mortality, files: list[Opened], given: Mapping[str, Any]) -> Mortality:

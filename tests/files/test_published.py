@@ -527,8 +527,9 @@ NAMES = ["Age", "qx", "lx"]
             *([m[0], m[1], f[1], m[2], f[2]] for m, f in zip(MALES, FEMALES, strict=True)),
         ],
         [["Mężczyźni 2018"], ["Wiek", "qx", "lx"], [0, 1, 2], *MALES, ["Kobiety"], *FEMALES],
+        [["Life table", "males", 2018], NAMES, *MALES, ["Life table", "females"], NAMES, *FEMALES],
     ],
-    ids=["page break", "footnote", "remark with a year", "remark with a sex", "initials", "numbered columns"],
+    ids=["page break", "footnote", "remark with a year", "remark with a sex", "initials", "numbered columns", "commas"],
 )
 def test_what_is_no_label_is_not_taken_for_one(table):
     check(RateTable.read(text("t.csv", table)), years=[2018])
@@ -543,3 +544,18 @@ def test_a_plain_table_whose_rates_are_contradicted():
     path = text("t.csv", [["age", "Mx", "lx", "ex"], *rows(life("total").assign(m=lambda t: 8 * t.m), "mle")])
     with pytest.warns(FileWarning, match="'Mx' contradicts"):
         check(RateTable.read(path), AGES[65:90], years=None, sexes=("total",), rtol=2e-3)
+
+
+def test_crossed_sexes_draw_a_warning():
+    with pytest.warns(FileWarning, match="1.7 times as fast as men"):
+        RateTable.read(text("t.csv", [NAMES, ["Females"], *MALES, ["Males"], *FEMALES]))
+
+
+def test_whole_numbers_written_with_a_point():
+    body = [[f"{y}.0", sex, *row] for y in YEARS for sex in SEXES for row in rows(life(sex, y), "ql", "{}.0".format)]
+    check(RateTable.read(text("t.csv", [["Jahr", "Geschlecht", "Alter", "qx", "lx"], *body])))
+
+
+def test_ages_written_once_for_both_sexes():
+    body = [row for m, f in zip(MALES, FEMALES, strict=True) for row in ([m[0], "men", *m[1:]], ["", "women", *f[1:]])]
+    check(RateTable.read(text("t.csv", [["2018"], ["age", "sex", "qx", "lx"], *body])), years=[2018])
