@@ -23,6 +23,7 @@ from .files._hmd import read_hmd
 from .files._read import read_table
 from .models._flexible import FlexibleParametricRS
 from .models._multiplicative import MultiplicativeRS
+from .models._penalized import PenalizedExcessRS
 from .models._piecewise import PiecewiseExcessRS
 from .models._popmort import PopMortModel
 from .models._transformed import TransformedRS
@@ -59,6 +60,7 @@ __all__ = [
     "ModelFitWarning",
     "MultipleImputation",
     "MultiplicativeRS",
+    "PenalizedExcessRS",
     "PiecewiseExcessRS",
     "PoharPerme",
     "PopMortDelta",

@@ -69,6 +69,7 @@ def test_scikit_learns_own_checks(smooth, name):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore::relsurv_est.CensoringWarning")
+@pytest.mark.filterwarnings("ignore:The model expects")
 def test_clone_pickle_refit_and_pipeline(cohort, smooth, name):
     estimator = make(name, smooth)
     with pytest.raises(NotFittedError):

@@ -69,7 +69,7 @@ class SurvivalEstimator(Displayed):
     """
 
     formula: str
-    rate_table: RateTable
+    rate_table: RateTable | None
     _: KW_ONLY
     age: str = "age"
     date: str = "date"
@@ -101,7 +101,7 @@ class SurvivalEstimator(Displayed):
         completion = Completion(completed_parts(self.completed))
         return CohortReader(
             outcome=sides(self.formula)[0],
-            table=check_table(self.rate_table, "rate_table"),
+            table=self._mortality(),
             person=person or PersonColumns(self.age, self.date, self.birth_date, completion),
             last=last if self.max_time is None else min(last, check_number("max_time", self.max_time)),
             period=self.period,
@@ -110,6 +110,9 @@ class SurvivalEstimator(Displayed):
             missing=self.missing,
             rounding_settled=self.completed is not None,
         )
+
+    def _mortality(self) -> Mortality:
+        return check_table(self.rate_table, "rate_table")
 
     def _start(self, X: Any, y: Any, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
         """Read the cohort for a fit, and record what was read."""
@@ -148,7 +151,18 @@ class SurvivalEstimator(Displayed):
 
     def _choose_measures(self, measure: Any) -> list[str]:
         self._check_fitted()
-        return choose_measures(measure, self._default_measures, self._measures)
+        return choose_measures(measure, *self._offered())
+
+    def _offered(self) -> tuple[Sequence[str], Sequence[str]]:
+        """The default measures, and all that there are."""
+        return self._default_measures, self._measures
+
+    def _survival_measures(self, measure: Any) -> list[str]:
+        """Those asked for, among the measures that have centiles."""
+        self._check_fitted()
+        default, offered = self._offered()
+        falling = [name for name in offered if name.endswith("_survival")]
+        return choose_measures(measure, [name for name in default if name in falling] or falling[:1], falling)
 
     def _one_measure(self, measure: Any) -> str:
         if len(as_list(measure)) > 1:

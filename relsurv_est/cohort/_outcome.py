@@ -1,5 +1,6 @@
 """Reading follow-up from the formula or from ``y``, as years since diagnosis."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..columns._dates import holds_dates
 from ..columns._frame import as_frame, evaluate
 from ..columns._numbers import events, years
 from ..columns._precision import duration_unit, restored
+from ..columns._syntax import quoted
 from ..core._checks import listed, refuse_rows
 from ..core._types import TIE, Array
 from ..population._subjects import Subjects
@@ -66,9 +68,10 @@ def _before_diagnosis(subjects: Subjects, span: Array | None) -> str:
 
 
 def units_remedy(time: pd.Series) -> str:
+    name = quoted(time.name) if re.fullmatch(r"[\w ]+", str(time.name)) else time.name
     return (
-        f"Follow-up time must be in years: write Surv({time.name} / 365.241, ...) if it is in days, or "
-        f"Surv({time.name} / 12, ...) if it is in months."
+        f"Follow-up time must be in years: write Surv({name} / 365.241, ...) if it is in days, or "
+        f"Surv({name} / 12, ...) if it is in months."
     )
 
 

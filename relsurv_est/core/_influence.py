@@ -106,7 +106,9 @@ def spread(own: Array, groups: Array, n_groups: int, units: Units, shared: Seque
         together = _with_shared(units.summed(values), own * times[unit, None], unit, group, slopes.shape)
         variance += (left * right).sum(axis=-1) + 2 * (slopes * together).sum(axis=-1)
         with_first += (left * right[0]).sum(axis=-1) + (slopes * together[0] + slopes[0] * together).sum(axis=-1)
-    return Spread(np.maximum(variance, 0), with_first)
+    # Where the shared quantities' own variance is counted elsewhere, what is left can be negative.
+    whole = all(part.loadings is None for part in shared)
+    return Spread(np.maximum(variance, 0) if whole else variance, with_first)
 
 
 def _with_shared(values: Matrix, own: Array, unit: Array, group: Array, shape: tuple[int, ...]) -> Array:

@@ -91,6 +91,8 @@ class Query:
     comparison: str | None = None
     #: What ``times`` holds, and so the name of its column: "time" or, for centiles, "probability".
     axis: str = "time"
+    #: Whether the estimates are sums over people, which have no natural bounds.
+    total: bool = False
     #: How the estimates were made, in words: "method", "life table", and any "standard", "reference table" or "given".
     #: Results carry it in their ``attrs``, with the confidence "level".
     about: Mapping[str, str | float] = field(default_factory=dict)
@@ -106,7 +108,10 @@ class Query:
     @property
     def kinds(self) -> Array:
         """The kind of each row's estimate, which decides the scale of its interval."""
-        kinds = [kind_of(measure) if self.axis == "time" else "duration" for measure in self.measures]
+        kinds = [
+            "duration" if self.axis != "time" else "amount" if self.total else kind_of(measure)
+            for measure in self.measures
+        ]
         return self._by_row([self.comparison or own for own in kinds])
 
     def _by_row(self, by_measure: list[str]) -> Array:

@@ -1,6 +1,8 @@
 """Linear predictors in which each coefficient multiplies one covariate by one function of time."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,27 +11,38 @@ from ..population._subjects import Subjects
 from ._design import INTERCEPT, Design
 
 
+class Centre(NamedTuple):
+    """A column less its fitted mean. An interaction is centred only where its ``anchor``, an indicator, is 1."""
+
+    column: int
+    anchor: int
+    mean: float
+
+
 @dataclass(frozen=True)
 class Covariates:
-    """The columns of a model's formula, the intercept first, followed by any that only ``tvc`` has."""
+    """The columns of a model's formula, the intercept first; any that only ``tvc`` has; then any centred copies."""
 
     main: Design
     tvc: Design | None
+    centres: tuple[Centre, ...] = ()
 
     @classmethod
-    def learn(cls, formula: str, tvc: str | None, subjects: Subjects) -> tuple["Covariates", Array]:
+    def learn(
+        cls, formula: str, tvc: str | None, subjects: Subjects, centring: Array | None = None
+    ) -> tuple["Covariates", Array]:
+        """With the weights ``centring``, the columns of ``tvc`` other than 0/1 are centred before they vary."""
         learnt = {text: Design.learn(text, subjects) for text in dict.fromkeys([formula, tvc]) if text is not None}
         for design, _ in learnt.values():
-            if design.names[:1] != [INTERCEPT]:
-                raise ValueError(
-                    f"The model has its own baseline, so {design.text!r} cannot drop the intercept. Remove the 0 or -1."
-                )
+            refuse_no_intercept(design)
         covariates = cls(learnt[formula][0], None if tvc is None else learnt[tvc][0])
-        return covariates, covariates._joined({text: matrix for text, (_, matrix) in learnt.items()})
+        matrix = covariates._joined({text: matrix for text, (_, matrix) in learnt.items()})
+        if centring is not None:
+            covariates = replace(covariates, centres=covariates._find_centres(matrix, centring))
+        return covariates, covariates._with_centred(matrix)
 
     def matrix(self, subjects: Subjects) -> Array:
-        designs = {design.text: design for design in (self.main, self.tvc) if design is not None}
-        return self._joined({text: design.matrix(subjects) for text, design in designs.items()})
+        return self._with_centred(self._joined({design.text: design.matrix(subjects) for design in self.designs}))
 
     def _joined(self, matrices: dict[str, Array]) -> Array:
         if self.tvc is None or len(matrices) == 1:
@@ -37,31 +50,79 @@ class Covariates:
         extra = matrices[self.tvc.text][:, [name not in self.main.names for name in self.tvc.names]]
         return np.hstack([matrices[self.main.text], extra])
 
+    def _find_centres(self, matrix: Array, weight: Array) -> tuple[Centre, ...]:
+        names = self.names
+        binary = [a for a in self.time_varying if ((matrix[:, a] == 0) | (matrix[:, a] == 1)).all()]
+        centres = []
+        for a in (a for a in self.time_varying if a not in binary):
+            within = [
+                b
+                for b in binary
+                if set(names[b].split(":")) < set(names[a].split(":")) and not matrix[matrix[:, b] == 0, a].any()
+            ]
+            anchor = min(within, key=lambda b: matrix[:, b].sum(), default=0)
+            centres.append(Centre(a, anchor, float(weight @ matrix[:, a] / max(weight @ matrix[:, anchor], 1e-300))))
+        return tuple(centres)
+
+    def _with_centred(self, matrix: Array) -> Array:
+        if not self.centres:
+            return matrix
+        return np.column_stack([matrix, *(matrix[:, a] - mean * matrix[:, b] for a, b, mean in self.centres)])
+
+    @property
+    def designs(self) -> list[Design]:
+        return [self.main] if self.tvc is None or self.tvc.text == self.main.text else [self.main, self.tvc]
+
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(self.main.names + (self.tvc.names if self.tvc else [])))
+        """Those of the columns before the centred copies."""
+        return list(dict.fromkeys(name for design in self.designs for name in design.names))
+
+    @property
+    def variables(self) -> list[Hashable]:
+        return list(dict.fromkeys(name for design in self.designs for name in design.variables))
+
+    @property
+    def knots(self) -> dict[str, Array]:
+        return {name: knots for design in reversed(self.designs) for name, knots in design.knots.items()}
 
     @property
     def time_varying(self) -> list[int]:
-        return [self.names.index(name) for name in self.tvc.names[1:]] if self.tvc else []
+        names = self.names
+        return [names.index(name) for name in self.tvc.names[1:]] if self.tvc else []
+
+
+def refuse_no_intercept(design: Design) -> None:
+    if design.names[:1] != [INTERCEPT]:
+        raise ValueError(
+            f"The model has its own baseline, so {design.text!r} cannot drop the intercept. Remove the 0 or -1."
+        )
 
 
 @dataclass(frozen=True)
 class Terms:
-    """η(t, x) = Σₘ βₘ·x[covariate[m]]·T(t)[time[m]], where T(t)[0] and x[0] are both 1."""
+    """η(t, x) = Σₘ βₘ·x[covariate[m]]·T(t)[time[m]], where T(t)[0] and x[0] are both 1.
+
+    A random effect with many ``levels`` has no columns. Its coefficients follow the others, and the last column of
+    x holds each person's level: -1 for one that was not fitted, whose effect is 0.
+    """
 
     covariate: Array
     time: Array
     names: list[str]
+    levels: int = 0
 
     @classmethod
     def of(cls, covariates: Covariates, baseline: dict[int, str], varying: dict[int, str]) -> "Terms":
         """The baseline, every covariate's own effect, and the time-varying ones by these columns of T."""
         names = covariates.names
+        centred = {centre.column: len(names) + k for k, centre in enumerate(covariates.centres)}
         terms = [(0, column, name) for column, name in baseline.items()]
         terms += [(a, 0, names[a]) for a in range(1, len(names))]
         terms += [
-            (a, column, f"{names[a]}:{name}") for a in covariates.time_varying for column, name in varying.items()
+            (centred.get(a, a), column, f"{names[a]}:{name}")
+            for a in covariates.time_varying
+            for column, name in varying.items()
         ]
         return cls(
             np.array([term[0] for term in terms], int),
@@ -69,15 +130,31 @@ class Terms:
             [term[2] for term in terms],
         )
 
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.names) + self.levels
+
     def design(self, covariates: Array, times: Array) -> Array:
         """One row for each row of covariates with its own row of T."""
         result = np.empty((len(self.names), len(covariates)))
+        columns, functions = np.ascontiguousarray(covariates.T), np.ascontiguousarray(times.T)
         for m, (a, b) in enumerate(zip(self.covariate, self.time, strict=True)):
-            np.multiply(covariates[:, a], times[:, b], out=result[m])
+            np.multiply(columns[a], functions[b], out=result[m])
         return result.T
+
+    def table(self, beta: Array, n_covariates: int, n_functions: int) -> Array:
+        """The coefficients, by covariate and function of time."""
+        cell = self.covariate * n_functions + self.time
+        return np.bincount(cell, beta[: len(cell)], n_covariates * n_functions).reshape(n_covariates, n_functions)
+
+    def level_of(self, covariates: Array) -> Array:
+        return covariates[:, -1].astype(np.intp)
+
+    def level_effects(self, beta: Array, covariates: Array) -> Array | float:
+        return np.append(beta[len(self.names) :], 0.0)[self.level_of(covariates)] if self.levels else 0.0
 
     def predictor(self, beta: Array, covariates: Array, times: Array) -> Array:
         """η for every row of covariates at every row of T."""
-        table = np.zeros((covariates.shape[1], times.shape[1]))
-        table[self.covariate, self.time] = beta
-        return covariates @ (table @ times.T)
+        result = covariates @ (self.table(beta, covariates.shape[1], times.shape[1]) @ times.T)
+        return result + np.outer(self.level_effects(beta, covariates), times[:, 0]) if self.levels else result

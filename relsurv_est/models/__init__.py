@@ -1,1 +1,1 @@
-"""Splines, the optimiser, the likelihoods, and predictions from them."""
+"""The public model classes, each of which puts a design, a curve and a likelihood together."""

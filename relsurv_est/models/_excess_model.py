@@ -1,59 +1,62 @@
-"""What the excess-hazard models share."""
+"""What the excess-hazard models add to the others: more measures, a life table that may be left out, and plots."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..cohort._cohort import Cohort
+from ..columns._precision import MONTH, UNITS
 from ..core._checks import as_list
 from ..core._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
-from ..core._query import Detail
-from ..core._types import Array
+from ..core._types import TIE
+from ..core._warnings import RoundingWarning, warn
+from ..curves._curve import ExcessCurve
 from ..nonparametric._classical import net_survival
+from ..population._axes import Axes as TableAxes
+from ..population._mortality import Mortality
+from ..prediction._predictor import Options
+from ..reporting._crude import plot_stacked
 from ..reporting._curves import plot_curves
-from ._averages import Solution
-from ._excess import Curve, excess_means
-from ._means import Mean, Wanted
-from ._predictive import PredictiveModel
-from ._sensitivity import direct_by_cell, theta_by_cell
+from ..reporting._smooths import plot_surface
+from ._regression import RegressionModel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: Past this many derivatives their memory outweighs the time that they save.
-_MOST_DERIVATIVES = 50_000_000
+_NO_MORTALITY = Mortality(TableAxes(np.zeros(1), None, np.inf, {}), np.zeros((1, 1, 1)))
+_ALL_CAUSE = ("all_cause_survival", "all_cause_death", "all_cause_hazard", "life_expectancy")
 
 
 @dataclass(repr=False, eq=False)
-class ExcessHazardModel(PredictiveModel):
-    _measures = (*SURVIVAL, "excess_hazard", *CRUDE, *LIFETIME, *YEARS_LOST)
+class ExcessHazardModel(RegressionModel):
+    _measures = (*SURVIVAL, "excess_hazard", "all_cause_hazard", *CRUDE, *LIFETIME, *YEARS_LOST)
 
-    def _relative_survival(self) -> Curve:
-        raise NotImplementedError
+    def _mortality(self) -> Mortality:
+        return _NO_MORTALITY if self.rate_table is None else super()._mortality()
 
-    def _reached(self) -> Array:
-        return np.bincount(self._cohort.cells_at_death(), minlength=self._table.rates.size) > 0
-
-    def _means(self, solution: Solution, wanted: Wanted, detail: Detail) -> dict[str, Mean]:
-        means = excess_means(self._relative_survival(), solution.beta, wanted, Detail.SE in detail)
-        return (
-            {name: Mean(mean.value, mean.gradient @ solution.root) for name, mean in means.items()}
-            if Detail.SE in detail
-            else means
+    def _offered(self) -> tuple[Sequence[str], Sequence[str]]:
+        curve = self._predictor.fit.curve
+        cure = (
+            ("cure_fraction", "uncured_survival")
+            if isinstance(curve, ExcessCurve) and np.isfinite(curve.cured_at)
+            else ()
         )
+        if self.rate_table is None:
+            return _ALL_CAUSE[:1], (*_ALL_CAUSE, "relative_survival", "excess_hazard", *cure)
+        return self._default_measures, (*self._measures, *cure)
 
-    def _means_by_cell(self, solution: Solution, wanted: Wanted, *, direct: bool) -> dict[str, Mean] | None:
-        if (
-            wanted.patients.n_groups * len(wanted.times) * len(wanted.names) * self._table.rates.size
-            > _MOST_DERIVATIVES
-        ):
-            return None
-        curve, beta = self._relative_survival(), solution.beta
-        slopes = self._basis.transform @ theta_by_cell(self._likelihood, solution, self._cohort)
-        own = direct_by_cell(curve, beta, wanted) if direct else {}
-        means = excess_means(curve, beta, wanted, True)
-        return {name: Mean(mean.value, mean.gradient @ slopes + own.get(name, 0.0)) for name, mean in means.items()}
+    def _about(
+        self, standard: object = None, reference: Mortality | None = None, given: float | None = None
+    ) -> dict[str, Any]:
+        if self.rate_table is None and reference is not None:
+            raise ValueError("An all-cause model has no other causes to replace. Fit it with a rate_table.")
+        about = super()._about(standard, reference, given)
+        return {name: fact for name, fact in about.items() if name != "life table" or self.rate_table is not None}
+
+    def _hazard_ratio(self) -> str:
+        return "Hazard ratio" if self.rate_table is None else "Excess hazard ratio"
 
     def plot_fit(
         self, times: Any = None, *, by: str | Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None
@@ -63,13 +66,65 @@ class ExcessHazardModel(PredictiveModel):
         ``times`` is the last time to draw, or the very times, and ``by`` gives a pair of curves for each group.
         """
         self._check_fitted()
-        grid, groups = self._plot_times(times, None, 201), self._patients.groups(as_list(by), "by=")
+        fitted = self._predictor.fitted("the Pohar Perme estimate", "Use plot(data=...), or fit the model again.")
+        grid, groups = self._plot_times(times, None, 201), fitted.subjects.groups(as_list(by), "by=")
+        observed, labels = net_survival(fitted.fitting.cohort, groups, grid).table(level, None), list(groups.labels)
         ax = plot_curves(
-            net_survival(self._cohort, groups, grid).table(level, None),
-            list(groups.labels),
-            ax,
-            bands=True,
-            prefix="Pohar Perme",
+            observed, labels, ax, bands=True, prefix="Kaplan-Meier" if self.rate_table is None else "Pohar Perme"
         )
-        fitted = self._query(np.asarray(grid), "relative_survival", by=by).values()
-        return plot_curves(fitted, list(groups.labels), ax, bands=False, dashed=True, prefix="Model")
+        predicted = self._at_times(grid, "relative_survival", Options(by=by)).values()
+        return plot_curves(predicted, labels, ax, bands=False, dashed=True, prefix="Model")
+
+    def plot_stacked(self, times: Any = None, *, ax: Any = None, **options: Any) -> Any:
+        """Stack the probabilities of death from the disease and from other causes, a panel for each group or setting.
+
+        ``times`` is the last time to draw, or the very times, and ``options`` are those of `summary`. ``ax`` and the
+        result are one Axes or, with several panels, an array of them.
+        """
+        self._check_fitted()
+        asked = Options.of(options)
+        if asked.total:
+            raise ValueError("This plot shows probabilities. Leave out total=True.")
+        query = self._at_times(self._plot_times(times, asked.given, 101), ["crude_disease", "crude_other"], asked)
+        return plot_stacked(query.values(), list(query.groups), ax)
+
+    def plot_surface(
+        self,
+        times: Any = None,
+        measure: str = "excess_hazard",
+        *,
+        over: str = "age",
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Axes":
+        """Draw a measure over time and a covariate, as a map of contours.
+
+        ``over`` is set for everyone to each value from its 1st to its 99th centile. ``times`` is the last time to draw,
+        or the very times. ``options`` are those of `summary`, and must leave one group: give ``data=`` with one row for
+        the hazard of one kind of patient.
+        """
+        measure, asked = self._one_measure(measure), Options.of(options)
+        if asked.by is not None or not isinstance(asked.at, Mapping | None):
+            raise ValueError("A surface is of one group. Leave out by=, and give at= as one dictionary.")
+        grid, values = self._plot_times(times, asked.given, 121), self._grid_of(over, asked)
+        grid = grid[grid > 0]
+        settings = [{over: value, **(asked.at or {})} for value in values]
+        table = self._at_times(grid, measure, replace(asked, at=settings), run=1).values()
+        return plot_surface(grid, values, table["estimate"].to_numpy().reshape(len(values), -1), over, measure, ax)
+
+
+def earliest_time(cohort: Cohort) -> float:
+    """Where a death at time 0 is put on a log scale: at half the shortest positive follow-up."""
+    if not (cohort.exit > TIE).any():
+        raise ValueError("Every follow-up time is 0, so no model can be fitted. Check the time in the formula.")
+    return float(cohort.exit.min(where=cohort.exit > TIE, initial=np.inf) / 2)
+
+
+def warn_of_coarse_hazard(cohort: Cohort) -> None:
+    if cohort.unit > MONTH:
+        warn(
+            f"Follow-up is in completed {UNITS[cohort.unit]}, and this model takes each death at the middle of its "
+            "unit, which biases a smooth hazard. Use FlexibleParametricRS on its default scale, which allows for the "
+            "rounding, or PiecewiseExcessRS.",
+            RoundingWarning,
+        )

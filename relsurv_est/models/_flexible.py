@@ -1,20 +1,36 @@
 """The flexible parametric relative survival model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..cohort._cohort import Cohort
+from ..cohort._cohort import Reading
+from ..cohort._formula import sides
 from ..core._checks import check_choice, check_count, counted
-from ..core._types import TIE, Array
-from ..core._warnings import ModelFitWarning, RoundingWarning, warn
+from ..core._types import Array
+from ..core._warnings import ModelFitWarning, warn
+from ..curves._grid import TimeGrid
+from ..curves._log_hazard import LogHazardCurve
+from ..curves._spline import LINKS, LogTimeSplines, SplineCurve
 from ..design._design import INTERCEPT
-from ..design._splines import MAX_DF, centile_knots, check_knots
-from ..design._terms import Terms
-from ._excess_model import ExcessHazardModel
-from ._royston_parmar import LINKS, SplineCurve, SplineLikelihood
+from ..design._splines import MAX_DF, centile_knots, centiles, check_knots
+from ..design._terms import Covariates, Terms
+from ..fitting._cure import warn_if_not_cured
+from ..fitting._fitting import Fitting, Specification
+from ..fitting._royston_parmar import SplineLikelihood
+from ._excess_model import ExcessHazardModel, earliest_time, warn_of_coarse_hazard
+
+_SCALES = (*LINKS, "log-hazard")
+_STATA_SCALES = {
+    "lnhazard": "log-hazard",
+    "loghazard": "log-hazard",
+    "log_hazard": "log-hazard",
+    "lncumhazard": "hazard",
+    "lnodds": "odds",
+    "logit": "odds",
+    "normal": "probit",
+}
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -27,7 +43,8 @@ class FlexibleParametricRS(ExcessHazardModel):
 
     The measures are ``relative_survival``, ``excess_hazard``, ``all_cause_survival``, ``expected_survival``,
     ``all_cause_death``, ``crude_disease``, ``crude_other``, ``life_expectancy``, ``expected_life_expectancy``,
-    ``loss_in_life_expectancy``, ``proportion_of_life_lost``, ``years_lost_disease`` and ``years_lost_other``.
+    ``loss_in_life_expectancy``, ``proportion_of_life_lost``, ``years_lost_disease`` and ``years_lost_other``,
+    and ``all_cause_hazard``. With ``rate_table=None`` it is a model of all-cause survival.
 
     Parameters
     ----------
@@ -40,8 +57,15 @@ class FlexibleParametricRS(ExcessHazardModel):
     df_tvc : int
     knots_tvc : list of float, optional
         As ``df`` and ``knots``, for those effects.
-    scale : {"hazard", "odds", "probit"}
-        What is modelled: the log cumulative excess hazard, the log odds of net death, or its probit.
+    center_tvc : bool
+        Whether columns other than 0/1 are centred on their fitted means before they vary with time. Otherwise, as in
+        Stata, the fit depends on where their zero lies, because the two splines have different knots.
+    scale : {"hazard", "log-hazard", "odds", "probit"}
+        What is modelled: the log cumulative excess hazard; the log excess hazard, which keeps it positive; the log
+        odds of net death; or its probit.
+    cure : bool
+        Take there to be no excess hazard from the last knot on (Andersson et al. 2011). A knot is added at the 95th
+        centile of the death times, and so are the measures ``cure_fraction`` and ``uncured_survival``.
 
     Attributes
     ----------
@@ -72,89 +96,91 @@ class FlexibleParametricRS(ExcessHazardModel):
     tvc: str | None = None
     df_tvc: int = 3
     knots_tvc: Sequence[float] | None = None
+    center_tvc: bool = True
     scale: str = "hazard"
+    cure: bool = False
 
     _remedy = (
         "Lower df or df_tvc, take terms out of tvc, merge small categories, or set max_time where deaths become "
         "sparse. With no excess mortality at all, the model has no maximum."
     )
 
-    def _tvc(self) -> str | None:
-        return self.tvc
+    def _term_texts(self) -> list[str]:
+        return super()._term_texts() + ([] if self.tvc is None else [self.tvc])
 
-    def _learn(self, cohort: Cohort) -> Terms:
-        check_choice("scale", self.scale, LINKS)
+    def _specify(self, reading: Reading) -> Specification:
+        scale, cohort = self._checked_scale(), reading.cohort
         check_count("df_tvc", self.df_tvc, 1, MAX_DF)
-        self._scale = self.scale
-        self._ratio_label = {"hazard": "Excess hazard ratio", "odds": "Odds ratio of net death"}.get(self.scale)
-        if not (cohort.exit > TIE).any():
-            raise ValueError("Every follow-up time is 0, so no model can be fitted. Check the time in the formula.")
-        self._earliest = cohort.exit[cohort.exit > TIE].min() / 2
-        log_times = np.log(np.maximum(cohort.exit[cohort.dead], self._earliest))
-        knots = [_time_knots(log_times, self.df, self.knots, "")]
-        if self._covariates.time_varying:
-            knots.append(_time_knots(log_times, self.df_tvc, self.knots_tvc, "_tvc"))
-        self.knots_, self.knots_tvc_ = np.exp(knots[0]), np.exp(knots[1]) if len(knots) > 1 else None
-        first, second = len(knots[0]) - 1, len(knots[-1]) - 1
+        centring = cohort.weight * cohort.first_rows if self.center_tvc else None
+        design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.subjects, centring)
+        earliest = earliest_time(cohort)
+        log_times = np.log(np.maximum(cohort.exit[cohort.dead], earliest))
+        knots = [self._time_knots(log_times, self.df, self.knots, "")]
+        if design.time_varying:
+            knots.append(self._time_knots(log_times, self.df_tvc, self.knots_tvc, "_tvc"))
+        splines = LogTimeSplines(tuple(knots), self.cure)
+        first, second = splines.widths[0], splines.widths[-1]
         baseline = {0: INTERCEPT} | {j: f"log_time[{j}]" for j in range(1, first + 1)}
-        terms = Terms.of(self._covariates, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)})
-        self._curve = SplineCurve(terms, LINKS[self.scale], tuple(knots))
-        return terms
+        terms = Terms.of(design, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)})
+        if scale != "log-hazard":
+            return Specification(design, covariates, SplineCurve(terms, scale, splines, earliest))
+        warn_of_coarse_hazard(cohort)
+        grid = TimeGrid.between(float(splines.bends.min()), float(cohort.exit.max()), splines.bends, 0.0)
+        return Specification(design, covariates, LogHazardCurve(terms, splines, grid, earliest))
 
-    def _make_likelihood(self, covariates: Array, cohort: Cohort) -> SplineLikelihood:
-        if (at_once := cohort.dead & (cohort.exit <= TIE)).any():
-            warn(
-                f"The model is in log time, so {counted(int(at_once.sum()), 'death')} at time 0 count as at "
-                f"{self._earliest:.3g} years, half the shortest positive follow-up. To choose otherwise, change "
-                "those times or remove the rows.",
-                RoundingWarning,
+    def _checked_scale(self) -> str:
+        for name in ("cure", "center_tvc"):
+            check_choice(name, getattr(self, name), (False, True))
+        if (meant := _STATA_SCALES.get(str(self.scale).lower())) is not None:
+            raise ValueError(f"scale={self.scale!r} is written scale={meant!r} here.")
+        if self.scale not in _SCALES:
+            raise ValueError(
+                f"scale={self.scale!r} is not available. Choose from 'hazard' (the log cumulative hazard), "
+                "'log-hazard' (the log hazard), 'odds' and 'probit'."
             )
-            cohort = replace(cohort, exit=np.where(at_once, self._earliest, cohort.exit))
-        return SplineLikelihood(self._curve, covariates, cohort)
+        if self.cure and self.scale == "log-hazard":
+            raise ValueError("A log hazard cannot reach 0, so cure=True needs another scale. Leave scale= out.")
+        return self.scale
 
-    def _finish(self) -> None:
-        assert isinstance(self._likelihood, SplineLikelihood)
-        self.n_negative_excess_ = self._likelihood.n_negative(self._optimum.theta)
+    def _time_knots(self, log_times: Array, df: int, knots: Sequence[float] | None, suffix: str) -> Array:
+        """In log years."""
+        if knots is not None:
+            if (years := check_knots(knots, f"knots{suffix}"))[0] <= 0:
+                raise ValueError(f"knots{suffix} are years since diagnosis and must be above 0, not {knots!r}.")
+            placed = np.log(years)
+        else:
+            placed = centile_knots(log_times, df, "the death times", f"df{suffix}")
+            if self.cure and np.abs(placed - (late := centiles(log_times, (0, 95))[1])).min() > 1e-9:
+                placed = np.sort(np.append(placed, late))
+        if self.cure and len(placed) < 3:
+            raise ValueError(
+                f"With cure=True a spline needs three or more knots. Give knots{suffix}, or raise df{suffix}."
+            )
+        return placed
+
+    def _record(self, fitting: Fitting) -> None:
+        curve = fitting.curve
+        assert isinstance(curve, SplineCurve | LogHazardCurve)
+        splines = curve.splines if isinstance(curve, SplineCurve) else curve.functions
+        assert isinstance(splines, LogTimeSplines)
+        self.knots_, self.knots_tvc_ = np.exp(splines.knots[0]), np.exp(splines.knots[1]) if splines.knots[1:] else None
+        self.n_negative_excess_ = 0
+        if isinstance(fitting.likelihood, SplineLikelihood):
+            self.n_negative_excess_ = fitting.likelihood.n_negative(fitting.optimum.theta)
         if self.n_negative_excess_ and self.converged_:
             warn(
                 f"The fitted excess hazard is negative at {self.n_negative_excess_:,} of {self.n_deaths_:,} deaths, so "
                 "relative survival rises there. That is allowed, but look at predictions past the data, such as life "
-                "expectancy; a lower df or df_tvc usually removes it.",
+                "expectancy; a lower df or df_tvc usually removes it, and scale='log-hazard' always does.",
                 ModelFitWarning,
             )
+        if self.cure and self.converged_:
+            warn_if_not_cured(fitting)
 
-    def _relative_survival(self) -> SplineCurve:
-        return self._curve
-
-    def _has_ratio(self) -> Array:
-        constant = ~np.isin(self._terms.covariate, [0, *self._covariates.time_varying])
-        return constant & (self._ratio_label is not None)
-
-    def _family(self) -> str:
-        return f"{self._scale}-scale"
-
-    def _comparable(self, other: Any) -> float:
-        dispersion = super()._comparable(other)
-        for ours, theirs in ((self.knots_, other.knots_), (self.knots_tvc_, other.knots_tvc_)):
-            linear = theirs is None or len(theirs) == 2
-            if not linear and (ours is None or not np.isclose(theirs[:, None], ours).any(axis=1).all()):
-                warn(
-                    "The smaller model's knots are not among the larger's, so the test is only a rough guide. "
-                    "Compare aic_.",
-                    ModelFitWarning,
-                )
-                break
-        return dispersion
+    def _ratio_label(self) -> str | None:
+        return {"odds": "Odds ratio of net death", "probit": None}.get(self.scale, self._hazard_ratio())
 
     def _facts(self) -> Mapping[str, object]:
         negative = {"negative excess hazard": f"at {counted(self.n_negative_excess_, 'death')}"}
         knots = {"knots (years)": ", ".join(f"{knot:.3g}" for knot in self.knots_)}
         return {**super()._facts(), **knots, **(negative if self.n_negative_excess_ else {})}
-
-
-def _time_knots(log_times: Array, df: int, knots: Any, suffix: str) -> Array:
-    if knots is None:
-        return centile_knots(log_times, df, "the death times", f"df{suffix}")
-    if (years := check_knots(knots, f"knots{suffix}"))[0] <= 0:
-        raise ValueError(f"knots{suffix} are years since diagnosis and must be above 0, not {knots!r}.")
-    return np.log(years)

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from ..cohort._cohort import Reading
+from ..cohort._formula import sides
 from ..core._checks import check_choice
-from ..core._types import TIE, Array
-from ..population._people import People
-from ._cox import Spans
-from ._relative_mortality import RelativeMortalityModel
+from ..curves._relative import RelativeCurve
+from ..design._design import INTERCEPT
+from ..design._terms import Covariates, Terms
+from ..fitting._fitting import Specification
+from ._regression import RegressionModel
+
+RELATIVE_MEASURES = ("all_cause_survival", "all_cause_death", "expected_survival")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class MultiplicativeRS(RelativeMortalityModel):
+class MultiplicativeRS(RegressionModel):
     """The relative mortality model of Andersen et al.: h(t | x) = ν₀(t)·h*(t)·exp(xβ).
 
     The measures are ``all_cause_survival``, ``all_cause_death`` and ``expected_survival``.
@@ -32,13 +35,18 @@ class MultiplicativeRS(RelativeMortalityModel):
 
     baseline: str = "cox"
 
-    def _is_parametric(self) -> bool:
-        check_choice("baseline", self.baseline, ("cox", "constant"))
-        return self.baseline == "constant"
+    _measures = RELATIVE_MEASURES
+    _default_measures = ("all_cause_survival",)
 
-    @staticmethod
-    def _spans(people: People, entry: Array, exit_time: Array) -> Spans:
-        # A moment's follow-up gives those who exit at time 0 a cell.
-        batches = people.pieces(entry, np.maximum(exit_time, TIE / 2))
-        person, start, stop, cell = (np.concatenate(arrays) for arrays in zip(*batches, strict=True))
-        return Spans(person, np.where(start <= 0, -1.0, start), stop, people.rates.ravel()[cell])
+    def _specify(self, reading: Reading) -> Specification:
+        check_choice("baseline", self.baseline, ("cox", "constant"))
+        return relative_specification(self.formula, reading, "time" if self.baseline == "cox" else "constant")
+
+    def _ratio_label(self) -> str:
+        return "Relative mortality ratio"
+
+
+def relative_specification(formula: str, reading: Reading, axis: str) -> Specification:
+    design, covariates = Covariates.learn(sides(formula)[1], None, reading.subjects)
+    terms = Terms.of(design, {0: INTERCEPT} if axis == "constant" else {}, {})
+    return Specification(design, covariates, RelativeCurve(terms, axis))

@@ -1,11 +1,11 @@
 """Poisson regression of a population's deaths."""
 
 import itertools
-import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,59 +13,62 @@ from scipy.special import gammaln, xlogy
 from sklearn.base import clone
 
 from ..cohort._formula import sides
-from ..columns._frame import as_frame, evaluate
-from ..columns._labels import members
+from ..columns._frame import as_frame, evaluate, loose_name, named
+from ..columns._labels import Groups, members
 from ..columns._numbers import numbers
 from ..core._checks import as_list, check_choice, check_number, refuse_rows, rows
 from ..core._intervals import interval
-from ..core._significance import with_wald_tests
+from ..core._kernel import one_blas_thread
+from ..core._significance import ChiSquaredTest, with_wald_tests
 from ..core._types import Array
-from ..core._warnings import DroppedRowsWarning, warn
-from ..design._design import INTERCEPT, Design
-from ..design._factors import model_frame, variables
+from ..core._warnings import DroppedRowsWarning, each_warning_once, held_warnings, warn
+from ..design._design import INTERCEPT, MAX_CELLS
+from ..design._factors import model_frame
+from ..design._smooth_formula import has_smooths, read_columns, take_apart
+from ..fitting._checks import report_aliased
+from ..fitting._counts import CountFit, CountResult, fit_counts
 from ..population._mortality import Mortality
 from ..population._sampling import LogNormal
 from ..population._subjects import Subjects
 from ..population._table import RateTable, table_of
-from ._basis import Basis
-from ._fitted import LikelihoodFit, report_aliased, report_optimum
-from ._newton import Optimum, Resample, solve
-from ._poisson import PoissonLikelihood, plain_block
+from ..reporting._display import Displayed
+from ..reporting._smooths import plot_random_effects, plot_smooths
+from ._likelihood_results import (
+    Maximum,
+    coefficient_plot,
+    information_criteria,
+    likelihood_ratio,
+    random_effects_table,
+    refuse_other_class,
+    smooths_table,
+)
 from ._popmort_grid import rate_grid
-from ._popmort_plots import plot_draws
+from ._popmort_plots import RawCounts, plot_draws
+from ._smooth_shapes import smooth_shapes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REMEDY = "Lower the splines' df, drop interactions, or leave out ages at which nobody dies."
+#: The most fits in one call of ``df_grid``.
+MOST_FITS = 1000
+_RATIO = "Mortality rate ratio"
 
 
 @dataclass(frozen=True)
-class _Fit:
-    """The regression of one group of ``by``, at the population's full size."""
+class PopulationFit:
+    """All that a fitted ``PopMortModel`` needs in order to predict. It holds no counts."""
 
-    design: Design
-    basis: Basis
-    optimum: Optimum
-    #: What the covariance is multiplied by: the dispersion over the population fraction.
-    inflation: float
-
-    @property
-    def beta(self) -> Array:
-        return self.basis.transform @ self.optimum.theta
-
-    @property
-    def root(self) -> Array:
-        return self.basis.transform @ self.optimum.root * np.sqrt(self.inflation)
-
-    def matrix(self, cells: Subjects) -> Array:
-        matrix = self.design.matrix(cells)
-        self.basis.warn_if_not_estimable(matrix)
-        return matrix
+    #: One for each of the groups of ``by``, whose ``codes`` are not used.
+    fits: tuple[CountFit, ...]
+    groups: Groups
+    #: The distinct cells that were fitted, with the columns that the model reads.
+    layout: pd.DataFrame
 
 
-def _known_risk(exposure: Array, rates: Array | None) -> tuple[Array, float]:
-    return exposure, 0.0
+class _Counts(NamedTuple):
+    cells: Subjects
+    deaths: Array
+    exposure: Array
 
 
 def _cells(frame: Any) -> Subjects:
@@ -73,7 +76,7 @@ def _cells(frame: Any) -> Subjects:
 
 
 @dataclass(repr=False, eq=False)
-class PopMortModel(LikelihoodFit):
+class PopMortModel(Displayed):
     """Smooth a population's mortality by Poisson regression, and keep the uncertainty of the result.
 
     The model is deaths ~ Poisson(person-years × exp(xβ)). Its `rate_table` can be redrawn from the normal
@@ -82,14 +85,15 @@ class PopMortModel(LikelihoodFit):
     Parameters
     ----------
     formula : str
-        ``"deaths ~ terms"``, with any formulaic terms and ``rcs(x, df)`` splines. Deaths may be fractional.
+        ``"deaths ~ terms"``, with ordinary terms, ``rcs(x, df)`` splines, and the ``s()``, ``te()`` and ``re()`` of
+        `PenalizedExcessRS`, which choose their own smoothness. Deaths may be fractional.
     exposure : str
         Column or expression of person-years. Cells that have none tell nothing, but still get a rate.
     by : str or list of str, optional
         Fit separately within each combination of these columns, such as region.
     population_fraction : float
-        Multiply the deaths and the person-years by this, to see what a smaller population would give. The rates
-        stay the same and their variance is divided by it.
+        Multiply the deaths and the person-years by this, to see what a smaller population would give. The
+        variance of the rates is divided by it, and they stay the same unless they are smoothed.
     dispersion : "pearson" or float, optional
         Multiply the variance by this, or by Pearson's χ² over its degrees of freedom at the full size.
     age, year : str
@@ -104,6 +108,10 @@ class PopMortModel(LikelihoodFit):
     dispersion_ : float
         The dispersion used, one for all groups.
     n_parameters_, n_cells_ : int
+    edf_ : float
+        The effective degrees of freedom, which ``aic_`` and ``bic_`` count.
+    covariate_knots_ : dict
+        The knots of each spline; with ``by``, those of the first group.
     converged_ : bool
     aliased_ : list of str
         The terms that were dropped because earlier ones span them.
@@ -130,9 +138,7 @@ class PopMortModel(LikelihoodFit):
     year: str | None = "year"
     missing: str = "raise"
 
-    _ratio_label = "Mortality rate ratio"
-
-    def _read(self, X: Any, y: Any) -> tuple[Subjects, Array, Array]:
+    def _read(self, X: Any, y: Any) -> _Counts:
         """The cells that have person-years or not, with their deaths and person-years."""
         check_choice("missing", self.missing, ("raise", "drop"))
         cells, (left, right) = _cells(X), sides(self.formula)
@@ -146,7 +152,7 @@ class PopMortModel(LikelihoodFit):
             amounts.append(numbers(values))
             cells.note_gaps(values, np.isnan(amounts[-1]))
             refuse_rows(amounts[-1] < 0, values, "is negative", "Correct the counts; a missing one is NaN, not a code.")
-        model_frame(right, cells)
+        _read_terms(right, cells)
         for name in as_list(self.by):
             cells.named_labels(name, "by=")
         if (lost := (amounts[0] > 0) & (amounts[1] == 0)).any():
@@ -157,7 +163,7 @@ class PopMortModel(LikelihoodFit):
             )
         kept = cells.complete_rows(self.missing)
         return (
-            (cells, amounts[0], amounts[1]) if kept is None else (cells.take(kept), amounts[0][kept], amounts[1][kept])
+            _Counts(cells, *amounts) if kept is None else _Counts(cells.take(kept), amounts[0][kept], amounts[1][kept])
         )
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -167,63 +173,86 @@ class PopMortModel(LikelihoodFit):
         if isinstance(self.dispersion, str):
             check_choice("dispersion", self.dispersion, ("pearson",))
         cells, deaths, exposure = self._read(X, y)
-        self._groups = groups = cells.groups(as_list(self.by), "by=")
-        fits, expected = [], np.zeros(len(deaths))
-        for code, own in enumerate(members(groups.codes, groups.size)):
-            where = f" for {groups.name(code)}" if groups.labels else ""
-            used = exposure[own] > 0
-            if not deaths[own][used].any():
-                raise ValueError(
-                    f"There are no deaths{where}, so no rates can be fitted. Use a larger population or fewer groups."
-                )
-            design, matrix = Design.learn(sides(self.formula)[1], cells.take(own))
-            matrix, own = matrix[used], own[used]
-            block = plain_block(matrix, deaths[own], partial(_known_risk, exposure[own]))
-            likelihood = PoissonLikelihood(matrix, [block], np.array(design.names) == INTERCEPT)
-            basis = Basis.of(*likelihood.gram())
-            likelihood.rebase(basis.transform)
-            optimum = solve(likelihood, [basis.inverse @ likelihood.guess], Resample(np.ones(len(own))))
-            report_optimum(optimum, basis, design.names, _REMEDY, where)
-            expected[own] = exposure[own] * np.exp(matrix @ basis.transform @ optimum.theta)
-            fits.append((design, basis, optimum))
+        groups, text = cells.groups(as_list(self.by), "by="), sides(self.formula)[1]
+        used, each = exposure > 0, members(groups.codes, groups.size)
 
+        def fit_all(dispersion: float) -> tuple[list[CountResult], Array]:
+            results, expected = [], np.zeros(len(deaths))
+            for code, own in enumerate(each):
+                where = f" for {groups.name(code)}" if groups.labels else ""
+                if not deaths[own][used[own]].any():
+                    raise ValueError(
+                        f"There are no deaths{where}, so no rates can be fitted. Use a larger population or fewer "
+                        "groups."
+                    )
+                results.append(
+                    fit_counts(
+                        text, cells.take(own), deaths[own], exposure[own], inflation=dispersion / fraction, where=where
+                    )
+                )
+                expected[own] = results[-1].expected
+            return results, expected[used]
+
+        self.n_cells_ = int(used.sum())
+        with each_warning_once(), one_blas_thread():
+            self.dispersion_ = 1.0 if self.dispersion is None else self._dispersion(fit_all, deaths[used], fraction)
+            results, expected = fit_all(self.dispersion_)
+        fits = tuple(result.fit for result in results)
         # A cell whose counts are missing is still a cell, and the table gives it the model's rate.
-        whole, axes = as_frame(X), [name for name in (self.age, self.year) if name in cells.frame.columns]
-        self._layout = whole[
-            list(dict.fromkeys([*axes, *variables(sides(self.formula)[1], whole), *groups.labels]))
-        ].dropna()
-        self._cells, self._deaths, self._exposure = cells.detached(), deaths, exposure
-        deaths, expected = deaths[exposure > 0], expected[exposure > 0]
-        self.n_cells_, n_parameters = len(deaths), sum(len(optimum.theta) for *_, optimum in fits)
-        self.dispersion_ = self._dispersion(deaths, expected, n_parameters)
-        self._fits = [_Fit(*fit, self.dispersion_ / fraction) for fit in fits]
-        self.aliased_ = list(
-            dict.fromkeys(name for fit in self._fits for name in np.array(fit.design.names)[~fit.basis.kept].tolist())
-        )
+        whole = as_frame(X)
+        axes = [name for name in map(partial(loose_name, whole), (self.age, self.year)) if name in whole.columns]
+        read = dict.fromkeys([*axes, *fits[0].design.variables, *(loose_name(whole, name) for name in groups.labels)])
+        self._fit = PopulationFit(fits, replace(groups, codes=np.empty(0, np.intp)), whole[list(read)].dropna())
+        self._counts: _Counts | None = _Counts(cells.detached(), deaths, exposure)
+
+        dropped = (name for fit in fits for name, shown in zip(fit.plain.names, fit.shown, strict=False) if not shown)
+        self.aliased_ = list(dict.fromkeys(dropped))
         report_aliased(self.aliased_)
-        self.converged_ = all(fit.optimum.converged for fit in self._fits)
-        deaths, expected = fraction * deaths, fraction * expected
+        self.converged_, self.covariate_knots_ = all(result.converged for result in results), fits[0].design.knots
+        self.n_parameters_, self.edf_ = (
+            sum(result.n_parameters for result in results),
+            sum(result.edf for result in results),
+        )
+        deaths, expected = fraction * deaths[used], fraction * expected
         self.deviance_ = float(2 * (xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected).sum())
-        self._record_likelihood(float(_log_poisson(deaths, expected).sum()), n_parameters, len(deaths))
-        self._fraction, self._fitted = fraction, True
+        self.log_likelihood_ = float(_log_poisson(deaths, expected).sum())
+        self.aic_, self.bic_ = information_criteria(self.log_likelihood_, self.edf_, self.n_cells_)
+        self._fitted = True
         return self
 
-    def _dispersion(self, deaths: Array, expected: Array, n_parameters: int) -> float:
+    def _dispersion(
+        self, fit_all: Callable[[float], tuple[list[CountResult], Array]], deaths: Array, fraction: float
+    ) -> float:
         if not isinstance(self.dispersion, str):
-            return 1.0 if self.dispersion is None else check_number("dispersion", self.dispersion)
-        if len(deaths) <= n_parameters:
+            return check_number("dispersion", self.dispersion)
+        with held_warnings():
+            results, expected = fit_all(fraction)
+        if (left := len(deaths) - sum(result.edf for result in results)) <= 0:
             raise ValueError(
                 "The model has as many coefficients as cells, which leaves no dispersion to estimate. Simplify it."
             )
-        return float(((deaths - expected) ** 2 / expected).sum() / (len(deaths) - n_parameters))
+        return float(((deaths - expected) ** 2 / expected).sum() / left)
 
-    def _by_group(self, cells: Subjects) -> Iterable[tuple[_Fit, Array]]:
+    def _by_group(self, cells: Subjects) -> Iterable[tuple[CountFit, Array]]:
         """Each fit that applies to some of these cells, with their positions."""
-        for fit, own in zip(
-            self._fits, members(cells.fitted_groups(self._groups, "by="), len(self._fits)), strict=True
-        ):
+        fits = self._fit.fits
+        for fit, own in zip(fits, members(cells.fitted_groups(self._fit.groups, "by="), len(fits)), strict=True):
             if own.size:
                 yield fit, own
+
+    def _stacked(self, table_of_fit: Callable[[CountFit], pd.DataFrame]) -> pd.DataFrame:
+        """A table for each group, with the groups first in the index."""
+        self._check_fitted()
+        tables, labels = [table_of_fit(fit) for fit in self._fit.fits], self._fit.groups.labels
+        if not labels:
+            return tables[0]
+        return pd.concat(tables, keys=pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels)))
+
+    def _only_fit(self) -> CountFit:
+        self._check_fitted()
+        if len(self._fit.fits) > 1:
+            raise ValueError("This plot is of one fit, and by= makes several. Fit one group alone.")
+        return self._fit.fits[0]
 
     def predict(self, X: Any) -> pd.Series:
         """The fitted rate of each row, per person-year."""
@@ -245,17 +274,62 @@ class PopMortModel(LikelihoodFit):
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by the groups of ``by`` and the term, with Wald tests and rate ratios."""
-        self._check_fitted()
-        tables = []
-        for code, fit in enumerate(self._fits):
-            estimate, se = fit.beta[fit.basis.kept], np.linalg.norm(fit.root[fit.basis.kept], axis=1)
+
+        def table(fit: CountFit) -> pd.DataFrame:
+            estimate, se = fit.beta[fit.shown], np.linalg.norm(fit.root[fit.shown], axis=1)
             lower, upper = interval(estimate, se, "amount", level)
-            labels = {name: levels[code] for name, levels in self._groups.labels.items()}
-            terms = np.array(fit.design.names, object)[fit.basis.kept]
-            tables.append(
-                pd.DataFrame({**labels, "term": terms, "estimate": estimate, "se": se, "lower": lower, "upper": upper})
-            )
-        return with_wald_tests(pd.concat(tables).set_index([*self._groups.labels, "term"]), True)
+            terms = pd.Index(np.array(fit.names, object)[fit.shown], name="term")
+            columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+            return with_wald_tests(pd.DataFrame(columns, index=terms), ~terms.isin(fit.plain.basis_columns))
+
+        return self._stacked(table)
+
+    def smooths(self) -> pd.DataFrame:
+        """One row for each smooth and random effect; see `PenalizedExcessRS.smooths`."""
+        return self._stacked(lambda fit: smooths_table(fit.smooths))
+
+    def random_effects(self, term: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each level's shrunken effect on the log rate; see `PenalizedExcessRS.random_effects`."""
+        return self._stacked(lambda fit: random_effects_table(fit.design, fit.beta, fit.root, term, level))
+
+    def plot_smooths(self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw each smooth's part in the log rate; see `PenalizedExcessRS.plot_smooths`."""
+        fit = self._only_fit()
+        return plot_smooths(smooth_shapes(fit.design, fit.beta, fit.root, terms), "Log rate ratio", level, ax)
+
+    def plot_random_effects(self, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw the levels of a random effect in order, as ratios with their intervals."""
+        self._only_fit()
+        return plot_random_effects(self.random_effects(term, level=level), _RATIO, ax)
+
+    def plot_coefficients(
+        self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the coefficients with their intervals: those in ``terms``, or else those that are rate ratios."""
+        return coefficient_plot(self.coefficients(level=level), terms, [INTERCEPT], _RATIO, ax)
+
+    def likelihood_ratio_test(self, other: "PopMortModel") -> ChiSquaredTest:
+        """Test the smaller of two nested fits of the same counts against the larger, given in either order."""
+        refuse_other_class(self, other)
+        facts = [model._own_counts("this test") for model in (self, other)]
+        ours, theirs = (
+            [model.n_cells_, counts.deaths.sum(), counts.exposure.sum(), model.population_fraction]
+            for model, counts in zip((self, other), facts, strict=True)
+        )
+        if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
+            raise ValueError("The two fits differ in their counts or population_fraction. Fit both to the same data.")
+        models = sorted((self, other), key=lambda model: model.n_parameters_)
+        small, large = (
+            Maximum(model.log_likelihood_, model.n_parameters_, model.converged_, bool(model._fit.fits[0].smooths))
+            for model in models
+        )
+        return likelihood_ratio(small, large, models[1].dispersion_)
+
+    def _own_counts(self, purpose: str) -> "_Counts":
+        self._check_fitted()
+        if self._counts is None:
+            raise ValueError(f"A loaded model holds no counts, and {purpose} needs them. Fit the model again.")
+        return self._counts
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """The same as `coefficients`."""
@@ -267,9 +341,14 @@ class PopMortModel(LikelihoodFit):
         The strata are the formula's other columns and those of ``by``.
         """
         self._check_fitted()
-        frame = self._layout
-        names: list[Hashable] = [*variables(self._fits[0].design.text, frame)]
-        axes, grid = rate_grid(frame, self.age, self.year, names, list(self._groups.labels))
+        fits, frame = self._fit.fits, self._fit.layout
+        age, year, *by = (name and loose_name(frame, name) for name in (self.age, self.year, *self._fit.groups.labels))
+        axes, grid = rate_grid(frame, age, year, fits[0].design.variables, by)
+        if (size := len(grid) * max(len(fit.beta) for fit in fits)) > MAX_CELLS:
+            raise ValueError(
+                f"The table's sampling distribution would hold {size:,} values, and the limit is {MAX_CELLS:,}. Use "
+                "fewer regions, years or degrees of freedom, or fit parts of the country with by=."
+            )
         cells, source = _cells(grid), np.full(axes.shape, -1)
         blocks: list[tuple[Array, Array]] = []
         for fit, own in self._by_group(cells):
@@ -294,14 +373,24 @@ class PopMortModel(LikelihoodFit):
             raise ValueError(
                 "Each keyword needs its placeholder in the formula: df_grid(X, a=range(1, 6)) for 'rcs(age, {a})'."
             )
+        choices = [
+            list(itertools.islice(own, MOST_FITS + 1)) if isinstance(own, Iterable) else [own] for own in df.values()
+        ]
+        if math.prod(map(len, choices)) > MOST_FITS:
+            raise ValueError(
+                f"This grid has over {MOST_FITS:,} combinations, which is the limit. Try fewer, or let the data "
+                "choose, with s(age) or te(age, year)."
+            )
         results = []
-        for values in itertools.product(*map(as_list, df.values())):
+        for values in itertools.product(*choices):
             formula, chosen = self.formula, dict(zip(df, values, strict=True))
             for name, value in chosen.items():
                 formula = formula.replace(f"{{{name}}}", str(value))
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Dropped as aliased")  # n_parameters says as much.
+            with held_warnings() as notices:
                 fit = clone(self).set_params(formula=formula).fit(X)
+            for notice in notices:
+                if not notice.message.startswith("Dropped as aliased"):  # n_parameters says as much.
+                    warn(*notice)
             results.append(
                 {
                     **chosen,
@@ -332,31 +421,46 @@ class PopMortModel(LikelihoodFit):
         ``over`` is ``"age"`` or ``"year"``, and ``where`` fixes the other and the strata, as in
         ``plot_draws("year", age=80, sex="male")``. What it leaves open is chosen, and named in the title.
         """
-        table = self.rate_table()
-        cells = self._cells.frame.assign(age=self._cells.frame[self.age])
+        (cells, deaths, exposure), table = self._own_counts("a plot of the raw rates"), self.rate_table()
+        frame = cells.frame.assign(age=named(cells.frame, self.age, "age="))
         if table.years is not None:
-            cells["year"] = self._cells.frame[self.year]
-        return plot_draws(table, cells, self._deaths, self._exposure, over, where, n_draws, random_state, ax)
-
-    def _comparable(self, other: Any) -> float:
-        ours, theirs = ([fit.n_cells_, fit._deaths.sum(), fit._exposure.sum(), fit._fraction] for fit in (self, other))
-        if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
-            raise ValueError("The two fits differ in their counts or population_fraction. Fit both to the same data.")
-        return self.dispersion_
+            frame["year"] = named(cells.frame, self.year, "year=")
+        return plot_draws(
+            table, RawCounts(frame, deaths, exposure), over, where, n_draws=n_draws, random_state=random_state, ax=ax
+        )
 
     def _facts(self) -> Mapping[str, object]:
         return {
             "formula": self.formula,
             "cells": f"{self.n_cells_:,}",
-            "deviance": f"{self.deviance_:,.1f} on {self.n_cells_ - self.n_parameters_:,} degrees of freedom",
+            "deviance": f"{self.deviance_:,.1f} on {self.n_cells_ - self.edf_:,.0f} degrees of freedom",
             "AIC, BIC": f"{self.aic_:,.1f}, {self.bic_:,.1f}",
             "dispersion": f"{self.dispersion_:.3g}",
-            "population fraction": f"{self._fraction:g}",
+            "population fraction": f"{self.population_fraction:g}",
             **({"aliased": ", ".join(self.aliased_)} if self.aliased_ else {}),
         }
 
     def _preview(self) -> pd.DataFrame:
         return self.coefficients()[["estimate", "se", "lower", "upper", "p_value"]]
+
+
+def _read_terms(text: str, cells: Subjects) -> None:
+    if has_smooths(text):
+        read_columns(take_apart(text, with_time=False), cells)
+    else:
+        model_frame(text, cells)
+
+
+def population_fit_of(model: PopMortModel) -> PopulationFit:
+    model._check_fitted()
+    return model._fit
+
+
+def restore_population(model: PopMortModel, fit: PopulationFit, attributes: Mapping[str, object]) -> None:
+    """Make an unfitted model stand for one that was saved."""
+    for name, value in attributes.items():
+        setattr(model, name, value)
+    model._fit, model._counts, model._fitted = fit, None, True
 
 
 def _log_poisson(deaths: Array, expected: Array) -> Array:

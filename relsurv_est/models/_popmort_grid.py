@@ -14,7 +14,7 @@ MOST_LEVELS = 500
 
 
 def rate_grid(
-    frame: pd.DataFrame, age: str, year: str | None, variables: list[Hashable], by: list[Hashable]
+    frame: pd.DataFrame, age: Hashable, year: Hashable | None, variables: list[Hashable], by: list[Hashable]
 ) -> tuple[Axes, pd.DataFrame]:
     """The table's axes, and the model's columns for each cell that it can predict, indexed by cell.
 

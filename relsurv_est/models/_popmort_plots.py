@@ -1,6 +1,6 @@
 """Raw rates against redrawn ones."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+class RawCounts(NamedTuple):
+    cells: pd.DataFrame
+    deaths: Array
+    exposure: Array
+
+
 def plot_draws(
     table: RateTable,
-    counts: pd.DataFrame,
-    deaths: Array,
-    exposure: Array,
+    raw_counts: RawCounts,
     over: str,
     where: dict[str, Any],
+    *,
     n_draws: int,
     random_state: int | None,
     ax: "Axes | None",
 ) -> "Axes":
+    counts, deaths, exposure = raw_counts
     axes = {"age": table.ages} if table.years is None else {"age": table.ages, "year": table.years}
     check_choice("over", over, list(axes))
     fixed: dict[Any, Any] = {name: levels[0] for name, levels in table.strata.items()}

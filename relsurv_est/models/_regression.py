@@ -1,70 +1,90 @@
-"""Fitting a regression model to a cohort: all that does not depend on which likelihood it has."""
+"""The base of every regression model: all that does not depend on which curve it has."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 
 from ..cohort._cohort import Cohort, Reading
-from ..cohort._estimator import SurvivalEstimator
+from ..cohort._estimator import SurvivalEstimator, check_given, prediction_frame
 from ..cohort._formula import sides
+from ..cohort._standard import Standard
+from ..columns._labels import Groups
+from ..core._checks import check_probabilities, check_times
 from ..core._kernel import one_blas_thread
+from ..core._measures import LIFETIME
 from ..core._query import Detail, Query
-from ..core._significance import with_wald_tests
+from ..core._significance import ChiSquaredTest, with_wald_tests
 from ..core._types import Array
+from ..core._warnings import warn
+from ..curves._relative import RelativeCurve
 from ..design._factors import model_frame, variables
-from ..design._terms import Covariates, Terms
+from ..fitting._checks import refuse_incomparable, report_aliased, report_optimum, warn_of_misfit
+from ..fitting._fitting import Fitting, Specification, likelihood_of
+from ..fitting._newton import Resample
 from ..population._people import refuse_cells
 from ..population._subjects import Subjects
-from ._averages import Coefficients, Solution
-from ._basis import Basis
-from ._fitted import LikelihoodFit, report_aliased, report_optimum
-from ._newton import Likelihood, Resample, solve
+from ..population._table import RateTable, mortality_of
+from ..prediction._averages import Coefficients
+from ..prediction._predictor import Fitted, Options, Predictor
+from ..prediction._questions import LATEST_CENTILE, AtTimes, Centiles, Question
+from ..prediction._scenarios import Setting, covariate_grid, covariate_range, scenarios
+from ..reporting._curves import plot_curves
+from ..reporting._style import group_label
+from ._likelihood_results import Maximum, coefficient_plot, information_criteria, likelihood_ratio, refuse_other_class
+from ._term_kinds import term_kinds
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The measures that default to the whole of life.
+_ENDLESS = (*LIFETIME, "cure_fraction")
 
 
 @dataclass(repr=False, eq=False)
-class Regression(SurvivalEstimator, LikelihoodFit):
-    """The results of every regression model, in which the right side of the formula is a design.
-
-    It may hold anything that formulaic reads, and ``rcs(x, df)`` or ``rcs(x, knots=[...])`` for a restricted
-    cubic spline. Knots and category coding are learnt at ``fit``. ``weights`` bring a sandwich variance.
+class RegressionModel(SurvivalEstimator):
+    """A model, in which the right side of the formula is a design.
 
     Attributes
     ----------
     log_likelihood_, aic_, bic_ : float
-        BIC counts patients. With ``weights`` the likelihood is a weighted sum, and grows with their scale.
+        BIC counts patients. With ``weights`` the likelihood is a weighted sum, and grows with their scale. Those of
+        different classes can be compared if the follow-up and the life table are the same, unless one is Cox's.
     n_parameters_, n_iter_ : int
     converged_ : bool
     aliased_ : list of str
         The terms that were dropped because earlier ones span them.
+    covariate_knots_ : dict
+        The knots of each covariate's spline.
     """
 
     _remedy = "Simplify the formula, merge small categories, and look for outlying values."
 
-    def _tvc(self) -> str | None:
-        return None
+    def _specify(self, reading: Reading) -> Specification:
+        """Check the model's own options, and learn its design and its curve from the cohort."""
+        raise NotImplementedError
+
+    def _record(self, fitting: Fitting) -> None:
+        """Set the model's own fitted attributes, and give its own warnings."""
+
+    def _ratio_label(self) -> str | None:
+        """What exp(coefficient) is, or None if it has no meaning."""
+        raise NotImplementedError
 
     def _last(self) -> float:
         """The time at which the model itself ends follow-up."""
         return np.inf
 
-    def _learn(self, cohort: Cohort) -> Terms:
-        """Check the model's own options, fix whatever else it takes from the cohort, and name its terms."""
-        raise NotImplementedError
+    def _term_texts(self) -> list[str]:
+        return [sides(self.formula)[1]]
 
-    def _make_likelihood(self, covariates: Array, cohort: Cohort) -> Likelihood:
-        raise NotImplementedError
-
-    def _finish(self) -> None:
-        """Record the model's own results."""
-
-    def _needs(self, subjects: Subjects) -> list[str]:
-        texts = [text for text in (sides(self.formula)[1], self._tvc()) if text is not None]
-        for text in texts:
+    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
+        for text in self._term_texts():
             model_frame(text, subjects)
-        return [name for text in texts for name in variables(text, subjects.frame)]
+        return [name for text in self._term_texts() for name in variables(text, subjects.frame)]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model by maximum likelihood.
@@ -77,61 +97,294 @@ class Regression(SurvivalEstimator, LikelihoodFit):
             The time and the event, if the formula has no left side.
         """
         with one_blas_thread():
-            self._fit(self._start(X, y, last=self._last()))
+            reading = self._start(X, y, last=self._last())
+            cohort = reading.cohort
+            if not cohort.dead.any():
+                raise ValueError(
+                    "The cohort has no deaths, so no model can be fitted. Check the event, max_time= and period=."
+                )
+            self._refuse_holes_at_deaths(cohort)
+            fitting = Fitting(self._specify(reading), cohort)
+            self._predictor = Predictor(
+                fit=fitting.fit,
+                table=self._table,
+                person=self._person,
+                weights=self.weights,
+                last_follow_up=self._last_time,
+                cohort=Fitted(fitting=fitting, subjects=reading.subjects.detached()),
+            )
+            self._report(fitting)
+            self._record(fitting)
         self._fitted = True
         return self
 
-    def _fit(self, reading: Reading) -> None:
-        cohort = reading.cohort
-        if not (cohort.weight[cohort.dead] > 0).any():
-            raise ValueError(
-                "The cohort has no deaths, so no model can be fitted. Check the event, max_time= and period=."
-            )
-        self._covariates, self._matrix = Covariates.learn(sides(self.formula)[1], self._tvc(), reading.subjects)
-        self._covariate_basis = Basis.of(self._matrix, len(cohort))
-        self._patients = reading.subjects.detached()
-        self._terms = self._learn(cohort)
-        self._likelihood = likelihood = self._build(self._matrix, cohort)
-        self._basis = basis = Basis.of(*likelihood.gram())
-        likelihood.rebase(basis.transform)
-        self._guess = basis.inverse @ likelihood.guess
-        self._optimum = optimum = solve(likelihood, [self._guess], _resample(cohort), sandwich=cohort.weighted)
-
-        # A covariate that only tvc names is given a main effect unasked, so its being aliased is no news.
-        asked = (self._terms.covariate < len(self._covariates.main.names)) | (self._terms.time > 0)
-        self.aliased_ = [name for name, dropped in zip(self._terms.names, asked & ~basis.kept, strict=True) if dropped]
-        report_aliased(self.aliased_)
-        report_optimum(optimum, basis, self._terms.names, self._remedy)
-        self.converged_, self.n_iter_ = optimum.converged, optimum.iterations
-        self._record_likelihood(likelihood.value(optimum.theta, _resample(cohort)), len(optimum.theta), len(cohort))
-        self._finish()
-
-    def _build(self, covariates: Array, cohort: Cohort) -> Likelihood:
+    def _refuse_holes_at_deaths(self, cohort: Cohort) -> None:
         if np.isnan(cohort.people.rates).any():
             cells = cohort.cells_at_death()
             refuse_cells(self._table.axes, np.unique(cells[np.isnan(cohort.people.rates.ravel()[cells])]))
-        return self._make_likelihood(covariates, cohort)
 
-    def _solve(self, counts: Array | None, rates: Array | None, detail: Detail) -> Solution | None:
-        optimum, resample = self._optimum, _resample(self._cohort, counts, rates)
-        if counts is not None or rates is not None:
-            # A coefficient that has run off to infinity could not find its way back.
-            warm = [optimum.theta] if optimum.converged and not optimum.boundless.size else []
-            sandwich = self._cohort.weighted and Detail.SE in detail
-            optimum = solve(self._likelihood, [*warm, self._guess], resample, sandwich=sandwich)
-            if not optimum.converged or (counts is not None and optimum.boundless.size and self._loses_a_term(counts)):
-                return None
-        elif Detail.CHECKED in detail and not optimum.converged:
-            report_optimum(optimum, self._basis, self._terms.names, self._remedy)
-        transform = self._basis.transform
-        return Solution(transform @ optimum.theta, transform @ optimum.root, optimum, resample)
+    def _report(self, fitting: Fitting) -> None:
+        fit, names = fitting.fit, fitting.curve.terms.names
+        self.aliased_ = np.array(names, object)[term_kinds(fit).asked & ~fitting.basis.kept].tolist()
+        report_aliased(self.aliased_)
+        report_optimum(replace(fitting.optimum, converged=fitting.converged), fitting.basis, names, self._remedy)
+        self.converged_, self.n_iter_ = fitting.converged, fitting.optimum.iterations
+        self.log_likelihood_, self.n_parameters_ = fitting.log_likelihood(), len(fitting.optimum.theta)
+        self.aic_, self.bic_ = information_criteria(self.log_likelihood_, fitting.edf, self.n_patients_)
+        self.covariate_knots_ = fit.design.knots
+        #: Whether the deaths up to each of some times were found to be far from the fitted ones.
+        self._misfit = {np.inf: self.converged_ and warn_of_misfit(fitting)}
 
-    def _reached(self) -> Array:
-        return self._cohort.people.reached(self._cohort.exit)
+    def summary(
+        self,
+        times: Any = None,
+        measure: str | list[str] | None = None,
+        *,
+        data: Any = None,
+        by: str | Sequence[str] | None = None,
+        at: Setting | Sequence[Setting] | None = None,
+        standard: Standard | None = None,
+        reference_table: RateTable | None = None,
+        given: float | None = None,
+        total: bool = False,
+        excess_only: bool = False,
+        excess_until: float | None = None,
+        level: float = 0.95,
+        ci: str | None = None,
+    ) -> pd.DataFrame:
+        """Predictions averaged over people, with delta-method intervals.
 
-    def _loses_a_term(self, counts: Array) -> bool:
-        """Whether a resample has left out a whole category, whose coefficient then says nothing."""
-        return bool(Basis.of(self._matrix[counts > 0], 1).kept.sum() < self._covariate_basis.kept.sum())
+        Without ``data`` the result speaks of the population that the fitted cohort was drawn from, and its interval
+        counts the sampling of the patients' mix. With ``data`` those people are fixed.
+
+        Parameters
+        ----------
+        times : float or list of float, optional
+            Years since diagnosis; every whole year of follow-up by default. For the measures of life expectancy
+            they are horizons, and the default is the whole of life, shown as ``inf``.
+        measure : str or list of str, optional
+        data : DataFrame, optional
+            The people to average over, if not the fitted cohort. They need no outcome. They are weighted if
+            they have the model's ``weights`` column.
+        by : str or list of str, optional
+            Average within each combination of these columns. With one row each, estimates are conditional.
+        at : dict or list of dict, optional
+            Give everyone these values, in the model and in the life table alike. A list gives one result each.
+        standard : Standard, optional
+            Re-weight each group to this mix of patients.
+        reference_table : RateTable, optional
+            Give everyone this other-cause mortality instead of their own.
+        given : float, optional
+            Condition on having lived this many years. ``times`` still count from diagnosis, and the measures in years
+            are those that remain from then on.
+        total : bool
+            Sum over the people instead of averaging, for numbers of deaths and of years lost.
+        excess_only : bool
+            Let ``at`` change the model's hazard alone, and leave each person's own life table.
+        excess_until : float, optional
+            Take there to be no excess hazard after this time.
+        level : float
+            The confidence level.
+        ci : {"log-log", "log", "plain"}, optional
+            The scale on which the interval is symmetric: by default log-log for probabilities, log for hazards
+            and plain for years.
+
+        Returns
+        -------
+        DataFrame
+            One row for each group, measure and time: the groups, ``measure``, ``time``, ``estimate``, ``se``,
+            ``lower`` and ``upper``. A marginal excess hazard is that of the marginal relative survival, and a
+            marginal proportion of life lost is the mean loss over the mean expectation. Measures of life expectancy
+            add ``share_beyond_follow_up``, the part of the estimate that accrues after the last follow-up.
+        """
+        options = Options(
+            data=data,
+            by=by,
+            at=at,
+            standard=standard,
+            reference_table=reference_table,
+            given=given,
+            total=total,
+            excess_only=excess_only,
+            excess_until=excess_until,
+        )
+        return self._tabulate(self._at_times(times, measure, options), level, ci)
+
+    def contrast(
+        self,
+        times: Any = None,
+        measure: str | list[str] | None = None,
+        *,
+        kind: str = "difference",
+        at: Setting | Sequence[Setting] | None = None,
+        level: float = 0.95,
+        ci: str | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Compare each later setting in ``at=[{...}, {...}]`` with the first, or else each later group of ``by=``.
+
+        ``kind`` is ``"difference"`` or ``"ratio"``, and the rest is as in `summary`. For one row of ``data``, the
+        ratio of ``measure="excess_hazard"`` is the excess hazard ratio at each time.
+        """
+        query = self._at_times(times, measure, Options.of({"at": at, **options}))
+        return self._tabulate(_compared(query, kind, at), level, ci)
+
+    def quantile(
+        self,
+        probabilities: Any = 0.5,
+        measure: str | list[str] | None = None,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        ci: str | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The time by which a survival measure has fallen to 1 − p: the median, by default.
+
+        Over a group of people it is the centile of their mean survival. It is NaN if that never falls so far, and is an
+        extrapolation if it lies past the last follow-up. Intervals are on the log scale, by the delta method.
+
+        Parameters
+        ----------
+        probabilities : float or list of float
+            The values of p.
+        kind : {"difference", "ratio"}, optional
+            Compare the settings of ``at``, or the groups of ``by``, as `contrast` does.
+        **options
+            As in `summary`, whose columns the result has, with ``probability`` for ``time``.
+        """
+        measures, asked = self._survival_measures(measure), Options.of(options)
+        if asked.total:
+            raise ValueError("A centile cannot be summed over people. Leave out total=True.")
+        wanted, curve = check_probabilities(probabilities), self._predictor.fit.curve
+        horizon = self._last_time if isinstance(curve, RelativeCurve) and curve.baseline else LATEST_CENTILE
+        question = Centiles(measures, wanted, check_given(asked.given, np.array([horizon])), horizon)
+        query = replace(self._ask(question, asked, np.empty(0)), times=wanted, axis="probability")
+        return self._tabulate(query if kind is None else _compared(query, kind, asked.at), level, ci)
+
+    def predict(
+        self,
+        X: Any,
+        times: Any = None,
+        measure: str | None = None,
+        *,
+        reference_table: RateTable | None = None,
+        given: float | None = None,
+        excess_until: float | None = None,
+    ) -> pd.DataFrame:
+        """Each row's own prediction, as a frame of X's index by times. The arguments are as in `summary`."""
+        question, times = self._timed(times, self._one_measure(measure), given)
+        subjects = self._person.read(X)
+        n, options = (
+            len(subjects.frame),
+            Options(reference_table=reference_table, given=given, excess_until=excess_until),
+        )
+        self._check_trust(question.times)
+        averages = self._predictor.averages(question, options, subjects, Groups(np.arange(n), {}, n), np.ones(n))
+        return prediction_frame(averages(None, None, Detail.CHECKED).value[:, 0], subjects.frame.index, times)
+
+    def plot(
+        self,
+        times: Any = None,
+        measure: str | None = None,
+        *,
+        over: str | None = None,
+        kind: str | None = None,
+        bands: bool = True,
+        level: float = 0.95,
+        ci: str | None = None,
+        ax: "Axes | None" = None,
+        **options: Any,
+    ) -> "Axes":
+        """Draw one measure over time or over a covariate, a curve for each group or setting.
+
+        Parameters
+        ----------
+        times : float or list of float, optional
+            The last time to draw, or the very times. With ``over``, the times at which the measure is taken.
+        over : str, optional
+            A numeric column, set for everyone to each value from its 1st to its 99th centile in the fit.
+        kind : {"difference", "ratio"}, optional
+            Draw the `contrast` instead.
+        bands : bool
+            Whether to shade the pointwise confidence intervals.
+        **options
+            As in `summary`.
+        """
+        measure, asked = self._one_measure(measure), Options.of(options)
+        settings, labels = scenarios(asked.at)
+        if over is None:
+            grid = self._plot_times(times, asked.given, 101)
+            undefined = measure.endswith("_hazard") or measure == "proportion_of_life_lost" or kind == "ratio"
+            query = self._at_times(grid[grid > grid[0] * (np.ndim(times) == 0)] if undefined else grid, measure, asked)
+        else:
+            if times is None and measure not in _ENDLESS:
+                raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
+            if kind is not None and len(settings) < 2:
+                raise ValueError(
+                    "To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}]."
+                )
+            spread = [{over: value, **setting} for value in self._grid_of(over, asked) for setting in settings]
+            query = self._at_times(times, measure, replace(asked, at=spread), run=len(settings))
+        versus = ""
+        if kind is not None:
+            sides_of = labels if len(settings) > 1 else query.groups
+            query, versus = (
+                _compared(query, kind, asked.at),
+                group_label({name: own[0] for name, own in sides_of.items()}),
+            )
+        table = self._tabulate(query, level, ci) if bands else query.values()
+        curves = [name for name in query.groups if name != over] + (["time"] if over and len(query.times) > 1 else [])
+        return plot_curves(table, curves, ax, bands=bands, x=over or "time", kind=kind, versus=versus)
+
+    def _grid_of(self, name: str, options: Options) -> Array:
+        cohort = self._predictor.cohort
+        if cohort is not None:
+            return covariate_grid(covariate_range(cohort.subjects.frame, name))
+        known = self._predictor.ranges.get(str(name).casefold())
+        return covariate_grid(known or covariate_range(self._person.read(options.data, "data").frame, name))
+
+    def _timed(self, times: Any, measure: Any, given: float | None) -> tuple[AtTimes, Array]:
+        """The question, and the times as they are to be shown."""
+        measures = self._choose_measures(measure)
+        endless = [name in _ENDLESS for name in measures]
+        if times is None and any(endless) and not all(endless):
+            raise ValueError(
+                "Give times=, or ask for the cure fraction and the measures of life expectancy on their own: they "
+                "default to the whole of life."
+            )
+        if times is None:
+            times = np.array([np.inf]) if all(endless) else self._default_times(given)
+        wanted = check_times(times, endless=all(endless))
+        return AtTimes(measures, wanted, check_given(given, wanted), self._last_time), np.atleast_1d(times)
+
+    def _at_times(self, times: Any, measure: Any, options: Options, *, run: int | None = None) -> Query:
+        question, times = self._timed(times, measure, options.given)
+        return replace(self._ask(question, options, question.times, run=run), times=times)
+
+    def _ask(self, question: Question, options: Options, times: Array, *, run: int | None = None) -> Query:
+        self._check_trust(times)
+        query = self._predictor.query(question, options, run=run)
+        reference = None if options.reference_table is None else mortality_of(options.reference_table)
+        about = self._about(options.standard, reference, options.given)
+        return replace(query, about=about | ({"total": "sums over people"} if options.total else {}))
+
+    def _check_trust(self, times: Array) -> None:
+        """Warn of a fit that did not converge, or that misses the observed deaths by about these times."""
+        if not self.converged_:
+            warn(f"The fit did not converge, and its results cannot be trusted. {self._remedy}", ConvergenceWarning)
+        fitting, within = self._predictor.fitting, np.unique(times[(times >= 0.25) & (times < self._last_time)])
+        if fitting is None or not self.converged_ or self._misfit[np.inf] or not within.size:
+            return
+        if unit := fitting.cohort.unit:
+            within = np.ceil(within / unit - 1e-9) * unit
+        for time in np.unique(
+            np.quantile(within, [0.0, 0.5] if len(within) < 20 else [0.1, 0.5], method="lower")
+        ).tolist():
+            if self._misfit.get(time, True):
+                self._misfit[time] = warn_of_misfit(fitting, time)
+            if self._misfit[time]:
+                return
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by term.
@@ -141,59 +394,60 @@ class Regression(SurvivalEstimator, LikelihoodFit):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``; the Wald ``z`` and ``p_value``; and the exponentials
             ``ratio``, ``ratio_lower`` and ``ratio_upper``, such as excess hazard ratios. These are NaN where
-            they would not be ratios: for splines in time, effects that vary along one, and the probit scale.
+            they would not be ratios: for the columns of a spline, effects that vary along one, and the probit scale.
         """
         self._check_fitted()
-        kept = self._basis.kept
-        terms = pd.Index(self._terms.names, dtype=object)[kept]
-        query = Query({"term": terms}, ["coefficient"], np.zeros(1), Coefficients(self, kept))
+        self._check_trust(np.empty(0))
+        fit = self._predictor.fit
+        chosen = np.flatnonzero(fit.shown)
+        terms = pd.Index(fit.curve.terms.names, dtype=object)[chosen]
+        query = Query({"term": terms}, ["coefficient"], np.zeros(1), Coefficients(fit, self._predictor.fitting, chosen))
         table = self._tabulate(query, level, None).drop(columns=["measure", "time"]).set_index("term")
-        return with_wald_tests(table, self._has_ratio()[kept])
+        return with_wald_tests(table, term_kinds(fit).ratio[chosen] & (self._ratio_label() is not None))
 
-    def _has_ratio(self) -> Array:
-        return np.ones(len(self._terms.names), bool)
+    def plot_coefficients(
+        self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the coefficients with their intervals, as ratios where they are ratios.
 
-    def _is_baseline(self, term: str) -> bool:
-        position = self._terms.names.index(term)
-        if self._ratio_label is not None and not self._has_ratio()[position]:
-            return True  # The level of an effect that varies along a spline.
-        return bool(self._terms.covariate[position] == 0 or self._terms.time[position] > 0)
+        ``terms`` chooses among the rows of `coefficients`. The default leaves out the baseline and the columns of
+        splines, whose effects ``plot(over=...)`` shows.
+        """
+        table, fit = self.coefficients(level=level), self._predictor.fit
+        baseline = np.array(fit.curve.terms.names, object)[term_kinds(fit).baseline]
+        return coefficient_plot(table, terms, baseline, self._ratio_label(), ax)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-likelihood per patient of a cohort, which need not be the fitted one. Higher is better."""
+        """The mean log-likelihood per patient of a cohort, which need not be the fitted one. Higher is better.
+
+        All follow-up up to ``max_time`` is scored, also past the last break of ``intervals``, so that a model gains
+        nothing by leaving some out.
+        """
         self._check_fitted()
-        reading = self._reader(self._person).read(X, y, self._needs, doubting=False)
-        likelihood = self._build(self._covariates.matrix(reading.subjects), reading.cohort)
-        beta = self._basis.transform @ self._optimum.theta
-        return likelihood.value(beta, _resample(reading.cohort)) / float(reading.cohort.weight.sum())
+        fit, reading = self._predictor.fit, self._reader(self._person).read(X, y, self._needs, doubting=False)
+        cohort = reading.cohort
+        self._refuse_holes_at_deaths(cohort)
+        likelihood = likelihood_of(fit.curve, fit.design.matrix(reading.subjects), cohort)
+        value = likelihood.value(fit.beta, Resample(np.ones(len(cohort)), cohort.weight))
+        return value / float(cohort.weight @ cohort.first_rows)
 
-    def _comparable(self, other: Any) -> float:
-        ours, theirs = self._cohort, other._cohort
-        if ours.weighted or theirs.weighted:
-            raise ValueError(
-                "With weights the likelihood ratio is not chi-squared. Use the Wald tests in coefficients()."
-            )
+    def likelihood_ratio_test(self, other: "RegressionModel") -> ChiSquaredTest:
+        """Test the smaller of two nested fits of the same data against the larger, given in either order.
 
-        def fingerprint(cohort: Cohort) -> list[float]:
-            return [
-                len(cohort),
-                cohort.dead.sum(),
-                cohort.entry.sum(),
-                cohort.people.hazard_until(cohort.exit).sum(),
-                cohort.exit.sum(),
-            ]
-
-        if not np.allclose(fingerprint(ours), fingerprint(theirs), rtol=1e-10, atol=0):
-            raise ValueError(
-                "The two fits differ in their patients, follow-up or rate table. Fit both to the same data."
-            )
-        if self._family() != other._family():
-            raise ValueError(f"A {self._family()} model is not nested in a {other._family()} model, nor the reverse.")
-        return 1.0
-
-    def _family(self) -> str:
-        """Fits of one class are comparable if this is the same."""
-        return ""
+        Splines of different ``df`` are nested only if the knots of one are among those of the other; compare
+        them by ``aic_`` otherwise. Returns a named tuple of ``statistic``, ``df`` and ``p_value``.
+        """
+        refuse_other_class(self, other)
+        for model in (self, other):
+            model._check_fitted()
+        small, large = sorted((self, other), key=lambda model: model.n_parameters_)
+        fittings = [model._predictor.fitted("this test", "Compare aic_.").fitting for model in (small, large)]
+        refuse_incomparable(*fittings)
+        maxima = [
+            Maximum(model.log_likelihood_, model.n_parameters_, model.converged_, bool(model._predictor.fit.smooths))
+            for model in (small, large)
+        ]
+        return likelihood_ratio(maxima[0], maxima[1])
 
     def _facts(self) -> Mapping[str, object]:
         fit = f"{self.log_likelihood_:,.2f} (AIC {self.aic_:,.2f}, BIC {self.bic_:,.2f})"
@@ -207,5 +461,19 @@ class Regression(SurvivalEstimator, LikelihoodFit):
         return self.coefficients().drop(columns="z").dropna(axis=1, how="all")
 
 
-def _resample(cohort: Cohort, counts: Array | None = None, rates: Array | None = None) -> Resample:
-    return Resample(np.ones(len(cohort)) if counts is None else counts, cohort.weight, rates)
+def _compared(query: Query, kind: str, at: Any) -> Query:
+    count = len(scenarios(at)[0])
+    return query.contrast(kind, query.n_groups // count if count > 1 else 1)
+
+
+def predictor_of(model: RegressionModel) -> Predictor:
+    model._check_fitted()
+    return model._predictor
+
+
+def restore(model: RegressionModel, predictor: Predictor, attributes: Mapping[str, object]) -> None:
+    """Make an unfitted model stand for one that was saved."""
+    for name, value in attributes.items():
+        setattr(model, name, value)
+    model._predictor, model._table, model._person = predictor, predictor.table, predictor.person
+    model._last_time, model._fitted = predictor.last_follow_up, True

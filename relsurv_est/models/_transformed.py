@@ -6,20 +6,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..core._checks import check_choice
-from ..core._types import TIE, Array
-from ..core._warnings import PredictionWarning, warn
-from ..population._people import People
-from ._cox import Spans
-from ._means import Patients
-from ._relative_mortality import RelativeMortalityModel
+from ..cohort._cohort import Reading
+from ..core._checks import check_choice, listed
+from ..core._query import refuse_clash
+from ..core._warnings import CensoringWarning, warn
+from ..curves._relative import RelativeCurve
+from ..fitting._fitting import Fitting, Specification
+from ..nonparametric._y_scale import depends_on_age
+from ._multiplicative import RELATIVE_MEASURES, relative_specification
+from ._regression import RegressionModel
 
 if TYPE_CHECKING:
     from lifelines import CoxPHFitter
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class TransformedRS(RelativeMortalityModel):
+class TransformedRS(RegressionModel):
     """A proportional hazards model for y = 1 − S*(T), the population percentile that each patient reaches.
 
     Predictions come back on the real time scale. The measures are ``all_cause_survival``, ``all_cause_death``
@@ -38,27 +40,33 @@ class TransformedRS(RelativeMortalityModel):
 
     model: str = "cox"
 
-    _ratio_label = "Hazard ratio on the transformed scale"
+    _measures = RELATIVE_MEASURES
+    _default_measures = ("all_cause_survival",)
 
-    def _is_parametric(self) -> bool:
+    def _specify(self, reading: Reading) -> Specification:
         check_choice("model", self.model, ("cox", "power"))
-        return self.model == "power"
+        return relative_specification(self.formula, reading, "population" if self.model == "cox" else "constant")
 
-    @staticmethod
-    def _spans(people: People, entry: Array, exit_time: Array) -> Spans:
-        # Λ* ranks patients as y does, and does not round to 1.
-        start, stop = np.where(entry > TIE, people.hazard_until(entry), -1.0), people.hazard_until(exit_time)
-        return Spans(np.arange(len(people)), np.minimum(start, stop - 3 * TIE), stop, np.ones(len(people)))
+    def _ratio_label(self) -> str:
+        return "Hazard ratio on the transformed scale"
 
-    def _warn_beyond_baseline(self, patients: Patients, times: Array) -> None:
-        assert patients.people is not None
-        furthest = self._cohort.people.hazard_until(self._cohort.exit).max()
-        if times.size and (share := (patients.people.hazard_at(times.max(keepdims=True)) > furthest + TIE).mean()):
+    def _record(self, fitting: Fitting) -> None:
+        """Warn of covariates that go with the length of follow-up, as the period of diagnosis does."""
+        cohort, names = fitting.cohort, fitting.curve.terms.names
+        rows = np.flatnonzero(
+            ~cohort.dead if cohort.resumes is None or cohort.goes_on is None else ~cohort.dead & ~cohort.goes_on
+        )
+        if len(rows) < 30 or not np.ptp(cohort.exit[rows]) or not names:
+            return
+        columns, time = fitting.covariates[rows, -len(names) :], cohort.exit[rows] - cohort.exit[rows].mean()
+        link = np.abs(time @ columns) / np.maximum(len(rows) * time.std() * columns.std(axis=0), 1e-300)
+        uneven = (link > max(0.3, 4 / len(rows) ** 0.5)) & (np.ptp(columns, axis=0) > 0)
+        if uneven.any() and depends_on_age(cohort):
             warn(
-                f"By time {times.max():g}, {100 * share:.2g}% of the people pass y = {-np.expm1(-furthest):.4g}, the "
-                "highest that any patient was followed to. Their survival is held at its last value, which "
-                "overstates it. Use earlier times, or model='power'.",
-                PredictionWarning,
+                f"Patients are followed for longer or shorter according to {listed(np.array(names)[uneven], 3)}. "
+                "Censoring on the y scale depends on age, and so here does the hazard on it, so that alone can show as "
+                "an effect. Set max_time= to a time that all could be followed for, or use FlexibleParametricRS.",
+                CensoringWarning,
             )
 
     def to_lifelines(self) -> tuple["CoxPHFitter", pd.DataFrame]:
@@ -69,15 +77,21 @@ class TransformedRS(RelativeMortalityModel):
         from lifelines import CoxPHFitter
 
         self._check_fitted()
-        if self._parametric:
+        fit, fitting = self._predictor.fit, self._predictor.fitted("lifelines' model", "Fit the model again.").fitting
+        if isinstance(fit.curve, RelativeCurve) and fit.curve.baseline is None:
             raise ValueError("lifelines' diagnostics are for the Cox model. Fit with model='cox'.")
-        cohort, kept = self._cohort, self._basis.kept
-        frame = pd.DataFrame(self._matrix[:, 1:][:, kept], columns=np.array(self._terms.names)[kept])
-        start = (self._basis.transform @ self._optimum.theta)[kept] * frame.std().to_numpy()
+        cohort, kept = fitting.cohort, fit.shown
+        frame = pd.DataFrame(fitting.covariates[:, 1:][:, kept], columns=np.array(fit.curve.terms.names)[kept])
+        start = fit.beta[kept] * frame.std().to_numpy()
         own = {"y": -np.expm1(-cohort.people.hazard_until(cohort.exit)), "y_event": cohort.dead}
-        own |= {"y_entry": -np.expm1(-cohort.people.hazard_until(cohort.entry))} if cohort.late_entry else {}
+        if cohort.late_entry:
+            # lifelines needs every exit to come after its entry, also one on the day of diagnosis.
+            own["y_entry"] = -np.expm1(-cohort.people.hazard_until(cohort.entry))
+            own["y"] = np.maximum(own["y"], own["y_entry"] + 1e-12)
         own |= {"y_weight": cohort.weight} if cohort.weighted else {}
+        own |= {} if cohort.clusters is None else {"y_cluster": cohort.clusters}
+        refuse_clash(frame.columns, own)
         frame = pd.concat([frame, pd.DataFrame(own)], axis=1)
-        columns = {"entry_col": "y_entry", "weights_col": "y_weight"}
+        columns = {"entry_col": "y_entry", "weights_col": "y_weight", "cluster_col": "y_cluster"}
         options = {option: name for option, name in columns.items() if name in own}
-        return CoxPHFitter().fit(frame, "y", "y_event", initial_point=start, robust=cohort.weighted, **options), frame
+        return CoxPHFitter().fit(frame, "y", "y_event", initial_point=start, robust=fitting.sandwich, **options), frame

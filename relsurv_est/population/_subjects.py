@@ -13,6 +13,7 @@ from ..columns._frame import as_frame, evaluate, loose_name, no_column, used_col
 from ..columns._labels import Groups, Labels, match_levels, merge_spellings, spelling_key
 from ..columns._numbers import years
 from ..columns._precision import age_unit, date_unit, middle, on_grid, restored, with_span
+from ..columns._syntax import quoted
 from ..core._checks import counted, listed, refuse_rows, rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, DroppedRowsWarning, warn
@@ -164,6 +165,10 @@ class Subjects:
         )
         return complete
 
+    def spelt(self, values: pd.Series) -> str:
+        """A column or expression, as it must be written within a longer expression."""
+        return quoted(values.name) if loose_name(self.frame, values.name) in self.frame else f"({values.name})"
+
     def note_gaps(self, values: pd.Series, missing: Array) -> None:
         if missing.any():
             self.gaps[values.name] = values, missing
@@ -236,8 +241,8 @@ class Subjects:
                 age > OLDEST_AGE,
                 values,
                 f"is an age above {OLDEST_AGE} years",
-                f"If it is in days pass age='{values.name} / 365.241', if in months age='{values.name} / 12'; "
-                "an unknown age is NaN, not a code.",
+                f"If it is in days pass age='{self.spelt(values)} / 365.241', if in months age='{self.spelt(values)} / "
+                "12'; an unknown age is NaN, not a code.",
             )
             unit = self.unit("age", lambda: age_unit(age))
             return age + unit / 2 * on_grid(age, unit) if unit and "age" in self.completed else age
@@ -254,7 +259,12 @@ class Subjects:
         """The age, year and labels that place people in a table. Any gaps in them are noted."""
         role = f"a stratum of the {table}; if the data call it otherwise, use table.rename(old='new')"
         strata = {name: self.named_labels(name, role) for name in axes.strata}
-        return self.age, np.zeros(len(self.frame)) if axes.years is None else self.diagnosis.year, strata
+        # With one band for all ages, as when a model has no life table, the cohort need have no ages.
+        ageless = (
+            len(axes.ages) == 1 and self._birth_date is None and loose_name(self.frame, self._age) not in self.frame
+        )
+        age = np.zeros(len(self.frame)) if ageless and self._age == "age" else self.age
+        return age, np.zeros(len(self.frame)) if axes.years is None else self.diagnosis.year, strata
 
     def place(self, axes: Axes, rates: Array, table: str = "rate table") -> People:
         age, year, strata = self.read_for(axes, table)

@@ -42,14 +42,18 @@ def plot_curves(
     kind: str | None = None,
     dashed: bool = False,
     prefix: str = "",
+    versus: str = "",
 ) -> "Axes":
-    """One line for each group. Colours carry on from lines already on the axes, unless ``dashed`` pairs them."""
+    """One line for each group. Colours carry on from lines already on the axes, unless ``dashed`` pairs them.
+
+    ``versus`` names the other side of a contrast.
+    """
     ax = new_axes(ax)
     first = 0 if dashed else len({line.get_color() for line in ax.lines if line.get_gid() == "estimate"})
     for position, (label, rows) in enumerate(by_group(table, groups), first):
         colour = PALETTE[position % len(PALETTE)]
         dash = "--" if dashed else DASHES[position // len(PALETTE) % len(DASHES)]
-        label = ", ".join(filter(None, (prefix, label)))
+        label = ", ".join(filter(None, (prefix, label))) + (versus and f" vs {versus}")
         ax.plot(
             rows[x], rows["estimate"], color=colour, linestyle=dash, linewidth=1.7, label=label or None, gid="estimate"
         )

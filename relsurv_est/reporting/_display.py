@@ -37,8 +37,11 @@ class Displayed(BaseEstimator):
         if not self.__sklearn_is_fitted__():
             return html_view(type(self).__name__, self.get_params(deep=False), notes=["Not fitted."])
         with held_warnings() as notices:
-            table = self._preview()
-        return html_view(type(self).__name__, self._facts(), table, [notice.message for notice in notices])
+            try:
+                table, refusals = self._preview(), []
+            except ValueError as refusal:
+                table, refusals = None, [str(refusal)]
+        return html_view(type(self).__name__, self._facts(), table, refusals + [notice.message for notice in notices])
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import relsurv_est as rs
+from relsurv_est.models._regression import predictor_of, restore
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
 FORMULA = "Surv(time, dead) ~ stage + rcs(age, 2)"
@@ -69,7 +70,7 @@ def test_the_excess_hazard_is_the_slope_of_relative_survival(model):
 
 @pytest.mark.parametrize("given", [None, 1.0])
 def test_standard_errors_are_the_delta_methods(model, cohort, given):
-    measures = [name for name in model._measures if given is None or not ("life" in name or "years" in name)]
+    measures = list(model._measures)
 
     def estimates(fit):
         options = {"data": cohort[:40], "given": given}
@@ -81,12 +82,14 @@ def test_standard_errors_are_the_delta_methods(model, cohort, given):
             ]
         )
 
+    predictor = predictor_of(model)
+
     def moved(step):
         fit = copy.copy(model)
-        fit._optimum = replace(model._optimum, theta=model._optimum.theta + step)
+        restore(fit, replace(predictor, cohort=None, fit=replace(predictor.fit, beta=predictor.fit.beta + step)), {})
         return estimates(fit).estimate.to_numpy()
 
-    slopes = [(moved(1e-4 * column) - moved(-1e-4 * column)) / 2e-4 for column in model._optimum.root.T]
+    slopes = [(moved(1e-4 * column) - moved(-1e-4 * column)) / 2e-4 for column in predictor.fit.root.T]
     assert_allclose(estimates(model).se, np.linalg.norm(slopes, axis=0), rtol=1e-6, atol=1e-10)
 
 
@@ -135,8 +138,10 @@ def test_constant_hazards_give_the_closed_form_and_immortality_is_refused(cohort
     fit = rs.PiecewiseExcessRS(EVERYONE, constant_table(0.02), intervals=[0, 20]).fit(cohort)
     total = cohort.dead.sum() / cohort.time.sum()
     assert fit.summary(measure="loss_in_life_expectancy").estimate.item() == approx(1 / 0.02 - 1 / total, abs=1e-3)
+    net = fit.summary(measure="life_expectancy", reference_table=constant_table(0))
+    assert net.estimate.item() == approx(1 / (total - 0.02), abs=1e-3)
     with pytest.raises(ValueError, match="Life never ends"):
-        fit.summary(measure="life_expectancy", reference_table=constant_table(0))
+        fit.summary(measure="loss_in_life_expectancy", reference_table=constant_table(0))
 
 
 def test_a_marginal_measure_holds_no_array_of_patients_by_times(flexible, cohort):

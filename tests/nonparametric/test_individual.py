@@ -140,6 +140,7 @@ def test_the_errors_of_cox_predictions_agree_with_the_bootstrap(cohort, us, name
     assert_allclose(result.se_conventional, result.se, rtol=3 / np.sqrt(800))
 
 
+@pytest.mark.filterwarnings("ignore:The model expects")
 def test_a_constant_baseline_gives_the_standardised_mortality_ratio(cohort, us):
     hazards = Hazards(us, cohort, 21)
     ratio = cohort.dead.sum() / hazards.own("cumulative", cohort.time).sum()

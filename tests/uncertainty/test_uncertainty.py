@@ -163,6 +163,7 @@ def raw(counts):
     [rs.FlexibleParametricRS(TERMS, None, df=2, weights="age"), rs.PiecewiseExcessRS(TERMS, None, intervals=[0, 1, 6])],
 )
 @pytest.mark.filterwarnings("ignore:The life table stops")
+@pytest.mark.filterwarnings("ignore:The model expects")
 def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, monkeypatch):
     fit, lifetime = rs.PopMortDelta(model.set_params(rate_table=raw)).fit(cohort), "loss_in_life_expectancy"
 
@@ -176,7 +177,7 @@ def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, m
         return np.sqrt(table.se**2 - table.se_conventional**2)
 
     at_once = added()
-    monkeypatch.setattr(type(model), "_means_by_cell", lambda *_, **__: None)
+    monkeypatch.setattr("relsurv_est.prediction._averages._MOST_DERIVATIVES", 0)
     monkeypatch.setattr("relsurv_est.uncertainty._delta._STEP", 1e-4)
     fit.fit(cohort)
     assert_allclose(at_once, added(), rtol=1e-3)

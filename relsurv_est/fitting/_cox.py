@@ -1,55 +1,14 @@
-"""Cox's partial likelihood with Efron's ties, for a hazard m(u)·exp(xβ)·dH₀(u) on any time axis u.
-
-Follow-up is a set of spans, each with its own multiplier m. They make a sparse matrix of differences, whose
-running sums are the risk sets, so that nothing has the size of patients times deaths.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""Cox's partial likelihood with Efron's ties, for a hazard m(u)·exp(xβ)·dH₀(u) on any time axis u."""
 
 import numpy as np
-from scipy.sparse import csc_array
 
+from ..cohort._cohort import Cohort
 from ..core._types import TIE, Array
-from ._newton import Likelihood, Objective, Resample, total_of
+from ..curves._relative import Baseline, RelativeCurve, Spans, from_the_end
+from ._newton import Likelihood, Objective, Point, Resample, total_of
 
-
-@dataclass(frozen=True)
-class Spans:
-    """Stretches (start, stop] on the model's time axis, in order of person and then of time."""
-
-    person: Array
-    start: Array
-    stop: Array
-    multiplier: Array
-
-    def differences(self, times: Array, n_people: int) -> csc_array:
-        """Of shape (times + 1, people). Summed from the end, row k + 1 on is each person's m at ``times[k]``."""
-        first, last = (np.searchsorted(times, bound + TIE, side="right") for bound in (self.start, self.stop))
-        covers = last > first
-        ends = np.append(0, 2 * np.cumsum(np.bincount(self.person[covers], minlength=n_people)))
-        multiplier = self.multiplier[covers]
-        entries = (
-            np.column_stack([-multiplier, multiplier]).ravel(),
-            np.column_stack([first[covers], last[covers]]).ravel(),
-            ends,
-        )
-        return csc_array(entries, shape=(len(times) + 1, n_people))
-
-
-def from_the_end(differences: Array) -> Array:
-    return np.cumsum(differences[:0:-1], axis=0)[::-1]
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """The jumps of H₀, for covariates at the likelihood's centre."""
-
-    times: Array
-    jumps: Array
-    #: The standard error of each jump for a known β, and the jump's derivative with respect to θ.
-    se: Array
-    slopes: Array
+#: The runs into which a baseline's jumps are gathered for a robust variance; fewer, past so many patients × runs.
+_RUNS, _MOST_INFLUENCE = 40, 20_000_000
 
 
 class _RiskSets:
@@ -68,7 +27,7 @@ class _RiskSets:
         self.step = np.repeat(np.arange(len(tied)), tied)
         self.share = (np.arange(len(self.step)) - (np.cumsum(tied) - tied)[self.step]) / tied[self.step]
         self.step_mass = (self.by_time(mass[self.deaths]) / tied)[self.step]
-        self.tied = tied
+        self.tied, self.furthest = tied, float(spans.stop.max())
 
     def by_time(self, values: Array, slot: Array | None = None) -> Array:
         """Sums over the deaths, or over the steps, of each time."""
@@ -97,13 +56,13 @@ class _RiskSets:
 
 
 class CoxLikelihood(Likelihood):
-    def __init__(self, covariates: Array, dead: Array, spans: Callable[[Array | None], Spans]) -> None:
-        """``spans`` gives the follow-up under some cell rates or, for None, those of the fit."""
+    def __init__(self, curve: RelativeCurve, covariates: Array, cohort: Cohort) -> None:
+        covariates, self.curve, self.cohort = covariates[:, 1:], curve, cohort
         self.centre = covariates.mean(axis=0)
         self.design = covariates - self.centre
         # What is left of a constant column is rounding error, and must be seen as nothing.
         self.design[:, np.ptp(covariates, axis=0) == 0] = 0
-        self.dead, self.spans, self.guess = dead, spans, np.zeros(covariates.shape[1])
+        self.guess = np.zeros(covariates.shape[1])
 
     def gram(self) -> tuple[Array, int]:
         return self.design, len(self.design)
@@ -115,7 +74,9 @@ class CoxLikelihood(Likelihood):
         return float(np.abs(self.design @ step).max())
 
     def _risk_sets(self, resample: Resample) -> _RiskSets:
-        return _RiskSets(self.spans(resample.rates), self.dead, resample)
+        cohort = self.cohort
+        spans = self.curve.spans(cohort.people.with_rates(resample.rates), cohort.entry, cohort.exit)
+        return _RiskSets(spans, cohort.dead, resample)
 
     def objective(self, resample: Resample) -> Objective:
         sets, z, mass = self._risk_sets(resample), self.design, resample.mass
@@ -123,21 +84,14 @@ class CoxLikelihood(Likelihood):
         # A constant, left out for a redrawn rate of 0.
         offset = mass[sets.deaths] @ np.log(np.where(sets.own > 0, sets.own, 1.0))
 
-        def evaluate(theta: Array) -> tuple[float, Array, Array] | None:
+        def evaluate(theta: Array) -> Point | None:
             risk, total, mean = sets.steps(z, theta)
             if not (total > 0).all():
                 return None
             expected = mass * risk * sets.exposure(sets.step_mass / total)[:, 0]
             information = (z.T * expected) @ z - (mean.T * sets.step_mass) @ mean
-            return total_of(
-                [
-                    (
-                        observed @ theta + offset - sets.step_mass @ np.log(total),
-                        observed - sets.step_mass @ mean,
-                        information,
-                    )
-                ]
-            )
+            value = observed @ theta + offset - sets.step_mass @ np.log(total)
+            return total_of([Point(value, observed - sets.step_mass @ mean, information)])
 
         return evaluate
 
@@ -151,12 +105,36 @@ class CoxLikelihood(Likelihood):
         )
         return scores
 
-    def baseline(self, theta: Array, resample: Resample) -> Baseline:
-        sets = self._risk_sets(resample)
-        _, total, mean = sets.steps(self.design, theta)
-        jumps, squares = (
-            sets.step_mass / total,
-            sets.by_time((resample.mass * resample.weight)[sets.deaths]) / sets.tied,
+    def baseline(
+        self, theta: Array, resample: Resample, inverse: Array, *, robust: bool
+    ) -> tuple[Baseline, Array | None]:
+        """The baseline and, if it is ``robust``, each patient's influence on the log of each run of its jumps.
+
+        ``inverse`` takes the coefficients to θ.
+        """
+        sets, cohort = self._risk_sets(resample), self.cohort
+        risk, total, mean = sets.steps(self.design, theta)
+        steps = sets.step_mass / total
+        squares = sets.by_time((resample.mass * resample.weight)[sets.deaths]) / sets.tied
+        jumps, runs, influence = sets.by_time(steps, sets.step), None, None
+        if robust:
+            count = min(_RUNS, max(_MOST_INFLUENCE // len(cohort), 10))
+            runs = np.unique((np.cumsum(sets.tied) - 1) * count // sets.tied.sum(), return_inverse=True)[1]
+            member = (runs[sets.step, None] == np.arange(runs[-1] + 1)) / (np.bincount(runs, jumps) * total[:, None])
+            influence = -risk[:, None] * sets.exposure(member * steps[:, None])
+            influence[sets.deaths] += (sets.by_time(member, sets.step) / sets.tied[:, None])[sets.slot]
+            influence *= np.reshape(resample.weight, (-1, 1))
+        order = np.argsort(cohort.entry) if cohort.late_entry else np.zeros(1, int)
+        covered = np.append(0.0, np.maximum.accumulate(cohort.exit[order])[:-1])
+        baseline = Baseline(
+            times=sets.times,
+            jumps=jumps,
+            se=np.sqrt(squares * sets.by_time(total**-2.0, sets.step)),
+            slopes=-sets.by_time(steps[:, None] * mean, sets.step) @ inverse,
+            centre=self.centre,
+            runs=runs,
+            furthest=sets.furthest,
+            last_time=float(cohort.exit.max()),
+            gap=float(covered[cohort.entry[order] > covered + TIE].min(initial=np.inf)),
         )
-        se = np.sqrt(squares * sets.by_time(total**-2.0, sets.step))
-        return Baseline(sets.times, sets.by_time(jumps, sets.step), se, -sets.by_time(jumps[:, None] * mean, sets.step))
+        return baseline, influence

@@ -35,13 +35,13 @@ class Panels:
         self.points = (middle[:, None] + half[:, None] * _POINTS).ravel()
 
     def weights(self, people: People, *, of_death: bool) -> tuple[Array, Array]:
-        """Weights for ∫R·S*du or, ``of_death``, for ∫R·S*·r*du; and who outlives the panels.
+        """Weights for ∫R·S*du or, ``of_death``, for ∫R·S*·r*du; and S* where the panels end.
 
         Points after everyone's life has ended are left off.
         """
         moments, used, alive = _moments(*people.arrays, self.edges, of_death)
         weights = moments[:, :used].reshape(-1, ORDER) @ _MOMENTS_TO_WEIGHTS
-        return weights.reshape(len(people), -1), alive > _EXTINCT
+        return weights.reshape(len(people), -1), alive
 
 
 @kernel

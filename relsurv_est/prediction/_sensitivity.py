@@ -4,42 +4,23 @@ A table of raw counts has thousands of cells, too many to nudge one by one. A ra
 way of the deaths in its cell, and directly, on the expected survival of everyone who passes through it.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..cohort._cohort import Cohort
 from ..core._kernel import slices
 from ..core._types import Array
+from ..curves._curve import ExcessCurve
 from ..population import _walk
-from ._averages import Solution
-from ._excess import Curve
-from ._means import Wanted
-from ._newton import Likelihood
+from ._means import NET, Patients, Wanted
 
 #: The direct effect is integrated on a grid whose steps grow by this factor, which holds its error under 0.1%.
 _GROWTH = 1.02
 _BATCH = 1000
 
 
-def theta_by_cell(likelihood: Likelihood, solution: Solution, cohort: Cohort) -> Array:
-    """dθ/dr, of shape (parameters, cells): the inverse information times the change in the score."""
-    theta, resample, rates = solution.optimum.theta, solution.resample, cohort.people.rates
-    point = likelihood.objective(resample)(theta)
-    assert point is not None
-    # A patient's score holds one cell's rate, so a step in all of them at once separates by patient.
-    step = 1e-7
-    change = likelihood.scores(theta, replace(resample, rates=rates + step)) - likelihood.scores(theta, resample)
-    change = (change * cohort.weight[:, None])[cohort.dead] / step
-    cells = cohort.cells_at_death()
-    return np.linalg.pinv(point[2], hermitian=True) @ [np.bincount(cells, column, rates.size) for column in change.T]
-
-
-def direct_by_cell(curve: Curve, beta: Array, wanted: Wanted) -> dict[str, Array]:
+def direct_by_cell(curve: ExcessCurve, beta: Array, patients: Patients, wanted: Wanted) -> dict[str, Array]:
     """For fixed coefficients, the derivatives of those means that hold S*, of shape (groups, times, cells)."""
-    patients, weight, names, times = wanted
-    everyone = patients.people
-    names = [name for name in names if name not in ("relative", "density")]
+    everyone, weight, times = patients.people, patients.weight, wanted.times
+    names = [name for name in wanted.names if name not in NET]
     if everyone is None or not names:
         return {}
     n_cells = everyone.rates.size
@@ -52,10 +33,19 @@ def direct_by_cell(curve: Curve, beta: Array, wanted: Wanted) -> dict[str, Array
     grid = np.union1d(grid, [0, 1e-9, *times])
     for part in slices(len(weight), _BATCH):
         people = everyone.take(part)
-        paths = _Paths(grid, curve.survival(beta, patients.covariates[part], grid)[0], np.exp(-people.hazard_at(grid)))
+        covariates = patients.covariates[part]
+        paths = _Paths(grid, curve.survival(beta, covariates, grid).value, np.exp(-people.hazard_at(grid)))
+        if wanted.conditional:
+            paths.values["expected_life"] *= curve.survival(beta, covariates, times[-1:]).value
         ((person, start, stop, cell),) = people.pieces(0.0, times.max())
         target, mass = patients.group[part][person] * n_cells + cell, weight[part][person]
         for k, t in enumerate(times):
+            if "dying" in names:
+                at = np.searchsorted(grid, t)
+                alive, expected = paths.values["alive"][:, at], paths.values["expected"][:, at]
+                dying = curve.density(beta, covariates, grid[at : at + 1]).value[:, 0] * expected
+                paths.values["dying"] = np.tile(dying + alive * people.rates.ravel()[people.cells(t)], (len(grid), 1)).T
+                np.add.at(result["dying"][k], patients.group[part] * n_cells + people.cells(t), weight[part] * alive)
             for name in names:
                 total = _running(paths.effect(name, t), np.diff(grid))
                 before, after = (_read(total, grid, person, np.minimum(bound, t)) for bound in (start, stop))
@@ -79,7 +69,7 @@ class _Paths:
         """
         path = self.values[name]
         final = path[:, [np.searchsorted(self.grid, t)]]
-        if name in ("expected", "alive"):
+        if name in ("expected", "alive", "dying"):
             return np.broadcast_to(-final, path.shape)
         if name == "other":
             return path - final + self.values["alive"]

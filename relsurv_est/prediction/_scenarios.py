@@ -1,21 +1,23 @@
 """The option ``at``: values that are given to everyone."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..columns._dates import dates
-from ..columns._frame import no_column
+from ..columns._frame import named, no_column
 from ..columns._labels import Labels
 from ..columns._numbers import numbers
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, warn
 
+Setting = Mapping[str, Any]
 
-def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index]]:
+
+def scenarios(at: Any) -> tuple[list[Setting], dict[Hashable, pd.Index]]:
     """The settings that ``at=`` stands for and, if it is a list, the columns that label them."""
     settings = [at or {}] if at is None or isinstance(at, Mapping) else at
     if not (isinstance(settings, Sequence) and settings and all(isinstance(one, Mapping) for one in settings)):
@@ -30,15 +32,15 @@ def scenarios(at: Any) -> tuple[list[Mapping[str, Any]], dict[Hashable, pd.Index
     return list(settings), {name: pd.Index([one.get(name, "as observed") for one in settings]) for name in names}
 
 
-def refuse_unused(setting: Collection[Hashable], fitted: pd.DataFrame, used: Collection[Hashable]) -> None:
+def refuse_unused(
+    setting: Collection[Hashable], fitted: pd.DataFrame, used: Collection[Hashable], *, excess_only: bool
+) -> None:
     for name in setting:
         if name not in used and name not in fitted.columns:
             raise no_column(name, fitted, "at=")
         if name not in used:
-            raise ValueError(
-                f"at= sets {name!r}, which neither the model nor the life table uses. Set one of "
-                f"{listed(sorted(set(map(str, used))))}."
-            )
+            users = "the model does not use" if excess_only else "neither the model nor the life table uses"
+            raise ValueError(f"at= sets {name!r}, which {users}. Set one of {listed(sorted(set(map(str, used))))}.")
 
 
 def warn_of_twins(fitted: pd.DataFrame, setting: Collection[Hashable], used: Collection[Hashable]) -> None:
@@ -81,3 +83,22 @@ def _alike(first: tuple[Array, bool], second: tuple[Array, bool]) -> bool:
         return pairs == max(len(np.unique(a)), len(np.unique(b))) < len(a) / 3
     explained = pd.Series(a).groupby(b).transform("mean").to_numpy() if b_coded else b
     return bool(np.ptp(explained) > 0 and np.corrcoef(a, explained)[0, 1] ** 2 > 0.55)
+
+
+class Range(NamedTuple):
+    """A column's 1st and 99th centiles, and whether it holds whole numbers."""
+
+    low: float
+    high: float
+    whole: bool
+
+
+def covariate_range(frame: pd.DataFrame, name: Hashable) -> Range:
+    values = numbers(named(frame, name, "over="))
+    low, high = np.nanquantile(values, [0.01, 0.99]).tolist()
+    return Range(low, high, not (values % 1 > 0).any())
+
+
+def covariate_grid(span: Range) -> Array:
+    grid = np.linspace(span.low, span.high, 40)
+    return np.unique(np.rint(grid)) if span.whole else grid

@@ -1,0 +1,1 @@
+"""The shapes that a fitted model can take: survival as a function of coefficients, covariates and time."""

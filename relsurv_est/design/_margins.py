@@ -1,0 +1,177 @@
+"""The factors from which smooths and random effects are multiplied together."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from ..columns._labels import Labels, find_levels
+from ..core._checks import check_count, counted, listed
+from ..core._types import Array
+from ..core._warnings import PredictionWarning, warn
+from ..population._subjects import Subjects
+from ._design import Design
+from ._sources import ROLE
+from ._splines import MAX_DF, check_knots, spline_basis
+
+#: The most levels of a random effect.
+MAX_LEVELS = 5000
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A natural cubic spline in one variable, whose penalty is ∫f″².
+
+    It is parameterised by its values at the knots, and then rotated so that the penalty is diagonal. The first
+    column is the constant 1 and the second a line.
+    """
+
+    label: str
+    #: A design of one column: the variable.
+    source: Design
+    #: If not None, the spline is in log(x + offset).
+    offset: float | None
+    #: On the spline's own axis.
+    knots: Array
+    #: Takes 1 and the columns of ``spline_basis`` to this margin's.
+    weights: Array
+    penalty: Array
+
+    @classmethod
+    def learn(
+        cls,
+        label: str,
+        subjects: Subjects,
+        df: object,
+        knots: object,
+        *,
+        offset: float | None = None,
+        last: float = 0.0,
+    ) -> "Margin":
+        """With an ``offset`` the variable is a time, and the knots reach from 0 to ``last``."""
+        source, matrix = Design.learn(f"0 + I({label})", subjects)
+        if matrix.shape[1] != 1:
+            raise ValueError(
+                f"{label!r} holds categories, so it has no smooth. Write it as an ordinary term, as by= of a smooth, "
+                f"or as re({label})."
+            )
+        if knots is not None:
+            placed = check_knots(knots, "knots")
+        else:
+            distinct = np.unique(matrix[:, 0])
+            count = min(check_count("df", df, 2, MAX_DF) + 1, len(distinct))
+            placed = np.quantile(distinct, np.linspace(0, 1, count))
+            if offset is not None:
+                placed = np.log(np.concatenate([[0.0], placed[1:-1], [max(last, placed[-1])]]) + offset)
+        if len(placed) < 3 or (knots is None and len(distinct) < 3):
+            raise ValueError(f"A smooth of {label!r} needs three or more knots and distinct values. Write it as it is.")
+        vectors, penalty = _rotation(placed)
+        at_knots = np.column_stack([np.ones(len(placed)), spline_basis(placed - placed[0], placed - placed[0])])
+        return cls(
+            label, source, None if knots is not None else offset, placed, np.linalg.solve(at_knots, vectors), penalty
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}[{j}]" for j in range(len(self.knots))]
+
+    @property
+    def variables(self) -> list[Hashable]:
+        return self.source.variables
+
+    @property
+    def natural_knots(self) -> Array:
+        """In the variable's own units."""
+        return self.knots if self.offset is None else np.maximum(np.exp(self.knots) - self.offset, 0)
+
+    def at(self, x: Array) -> Array:
+        axis = (x if self.offset is None else np.log(x + self.offset)) - self.knots[0]
+        columns = spline_basis(axis, self.knots - self.knots[0]) @ self.weights[1:] + self.weights[0]
+        columns[:, 0] = 1
+        return columns
+
+    def matrix(self, subjects: Subjects) -> Array:
+        return self.at(self.source.matrix(subjects)[:, 0])
+
+
+def _rotation(knots: Array) -> tuple[Array, Array]:
+    """Orthogonal patterns of values at the knots, each of mean square 1, and the ∫f″² of each."""
+    x = (knots - knots[0]) / np.ptp(knots)
+    width, count = np.diff(x), len(x)
+    # The second derivatives at the inner knots solve B·f″ = D·f, and then ∫f″² = f″ᵀB·f″.
+    d = np.diff(np.diff(np.eye(count), axis=0) / width[:, None], axis=0)
+    b = np.diag((width[:-1] + width[1:]) / 3) + np.diag(width[1:-1] / 6, 1) + np.diag(width[1:-1] / 6, -1)
+    lines = np.column_stack([np.ones(count), (x - x.mean()) / x.std()])
+    bends = null_space(lines.T)
+    penalty, vectors = np.linalg.eigh(bends.T @ d.T @ np.linalg.solve(b, d) @ bends)
+    curved = bends @ vectors * np.sqrt(count)
+    return np.column_stack([lines, curved * np.sign(curved[0] + 1e-300)]), np.append([0.0, 0.0], np.abs(penalty))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some columns of an ordinary design, from the one numbered ``first`` on."""
+
+    design: Design
+    first: int = 0
+
+    @property
+    def names(self) -> list[str]:
+        return self.design.names[self.first :]
+
+    @property
+    def variables(self) -> list[Hashable]:
+        return self.design.variables
+
+    def matrix(self, subjects: Subjects) -> Array:
+        return self.design.matrix(subjects)[:, self.first :]
+
+
+@dataclass(frozen=True)
+class RandomLevels:
+    """The groups of a random intercept."""
+
+    #: A column or expression.
+    label: str
+    levels: tuple[Hashable, ...]
+    headers: tuple[Hashable, ...]
+
+    @classmethod
+    def learn(cls, label: str, subjects: Subjects, headers: list[Hashable]) -> "RandomLevels":
+        labels = subjects.labelled([label], ROLE)[label]
+        levels = tuple(labels.levels[np.unique(labels.codes)].tolist())
+        if not 2 <= len(levels) <= MAX_LEVELS:
+            raise ValueError(
+                f"re({label}) has {counted(len(levels), 'level')}, and needs from 2 to {MAX_LEVELS:,}. Name the column "
+                "of hospitals or areas."
+            )
+        return cls(label, levels, tuple(headers))
+
+    @property
+    def names(self) -> list[str]:
+        return [str(level) for level in self.levels]
+
+    @property
+    def variables(self) -> list[Hashable]:
+        return list(self.headers)
+
+    def codes(self, subjects: Subjects) -> Array:
+        """Each row's level, or -1 for a new one."""
+        labels: Labels = subjects.labelled([self.label], ROLE)[self.label]
+        codes = labels.spread(np.asarray(find_levels(self.label, list(labels.levels), list(self.levels))), -1)
+        if (codes < 0).any():
+            new = pd.Index(labels.levels[np.unique(labels.codes[codes < 0])])
+            warn(
+                f"{listed(new, 4)} of {self.label!r} was not fitted, so it is taken as a typical one, whose random "
+                "effect is 0. The intervals are for such a one, and leave out how far a real one may differ from it.",
+                PredictionWarning,
+            )
+        return codes
+
+    def matrix(self, subjects: Subjects) -> Array:
+        return 1.0 * (self.codes(subjects)[:, None] == np.arange(len(self.levels)))
+
+
+Piece = Margin | Columns | RandomLevels

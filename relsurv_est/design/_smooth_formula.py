@@ -1,0 +1,155 @@
+"""Taking apart a formula that has smooths, random effects or the time t in it."""
+
+import ast
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..columns._formula_terms import expand, masked_formula
+from ..columns._syntax import brief, called, column_name, syntax_tree
+from ..population._subjects import Subjects
+from ._factors import model_frame, variables
+
+TIME = "t"
+_KINDS = {"s": ("df", "knots", "by"), "te": ("df", "knots", "by"), "re": ()}
+#: The columns of a smooth of one variable, and of each margin of a tensor product, unless ``df`` says otherwise.
+DEFAULT_DF = {"s": 9, "te": 4, "te of time": 5}
+
+
+@dataclass(frozen=True)
+class WrittenSmooth:
+    kind: str
+    #: The expression of each margin, with its ``df`` and its ``knots``, either of which may be None.
+    margins: tuple[tuple[str, Any, Any], ...]
+    by: str | None
+
+    @property
+    def name(self) -> str:
+        by = [] if self.by is None else [f"by={self.by}"]
+        return f"{self.kind}({', '.join([*(margin[0] for margin in self.margins), *by])})"
+
+    @property
+    def expressions(self) -> list[str]:
+        return [margin[0] for margin in self.margins] + ([] if self.by is None else [self.by])
+
+
+@dataclass(frozen=True)
+class WrittenTerms:
+    #: The ordinary terms without t, as a formula.
+    plain: str
+    #: Each ordinary term with t: its factors that hold t, and its others.
+    timed: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...]
+    smooths: tuple[WrittenSmooth, ...]
+    has_time: bool
+
+
+def has_smooths(text: str) -> bool:
+    return any(called(syntax_tree(factor)) in _KINDS for factor in expand(text).factors)
+
+
+def holds_time(expression: str) -> bool:
+    return any(column_name(node) == TIME for node in ast.walk(syntax_tree(expression)))
+
+
+@lru_cache(maxsize=256)
+def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
+    """``with_time``: t is the time since diagnosis, and ``s(t)`` is added if the terms do not mention it."""
+    factors, masked = expand(text)
+    plain, timed, smooths, intercept = [], [], [], False
+    for term in masked_formula(masked):
+        own = [factors[int(factor.expr[1:])] for factor in term.factors if factor.expr != "1"]
+        if any(called(syntax_tree(factor)) in _KINDS for factor in own):
+            if len(own) > 1:
+                raise ValueError(
+                    f"{brief(':'.join(own))} multiplies a smooth by another term. Write s(x, by=group) for a smooth in "
+                    "each group, or te(x, z) for a surface."
+                )
+            smooths.append(_written_smooth(own[0]))
+        elif with_time and any(map(holds_time, own)):
+            timed.append((tuple(filter(holds_time, own)), tuple(one for one in own if not holds_time(one))))
+        elif own:
+            plain.append(":".join(map(_as_factor, own)))
+        else:
+            intercept = True
+    if len({smooth.name for smooth in smooths}) < len(smooths):
+        raise ValueError(f"{brief(text)} has the same smooth twice. Remove one.")
+    has_time = bool(timed) or any(holds_time(one) for smooth in smooths for one in smooth.expressions)
+    if with_time and not has_time:
+        smooths.insert(0, WrittenSmooth("s", ((TIME, None, None),), None))
+    formula = " + ".join(["1" if intercept else "0", *plain])
+    return WrittenTerms(formula, tuple(timed), tuple(smooths), with_time)
+
+
+def _as_factor(expression: str) -> str:
+    node = syntax_tree(expression)
+    return expression if isinstance(node, ast.Name | ast.Call) else f"{{{expression}}}"
+
+
+def product_of(factors: tuple[str, ...], joiner: str = ":") -> str:
+    return joiner.join(map(_as_factor, factors))
+
+
+def _written_smooth(factor: str) -> WrittenSmooth:
+    call = syntax_tree(factor)
+    assert isinstance(call, ast.Call)
+    kind = str(called(call))
+    options = {keyword.arg: keyword.value for keyword in call.keywords}
+    wrong_count = len(call.args) not in ((2, 3, 4) if kind == "te" else (1,))
+    if wrong_count or not set(options) <= set(_KINDS[kind]) or any(isinstance(one, ast.Constant) for one in call.args):
+        raise ValueError(
+            f"Cannot read {brief(factor)}. Write s(x, df=, knots=, by=) for a smooth, te(x, z, df=, knots=, by=) for a "
+            "surface of two to four variables, or re(group). df counts columns, one fewer than the k of mgcv."
+        )
+    if "df" in options and "knots" in options:
+        raise ValueError(f"{brief(factor)} has both df and knots. Give one of them.")
+    each = []
+    for name in ("df", "knots"):
+        try:
+            value: Any = ast.literal_eval(options[name]) if name in options else None
+        except ValueError:
+            raise ValueError(f"The {name} of {brief(factor)} must be written as numbers.") from None
+        listed_by_margin = kind == "te" and isinstance(value, list | tuple)
+        if listed_by_margin and len(value) != len(call.args):
+            raise ValueError(f"{brief(factor)} needs its {name} as a list with one entry for each variable.")
+        each.append(list(value) if listed_by_margin else [value] * len(call.args))
+    margins = tuple(zip(map(ast.unparse, call.args), *each, strict=True))
+    return WrittenSmooth(kind, margins, ast.unparse(options["by"]) if "by" in options else None)
+
+
+def time_frame(times: Any) -> Subjects:
+    return Subjects(pd.DataFrame({TIME: np.asarray(times, float)}, copy=False), "age", "date", None)
+
+
+def read_columns(written: WrittenTerms, subjects: Subjects) -> list[Any]:
+    """The columns that the terms read, whose gaps are noted."""
+    frame = subjects.frame
+    if written.has_time and TIME in frame.columns:
+        raise ValueError(
+            "In this model t is the time since diagnosis, and the data have a column of that name too. Rename it, as "
+            "in "
+            "patients.rename(columns={'t': 'time'})."
+        )
+    texts = [written.plain, *(product_of(others) for _, others in written.timed if others)]
+    timed = [factor for factors, _ in written.timed for factor in factors]
+    for smooth in written.smooths:
+        for expression in smooth.expressions:
+            if written.has_time and holds_time(expression):
+                timed.append(expression)
+            else:
+                texts.append(product_of((expression,)))
+    for factor in timed:
+        if len(variables(product_of((factor,)), frame.iloc[:0].assign(**{TIME: 0.0}))) > 1:
+            raise ValueError(
+                f"{brief(factor)} mixes t with a column. Write a product, such as np.log(t):age, or a surface, "
+                "te(t, age)."
+            )
+    for text in texts:
+        model_frame(text, subjects)
+    return list(dict.fromkeys(name for text in texts for name in variables(text, frame)))
+
+
+def level_expression(expression: str) -> str:
+    return column_name(syntax_tree(expression)) or expression

@@ -1,0 +1,129 @@
+"""Whether a fit can be trusted: its convergence, and its deaths against the observed ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import zip_longest
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..cohort._cohort import Cohort, thinned_rows
+from ..core._checks import listed
+from ..core._types import TIE, Array
+from ..core._warnings import ModelFitWarning, warn
+from ..curves._log_hazard import LogHazardCurve
+from ..curves._relative import RelativeCurve
+from ..curves._spline import LogTimeSplines, SplineCurve
+from ._basis import Basis
+from ._fit import Curve
+from ._fitting import Fitting, likelihood_of
+from ._newton import Optimum, Resample
+
+#: Fitted deaths are far from the observed ones if they are off by this share, and by this many standard deviations.
+_FAR_SHARE, _FAR_DEVIATIONS = 0.1, 4.5
+_PATIENTS = 3000
+
+
+def report_aliased(names: Sequence[str]) -> None:
+    if names:
+        warn(
+            f"Dropped as aliased, since earlier terms span them: {listed(names)}. The fitted values are unaffected; "
+            "see aliased_.",
+            ModelFitWarning,
+        )
+
+
+def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = "") -> None:
+    """Warn of a fit that has not converged, or whose coefficients have no finite best value."""
+    if not optimum.converged:
+        warn(
+            f"The fit{where} did not converge in {optimum.iterations} iterations, and its results cannot be trusted. "
+            f"{remedy}",
+            ConvergenceWarning,
+        )
+    elif optimum.boundless.size:
+        movement = (
+            np.abs(basis.transform @ optimum.boundless[: len(basis.inverse)])
+            * np.linalg.norm(basis.inverse, axis=0)[:, None]
+        )
+        moving = (movement > 0.01 * movement.max(axis=0)).any(axis=1)
+        warn(
+            f"The fit{where} has no finite estimate of {listed(np.array(names)[moving])}: some group or period has no "
+            "deaths beyond those expected, so its fitted hazard goes to 0. Those coefficients and that group's "
+            "intervals mean nothing, though the rest of the fit stands. Merge the group with another, or leave it out.",
+            ModelFitWarning,
+        )
+
+
+def warn_of_misfit(fitting: Fitting, until: float = np.inf) -> bool:
+    """Compare the deaths up to a time with those that the model expects, in a few thousand of the patients."""
+    rows = thinned_rows(len(fitting.cohort), _PATIENTS)
+    rows = rows[fitting.cohort.entry[rows] < until - TIE]
+    cohort, covariates, fit = fitting.cohort.take(rows).censored(until), fitting.covariates[rows], fitting.fit
+    if not (cohort.exit > TIE).any() or not np.isfinite(fit.beta).all():
+        return False
+    weight, people = cohort.weight, cohort.people
+    if isinstance(fit.curve, RelativeCurve):
+        exposure = fit.curve.exposure(people, cohort.entry, cohort.exit)[0]
+        expected = weight @ (exposure * np.exp(fit.curve.centred(covariates) @ fit.beta))
+    else:
+        # With no deaths in it, the log-likelihood is minus the cumulative excess hazard.
+        likelihood = likelihood_of(fit.curve, covariates, replace(cohort, dead=np.zeros(len(rows), bool)))
+        expected = -likelihood.value(fit.beta, Resample(np.ones(len(rows)), weight))
+        expected += weight @ (people.hazard_until(cohort.exit) - people.hazard_until(cohort.entry))
+    observed = weight @ cohort.dead
+    spread = np.sqrt(max(weight**2 @ cohort.dead, abs(expected) * (weight**2).sum() / weight.sum()))
+    if not abs(observed - expected) > max(_FAR_SHARE * observed, _FAR_DEVIATIONS * spread):
+        return False
+    when = "" if np.isinf(until) else f" by time {until:.3g}"
+    ratio = (
+        f"{expected / observed:.2f} times as many deaths{when} as were seen"
+        if observed
+        else f"deaths{when}, and none was seen"
+    )
+    warn(
+        f"The model expects {ratio}, so its predictions are off too. Its shape in time may be too stiff (give it more "
+        "df or bands), follow-up may be rounded (see completed=), or the patients may outlive the life table, which an "
+        "excess hazard cannot show. Compare it with a non-parametric estimate.",
+        ModelFitWarning,
+    )
+    return True
+
+
+def refuse_incomparable(small: Fitting, large: Fitting) -> None:
+    """Refuse two fits whose likelihood ratio is not chi-squared, and warn if they are not quite nested."""
+    if small.sandwich or large.sandwich:
+        raise ValueError(
+            "With weights or clusters the likelihood ratio is not chi-squared. Use the Wald tests in coefficients()."
+        )
+    if not np.allclose(_fingerprint(small.cohort), _fingerprint(large.cohort), rtol=1e-10, atol=0):
+        raise ValueError("The two fits differ in their patients, follow-up or rate table. Fit both to the same data.")
+    families = [_family(fitting.curve) for fitting in (large, small)]
+    if families[0] != families[1]:
+        raise ValueError(f"A {families[0]} model is not nested in a {families[1]} model, nor the reverse.")
+    for ours, theirs in zip_longest(_time_knots(large.curve), _time_knots(small.curve)):
+        linear = theirs is None or len(theirs) == 2
+        if not linear and (ours is None or not np.isclose(theirs[:, None], ours).any(axis=1).all()):
+            warn(
+                "The smaller model's knots are not among the larger's, so the test is only a rough guide. Compare "
+                "aic_.",
+                ModelFitWarning,
+            )
+            return
+
+
+def _fingerprint(cohort: Cohort) -> list[float]:
+    expected = cohort.people.hazard_until(cohort.exit).sum()
+    return [len(cohort), cohort.dead.sum(), cohort.entry.sum(), cohort.exit.sum(), expected]
+
+
+def _family(curve: Curve) -> str:
+    if isinstance(curve, RelativeCurve):
+        return "constant-baseline" if curve.axis == "constant" else "Cox"
+    return f"{curve.scale if isinstance(curve, SplineCurve) else 'log-hazard'}-scale"
+
+
+def _time_knots(curve: Curve) -> tuple[Array, ...]:
+    if isinstance(curve, LogHazardCurve) and isinstance(curve.functions, LogTimeSplines):
+        return curve.functions.knots
+    return curve.splines.knots if isinstance(curve, SplineCurve) else ()

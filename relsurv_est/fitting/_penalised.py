@@ -1,0 +1,154 @@
+"""Fitting a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from ..core._checks import listed
+from ..core._types import Array
+from ..core._warnings import ModelFitWarning, warn
+from ..design._additive import AdditiveDesign, Smooth
+from ._basis import Basis, triangle
+from ._newton import Likelihood, Objective
+from ._smoothness import Smoothed, choose_smoothness
+
+#: A smooth that uses more than this share of its columns may have wanted more.
+_NEARLY_FULL = 0.92
+
+
+class SmoothResult(NamedTuple):
+    """A row of ``smooths()``. The deviation and its 95% limits are NaN except for a random effect."""
+
+    name: str
+    edf: float
+    statistic: float
+    df: float
+    p_value: float
+    sd: float = np.nan
+    sd_lower: float = np.nan
+    sd_upper: float = np.nan
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """Coordinates θ in which each penalised coefficient keeps its own, so that the penalties stay diagonal."""
+
+    design: AdditiveDesign
+    #: Takes θ, less any sparse levels, to the coefficients.
+    basis: Basis
+    #: Of shape (penalties, θ), and the smooth that each belongs to.
+    penalties: Array
+    owners: list[int]
+    #: The position in θ of each coefficient that is a smooth's, or -1.
+    position: Array
+    #: A matrix with the inner products of the columns, once each smooth is centred.
+    columns: Array
+
+    @classmethod
+    def of(cls, design: AdditiveDesign, gram: Array, n_rows: int, means: Array) -> "Penalised":
+        """``means`` are those of the columns over the data, about which the smooths are centred."""
+        terms, smooths = design.layout
+        size = len(terms.names)
+        centring, free, rough = np.eye(size), np.ones(size, bool), np.zeros(size, bool)
+        for smooth in (smooth for smooth in smooths if smooth.columns[0] < size):
+            rough[smooth.columns] = smooth.penalties.any(axis=0)
+            if smooth.anchor >= 0:
+                centring[smooth.anchor, smooth.columns] = -means[smooth.columns] / means[smooth.anchor]
+                free[smooth.anchor] = False
+        columns = triangle(gram) @ centring / np.sqrt(n_rows)
+        # A penalty pins down its own coefficients, so only the others can be aliased.
+        open_columns = np.flatnonzero(free & ~rough)
+        plain = Basis.of(columns[:, open_columns], 1)
+        length = np.maximum(np.linalg.norm(columns[:, rough], axis=0), 1e-6)
+        count = plain.transform.shape[1]
+        transform, inverse = np.zeros((size, count + rough.sum())), np.zeros((count + rough.sum(), size))
+        transform[open_columns, :count], inverse[:count, open_columns] = plain.transform, plain.inverse
+        position = np.full(terms.size, -1)
+        position[np.flatnonzero(rough)], position[size:] = (
+            count + np.arange(rough.sum()),
+            len(inverse) + np.arange(terms.levels),
+        )
+        transform[rough, position[:size][rough]], inverse[position[:size][rough], rough] = 1 / length, length
+        kept = rough.copy()
+        kept[open_columns] = plain.kept
+
+        unit = np.ones(terms.size)
+        unit[np.flatnonzero(rough)] = length
+        rows, owners = [], []
+        for number, smooth in enumerate(smooths):
+            for penalty in smooth.penalties:
+                row, own = np.zeros(len(inverse) + terms.levels), smooth.columns[penalty > 0]
+                row[position[own]] = penalty[penalty > 0] / unit[own] ** 2
+                rows.append(row)
+                owners.append(number)
+        penalties = np.reshape(rows, (len(rows), len(inverse) + terms.levels))
+        return cls(design, Basis(kept, centring @ transform, inverse), penalties, owners, position, columns)
+
+    @property
+    def reported(self) -> Array:
+        """Which coefficients are those of ordinary terms."""
+        terms, smooths = self.design.layout
+        mask = np.ones(terms.size, bool)
+        for smooth in smooths:
+            mask[smooth.columns] = False
+            if smooth.anchor >= 0:
+                mask[smooth.anchor] = False
+        return mask
+
+    def fit(self, likelihood: Likelihood, objective: Objective, start: Array) -> Smoothed:
+        return choose_smoothness(likelihood, objective, start, self.penalties)
+
+    def results(self, smoothed: Smoothed, beta: Array, root: Array) -> tuple[float, tuple[SmoothResult, ...]]:
+        """The effective degrees of freedom of the whole model, and a row for each smooth."""
+        penalty, inverse_root = np.exp(smoothed.log_smoothing) @ self.penalties, smoothed.optimum.root
+        taken = np.clip(penalty * (inverse_root**2).sum(axis=1), 0, 1)
+        results = []
+        for number, smooth in enumerate(self.design.layout[1]):
+            own = self.position[smooth.columns]
+            own, open_columns = own[own >= 0], smooth.columns[own < 0]
+            edf = float(len(own) - taken[own].sum() + self.basis.kept[open_columns].sum())
+            if self.design.random_levels(smooth) is not None:
+                results.append(_random_result(smooth, edf, smoothed, self.owners.index(number)))
+                continue
+            # A test on edf directions alone would be too ready to reject: tr(2F − F²) allows for the smoothing bias.
+            overlap = (inverse_root[own] @ inverse_root.T) ** 2 @ penalty * penalty[own]
+            rank = edf + taken[own].sum() - overlap.sum()
+            results.append(SmoothResult(smooth.name, edf, *self._wald(smooth, beta, root, rank)))
+        return float(len(taken) - taken.sum()), tuple(results)
+
+    def _wald(self, smooth: Smooth, beta: Array, root: Array, rank: float) -> tuple[float, float, float]:
+        """Test that a smooth is 0 over the data, in its best determined directions (Wood 2013)."""
+        columns = self.columns[:, smooth.columns]
+        if not np.isfinite(root).all():
+            return np.nan, np.nan, np.nan
+        vectors, errors, _ = np.linalg.svd(columns @ root[smooth.columns], full_matrices=False)
+        df = int(np.clip(np.ceil(rank - 0.2), 1, max((errors > 1e-9 * errors[0]).sum(), 1)))
+        statistic = float(((vectors[:, :df].T @ columns @ beta[smooth.columns] / errors[:df]) ** 2).sum())
+        return statistic, float(df), float(chdtrc(df, statistic))
+
+    def warn_if_too_small(self, results: tuple[SmoothResult, ...], where: str = "") -> None:
+        smooths = self.design.layout[1]
+        full = [
+            f"{result.name} ({result.edf:.1f} of {len(smooth.columns)})"
+            for smooth, result in zip(smooths, results, strict=True)
+            if self.design.random_levels(smooth) is None and result.edf > _NEARLY_FULL * len(smooth.columns) >= 3
+        ]
+        if full:
+            warn(
+                f"Nearly all the degrees of freedom are used{where} in {listed(full, 4, quote=False)}, so the knots "
+                "and not the data may have set the shape. Fit again with a larger df= or more knots, and see if the "
+                "results move.",
+                ModelFitWarning,
+            )
+
+
+def _random_result(smooth: Smooth, edf: float, smoothed: Smoothed, j: int) -> SmoothResult:
+    """The limits come from the profile of the marginal likelihood, and the test from its ratio at a variance of 0."""
+    statistic = least = most = np.nan
+    if smoothed.criterion is not None and smoothed.settled:
+        statistic, least, most = smoothed.criterion.profile(smoothed.log_smoothing, j, chdtri(1, 0.05) / 2)
+    sd, lower, upper = np.exp(-np.array([smoothed.log_smoothing[j], most, least]) / 2).tolist()
+    p_value = float(chdtrc(1, statistic) / 2) if not statistic < 1e-3 else 1.0
+    return SmoothResult(smooth.name, edf, statistic, 1.0, p_value, sd, lower, upper)

@@ -1,0 +1,215 @@
+"""The likelihood of Royston and Parmar's model, in which the excess hazard is λ = g′(η)·η′/t."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..cohort._cohort import Cohort
+from ..columns._precision import MONTH
+from ..core._checks import counted
+from ..core._kernel import slices, thread_map
+from ..core._types import TIE, Array
+from ..core._warnings import ModelFitWarning, warn
+from ..curves._spline import LINKS, SplineCurve
+from ._basis import triangle
+from ._newton import Likelihood, Objective, Point, Resample, total_of
+
+#: In a score, the total hazard at a held-out death counts as no less than this, per year.
+LEAST_HAZARD = 1e-8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass
+class _Part:
+    """Rows of the likelihood of one kind: deaths, censorings, or entries (``sign`` −1)."""
+
+    patients: Array
+    #: The design of η, of shape (coefficients, rows).
+    design: Array
+    sign: float
+    #: For deaths, the cell at each, and a second design: that of dη/dt or, for deaths known only to lie in an interval
+    #: of some ``width``, that of η as it opens. ``opened`` is 0 where that is at diagnosis.
+    cells: Array | None = None
+    second: Array | None = None
+    width: Array | None = None
+    opened: Array | None = None
+
+
+class _Death(NamedTuple):
+    """Each death's log-likelihood, its derivatives in the two predictors, and minus its second derivatives."""
+
+    feasible: Array
+    value: Array
+    u: Array
+    v: Array
+    uu: Array
+    uv: Array
+    vv: Array
+
+
+class SplineLikelihood(Likelihood):
+    """Σ d·log(h* + λ(exit)) − Λ(exit) + Λ(entry). Every death must come after time 0.
+
+    Where follow-up is in completed years or quarters, a death counts as the chance of dying within its unit.
+    """
+
+    def __init__(self, curve: SplineCurve, covariates: Array, cohort: Cohort) -> None:
+        self.link, self.rates, self.n_patients = LINKS[curve.scale], cohort.people.rates, len(cohort)
+
+        def design(rows: Array, t: Array, *, derivative: bool = False) -> Array:
+            functions = curve.splines.at(t, derivative=derivative)
+            return curve.terms.design(covariates[rows], functions / t[:, None] if derivative else functions).T
+
+        def part(job: tuple[Array, Array, float]) -> _Part:
+            rows, t, sign = job[0], job[1][job[0]], job[2]
+            if sign < 0 or not cohort.dead[rows[0]]:
+                return _Part(rows, design(rows, t), sign)
+            cells = cohort.people.take(rows).cells(t)
+            if cohort.unit <= MONTH:
+                return _Part(rows, design(rows, t), sign, cells, design(rows, t, derivative=True))
+            start, stop = np.maximum(t - cohort.unit / 2, cohort.entry[rows]), t + cohort.unit / 2
+            opening = design(rows, np.where(start > TIE, start, t))
+            return _Part(rows, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
+
+        kinds = [
+            (np.flatnonzero(cohort.dead), cohort.exit, 1.0),
+            (np.flatnonzero(~cohort.dead & (cohort.exit > TIE)), cohort.exit, 1.0),
+            (np.flatnonzero(cohort.entry > TIE), cohort.entry, -1.0),
+        ]
+        jobs = [(rows[piece], t, sign) for rows, t, sign in kinds if len(rows) for piece in slices(len(rows), 4096)]
+        self.parts = self._map(part, jobs)
+        self.guess = _guess(curve, cohort)
+
+    def _map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return thread_map(function, items) if self.n_patients > 50_000 else [function(item) for item in items]
+
+    def gram(self) -> tuple[Array, int]:
+        exits = [part.design.T for part in self.parts if part.sign > 0]
+        return np.vstack(self._map(triangle, exits)), sum(map(len, exits))
+
+    def rebase(self, transform: Array) -> None:
+        for part in self.parts:
+            part.design = transform.T @ part.design
+            part.second = None if part.second is None else transform.T @ part.second
+
+    def largest_change(self, step: Array) -> float:
+        return max(float(np.abs(step @ part.design).max()) for part in self.parts)
+
+    def _deaths(self, part: _Part, theta: Array, rates: Array | None) -> _Death:
+        assert part.second is not None
+        g, first, second, third = self.link(theta @ part.design)
+        background, other = (self.rates if rates is None else rates).ravel()[part.cells], theta @ part.second
+        if part.width is None:
+            total = background + first * other
+            feasible = total > 0
+            inverse = 1 / np.where(feasible, total, 1.0)
+            rise = other * inverse
+            u, v = second * rise, first * inverse
+            return _Death(
+                feasible,
+                -np.log(inverse) - g,
+                u - first,
+                v,
+                u * u - third * rise + second,
+                u * v - second * inverse,
+                v * v,
+            )
+        before, slope, bend, _ = (values * part.opened for values in self.link(other))
+        total = background * part.width + g - before
+        feasible = total > 0
+        total = np.where(feasible, total, 1.0)
+        # The first derivative of log(1 − exp(−total)), and minus the second.
+        odds = 1 / np.expm1(np.minimum(total, 500))
+        fall = odds * (1 + odds)
+        return _Death(
+            feasible=feasible,
+            value=np.log(-np.expm1(-total)) - before,
+            u=odds * first,
+            v=-(1 + odds) * slope,
+            uu=fall * first**2 - odds * second,
+            uv=-fall * first * slope,
+            vv=fall * slope**2 + (1 + odds) * bend,
+        )
+
+    def objective(self, resample: Resample) -> Objective:
+        mass, rates = resample.mass, resample.rates
+        masses = [(part, mass[part.patients] * part.sign) for part in self.parts]
+
+        def terms(theta: Array, part: _Part, m: Array) -> Point | None:
+            z, y = part.design, part.second
+            if y is None:
+                g, first, second, _ = self.link(theta @ z)
+                return Point(-float(m @ g), -(z @ (m * first)), (z * (m * second)) @ z.T)
+            death = self._deaths(part, theta, rates)
+            if not death.feasible.all() and m[~death.feasible].any():
+                return None
+            # The two halves of the mixed term are each other's transposes, so the symmetric part of this holds both.
+            information = (z * (m * death.uu) + y * (2 * m * death.uv)) @ z.T + (y * (m * death.vv)) @ y.T
+            return Point(
+                float(m @ death.value), z @ (m * death.u) + y @ (m * death.v), (information + information.T) / 2
+            )
+
+        def evaluate(theta: Array) -> Point | None:
+            results = self._map(lambda item: terms(theta, *item), masses)
+            feasible = [result for result in results if result is not None]
+            return total_of(feasible) if len(feasible) == len(results) else None
+
+        return evaluate
+
+    def scores(self, theta: Array, resample: Resample) -> Array:
+        scores = np.zeros((self.n_patients, len(theta)))
+        for part in self.parts:
+            if part.second is None:
+                own = part.design * (-part.sign * self.link(theta @ part.design)[1])
+            else:
+                death = self._deaths(part, theta, resample.rates)
+                own = part.design * death.u + part.second * death.v
+            if part.sign > 0:
+                scores[part.patients] = own.T
+            else:  # The entries come last.
+                scores[part.patients] += own.T
+        return scores
+
+    def value(self, theta: Array, resample: Resample) -> float:
+        mass, value, floored = resample.mass, 0.0, 0
+        for part in self.parts:
+            m = mass[part.patients]
+            if part.second is None:
+                value -= part.sign * float(m @ self.link(theta @ part.design)[0])
+            else:
+                death = self._deaths(part, theta, None)
+                value += float(m @ (death.value + np.log(LEAST_HAZARD) * ~death.feasible))
+                floored += int((~death.feasible & (m > 0)).sum())
+        if floored:
+            warn(
+                f"The model's total hazard is not positive at {counted(floored, 'death')}, where it is scored as "
+                f"{LEAST_HAZARD:g} a year. It is probably too flexible: lower df or df_tvc.",
+                ModelFitWarning,
+            )
+        return float(value)
+
+    def n_negative(self, theta: Array) -> int:
+        """At how many deaths the excess hazard is negative."""
+        count = 0
+        for part in self.parts:
+            if part.second is not None:
+                rise = theta @ part.second if part.width is None else theta @ (part.design - part.second) * part.opened
+                count += int((rise < -1e-12).sum())
+        return count
+
+
+def _guess(curve: SplineCurve, cohort: Cohort) -> Array:
+    """A Weibull-like curve. Its η rises, so λ ≥ 0 everywhere and it is feasible."""
+    level = cohort.dead.sum() / max(np.sum(cohort.exit**0.7 - cohort.entry**0.7), TIE)
+    guess, scale = np.zeros(len(curve.terms.names)), 2 if curve.scale == "probit" else 1
+    guess[:2] = np.log(max(0.7 * level, 1e-6)), 0.7
+    if curve.splines.cure:
+        # The first column rises along a line before the first knot, and levels off at 0.
+        knots = curve.splines.bends
+        guess[1] /= curve.splines.at(knots[:1], derivative=True)[0, 1]
+        guess[0] += 0.7 * np.log(knots[0]) - guess[1] * curve.splines.at(knots[:1])[0, 1]
+    return guess / scale

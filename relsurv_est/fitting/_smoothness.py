@@ -1,0 +1,214 @@
+"""Smoothing parameters that maximise the Laplace approximate marginal likelihood (Wood, Pya and Säfken 2016).
+
+With the penalty S = Σλⱼ·Sⱼ and the information H, that is l(θ) − θᵀSθ/2 + log|S|₊/2 − log|H + S|/2 at the penalised
+optimum. An evaluation of l costs a pass through the data, so each round maximises the criterion for a quadratic l,
+which costs next to nothing, and then fits again. How H itself moves with θ is found by finite differences, along the
+few directions in which the smoothing parameters move θ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.optimize import brentq, minimize
+
+from ..core._types import Array
+from ._newton import Likelihood, Objective, Optimum, Point, maximise
+
+MAX_ROUNDS = 60
+#: How far a log smoothing parameter may fall and rise in a round, and in all.
+_FALL, _RISE, _RANGE = 2.0, 6.0, 25.0
+#: A round has settled when no penalty's share of the degrees of freedom moves by more than this.
+_SETTLED = 2e-3
+
+
+class Inverse:
+    """That of H + S, with the levels eliminated. It raises ``LinAlgError`` unless that is positive definite."""
+
+    def __init__(self, point: Point, penalty: Array) -> None:
+        size = len(point.information)
+        self.border = np.empty((size, 0)) if point.border is None else point.border
+        self.levels = penalty[size:] + (0 if point.diagonal is None else point.diagonal)
+        self.pull = self.border / self.levels
+        reduced = point.information + np.diag(penalty[:size]) - self.pull @ self.border.T
+        if not (reduced.diagonal() > 0).all():
+            raise LinAlgError
+        scale = reduced.diagonal() ** -0.5
+        factor = cho_factor(reduced * np.outer(scale, scale), check_finite=False)
+        self.dense = cho_solve(factor, np.diag(scale), check_finite=False) * scale[:, None]
+        self.log_determinant = 2 * np.log(factor[0].diagonal() / scale).sum() + np.log(self.levels).sum()
+        self.across = -self.dense @ self.pull
+        self.diagonal = np.append(self.dense.diagonal(), 1 / self.levels - (self.pull * self.across).sum(axis=0))
+
+    def times(self, vector: Array) -> Array:
+        size = len(self.dense)
+        head = self.dense @ vector[:size] + self.across @ vector[size:]
+        return np.append(head, vector[size:] / self.levels - head @ self.pull)
+
+    def trace_with(self, point: Point) -> float:
+        trace = (self.dense * point.information).sum()
+        if point.border is not None and point.diagonal is not None:
+            trace += 2 * (self.across * point.border).sum() + self.diagonal[len(self.dense) :] @ point.diagonal
+        return float(trace)
+
+
+def _times(point: Point, vector: Array) -> Array:
+    """H·vector."""
+    size = len(point.information)
+    if point.border is None or point.diagonal is None:
+        return point.information @ vector
+    head, tail = vector[:size], vector[size:]
+    return np.append(point.information @ head + point.border @ tail, head @ point.border + point.diagonal * tail)
+
+
+def _concave(point: Point, penalty: Array) -> Point:
+    """The point, with just enough added to its information that a tenth of the penalty makes it positive definite."""
+    size = len(point.information)
+    if point.diagonal is not None:
+        point = point._replace(diagonal=np.maximum(point.diagonal, 0))
+    reduced = point.information + np.diag(penalty[:size] / 10)
+    if point.border is not None and point.diagonal is not None:
+        reduced = reduced - point.border / (point.diagonal + penalty[size:] / 10) @ point.border.T
+    scale = np.sqrt(np.abs(point.information.diagonal()).max() + penalty[:size])
+    values, vectors = np.linalg.eigh(reduced / np.outer(scale, scale))
+    lacking = (scale[:, None] * vectors) * np.sqrt(np.where(values < 1e-11, 1e-11 - 1.5 * np.minimum(values, 0), 0))
+    return point._replace(information=point.information + lacking @ lacking.T)
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The marginal likelihood, but for a constant, if the log-likelihood is the quadratic through one point."""
+
+    #: The diagonal of each Sⱼ, of shape (penalties, coefficients).
+    penalties: Array
+    centre: Array
+    point: Point
+    #: The gradient of log|H + S| with respect to θ.
+    tilt: Array
+
+    def optimum(self, log_smoothing: Array) -> tuple[Array, Inverse]:
+        penalty = np.exp(log_smoothing) @ self.penalties
+        inverse = Inverse(self.point, penalty)
+        return self.centre + inverse.times(self.point.score - penalty * self.centre), inverse
+
+    def __call__(self, log_smoothing: Array) -> tuple[float, Array]:
+        """The value, and its gradient."""
+        each = np.exp(log_smoothing)[:, None] * self.penalties
+        penalty = each.sum(axis=0)
+        (theta, inverse), penalised = self.optimum(log_smoothing), penalty > 0
+        step = theta - self.centre
+        value = step @ (self.point.score - _times(self.point, step) / 2 - self.tilt / 2) - penalty @ theta**2 / 2
+        value += (np.log(penalty[penalised]).sum() - inverse.log_determinant) / 2
+        prior = np.divide(1, penalty, out=np.zeros(len(penalty)), where=penalised)
+        return float(value), each @ (prior - inverse.diagonal - theta**2 + inverse.times(self.tilt) * theta) / 2
+
+    def best(self, start: Array, low: Array, high: Array) -> Array:
+        def loss(log_smoothing: Array) -> tuple[float, Array]:
+            try:
+                value, gradient = self(log_smoothing)
+            except LinAlgError:
+                return 1e10, np.zeros(len(start))
+            return -value, -gradient
+
+        options = {"gtol": 2e-4, "ftol": 1e-13, "maxiter": 40}
+        return minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=np.column_stack([low, high]), options=options
+        ).x
+
+    def profile(self, log_smoothing: Array, j: int, drop: float) -> tuple[float, float, float]:
+        """For penalty j: twice the gain over an infinite one, and its two values at ``drop`` below the best."""
+
+        def loss(value: float) -> float:
+            try:
+                return top - self(np.where(np.arange(len(log_smoothing)) == j, value, log_smoothing))[0]
+            except LinAlgError:
+                return 1e10
+
+        top, here = self(log_smoothing)[0], log_smoothing[j]
+        limits = []
+        for end in (min(here, 0.0) - _RANGE, max(here, 0.0) + _RANGE):
+            bounded = loss(end) > drop
+            limits.append(
+                brentq(lambda value: loss(value) - drop, here, end, xtol=1e-4) if bounded else np.sign(end) * np.inf
+            )
+        return max(2 * loss(max(here, 0.0) + _RANGE), 0.0), limits[0], limits[1]
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    optimum: Optimum
+    log_smoothing: Array
+    #: None if the likelihood could not be evaluated at all.
+    criterion: Criterion | None
+    settled: bool
+
+
+def choose_smoothness(likelihood: Likelihood, objective: Objective, start: Array, penalties: Array) -> Smoothed:
+    with np.errstate(all="ignore"):
+        return _choose(likelihood, objective, start, penalties)
+
+
+def _choose(likelihood: Likelihood, objective: Objective, start: Array, penalties: Array) -> Smoothed:
+    first = objective(start)
+    if first is None:
+        return Smoothed(maximise(likelihood, objective, [start]), np.zeros(len(penalties)), None, False)
+    # Begin where a penalty is on a par with the information, for a coefficient in the middle of its range.
+    size = np.abs(np.append(first.information.diagonal(), [] if first.diagonal is None else first.diagonal)) + 1e-8
+    middle = np.array([np.median(np.log(size[row > 0] / row[row > 0])) for row in penalties])
+    current, starts, tilt = middle - 1, [start], np.zeros(len(start))
+    reach, last_move, tilts, settled = np.ones(len(middle)), np.zeros(len(middle)), 0, False
+    for _ in range(MAX_ROUNDS):
+        penalty = np.exp(current) @ penalties
+        optimum = maximise(likelihood, objective, starts, penalty, tolerance=0.3 if tilts == 0 else 1e-3)
+        if optimum.point is None or optimum.centre is None:
+            return Smoothed(optimum, current, None, False)
+        point = _concave(optimum.point, penalty)
+        criterion = Criterion(penalties, optimum.centre, point, tilt)
+        low, high = (
+            np.maximum(current - _FALL * reach, middle - _RANGE),
+            np.minimum(current + _RISE * reach, middle + _RANGE),
+        )
+        try:
+            proposed = criterion.best(current, low, high)
+            change = _shift_in_freedom(criterion, current, proposed)
+            if (tilts == 0 and change < 0.5) or (tilts == 1 and change < 0.02 and np.abs(tilt).max() > 0):
+                tilt, tilts = _tilt(objective, optimum.point, criterion, current), tilts + 1
+                criterion = Criterion(penalties, optimum.centre, point, tilt)
+                proposed = criterion.best(proposed, low, high)
+                change = _shift_in_freedom(criterion, current, proposed)
+            starts = [criterion.optimum(proposed)[0], optimum.theta, start]
+        except LinAlgError:
+            break
+        if likelihood.largest_change(starts[0] - optimum.theta) > 3:
+            starts = starts[1:]
+        # A parameter that swings back and forth is given less room.
+        move = proposed - current
+        reach = np.where(
+            move * last_move < 0, np.minimum(reach, np.abs(last_move) / _FALL) / 2, np.minimum(1.2 * reach, 1)
+        )
+        current, last_move = proposed, move
+        if settled := (change < _SETTLED and tilts > 0):
+            break
+    return Smoothed(maximise(likelihood, objective, starts, np.exp(current) @ penalties), current, criterion, settled)
+
+
+def _shift_in_freedom(criterion: Criterion, before: Array, after: Array) -> float:
+    """The most that the degrees of freedom under one penalty move, counted in twentieths if they are many."""
+    taken = [np.exp(own) @ criterion.penalties * criterion.optimum(own)[1].diagonal for own in (before, after)]
+    touched = criterion.penalties > 0
+    return float((touched @ np.abs(taken[1] - taken[0]) / np.maximum(touched @ (1 - taken[1]) / 20, 1)).max())
+
+
+def _tilt(objective: Objective, point: Point, criterion: Criterion, log_smoothing: Array) -> Array:
+    """A gradient of log|H + S| that is right along each direction dθ/d(log λⱼ)."""
+    theta, inverse = criterion.optimum(log_smoothing)
+    pushes = np.exp(log_smoothing)[:, None] * criterion.penalties * theta
+    directions = np.array([inverse.times(push) for push in pushes])
+    # Directions that are orthonormal under H + S, and so each one standard error long.
+    values, vectors = np.linalg.eigh(directions @ pushes.T)
+    mixing = (vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])).T
+    tilt, here, step = np.zeros(len(theta)), inverse.trace_with(point), 1e-3
+    for direction, push in zip(mixing @ directions, mixing @ pushes, strict=True):
+        if (ahead := objective(criterion.centre + step * direction)) is not None:
+            tilt += push * np.clip((inverse.trace_with(ahead) - here) / step, -2, 2)
+    return tilt

@@ -1,0 +1,131 @@
+"""The excess-hazard model that chooses its own smoothness."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..cohort._cohort import Reading
+from ..cohort._formula import sides
+from ..curves._grid import TimeGrid
+from ..curves._log_hazard import LogHazardCurve
+from ..design._additive import AdditiveDesign, FollowUpTimes
+from ..design._smooth_formula import WrittenTerms, read_columns, take_apart
+from ..fitting._fitting import Fitting, Specification
+from ..population._subjects import Subjects
+from ..reporting._smooths import plot_random_effects, plot_smooths
+from ._excess_model import ExcessHazardModel, earliest_time, warn_of_coarse_hazard
+from ._likelihood_results import random_effects_table, smooths_table
+from ._smooth_shapes import smooth_shapes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class PenalizedExcessRS(ExcessHazardModel):
+    """A model of the log excess hazard with penalised splines and random effects, whose smoothness the data choose.
+
+    The right side of the formula is the whole log excess hazard, and ``t`` is the time since diagnosis. If it has no
+    ``t``, ``s(t)`` is added. Beside ordinary terms it may hold:
+
+    - ``s(x, df=, knots=, by=)``: a natural cubic spline of at most ``df`` (9) degrees of freedom, penalised by ∫f″².
+      ``by=`` a column of categories gives one in each group, and ``by=`` a number multiplies it.
+    - ``te(x, z, df=, knots=)``: a surface, with a penalty for each variable. ``df`` and ``knots`` may be lists.
+    - ``re(group)``: a normal random intercept.
+
+    Unless it is given ``knots``, a spline in ``t`` is in log(t + a few days), which suits a hazard that falls steeply
+    at first. Smoothness maximises the Laplace approximate marginal likelihood, and intervals come from the penalised
+    covariance. Past the last follow-up the log hazard goes on as its spline does, but never rises above its value
+    there. The measures are those of `FlexibleParametricRS`.
+
+    Attributes
+    ----------
+    edf_ : float
+        The effective degrees of freedom, which ``aic_`` and ``bic_`` count.
+
+    References
+    ----------
+    Fauvernier, Roche, Uhry, Tron, Bossard and Remontet (2019). Multi-dimensional penalized hazard model with
+    continuous covariates. Journal of the Royal Statistical Society C 68, 1233-1257.
+
+    Examples
+    --------
+    >>> import relsurv_est as rs
+    >>> table = rs.datasets.load_us_rates()
+    >>> patients = rs.datasets.simulate_cohort(2000, table, random_state=0)
+    >>> list(rs.PenalizedExcessRS("Surv(time, dead) ~ s(age) + sex", table).fit(patients).smooths().index)
+    ['s(t)', 's(age)']
+    """
+
+    _remedy = "Lower the df of the smooths, merge small categories, or set max_time where deaths become sparse."
+
+    def _written(self) -> WrittenTerms:
+        return take_apart(sides(self.formula)[1], with_time=True)
+
+    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
+        return read_columns(self._written(), subjects)
+
+    def _specify(self, reading: Reading) -> Specification:
+        cohort = reading.cohort
+        warn_of_coarse_hazard(cohort)
+        earliest, last = earliest_time(cohort), float(cohort.exit.max())
+        times = FollowUpTimes(np.maximum(cohort.exit[cohort.dead], earliest), last)
+        design, covariates = AdditiveDesign.learn(self._written(), reading.subjects, times)
+        offset = design.time_offset
+        grid = TimeGrid.between(earliest, last, design.bends, offset)
+        return Specification(
+            design, covariates, LogHazardCurve(design.layout[0], design, grid, 0.0 if offset else earliest)
+        )
+
+    def _record(self, fitting: Fitting) -> None:
+        self.edf_ = fitting.edf
+        if fitting.penalised is not None and self.converged_:
+            fitting.penalised.warn_if_too_small(fitting.fit.smooths)
+
+    def _ratio_label(self) -> str:
+        return self._hazard_ratio()
+
+    def smooths(self) -> pd.DataFrame:
+        """One row for each smooth and random effect, indexed by term.
+
+        Returns
+        -------
+        DataFrame
+            The effective degrees of freedom ``edf``, of which a line has 1. A test that the term is 0, as
+            ``statistic``, ``df`` and ``p_value``. For a random effect, its standard deviation ``sd``, with the 95%
+            limits ``sd_lower`` and ``sd_upper``.
+        """
+        self._check_fitted()
+        return smooths_table(self._predictor.fit.smooths)
+
+    def random_effects(self, term: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each level's shrunken effect on the log excess hazard: ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        With several random effects the index has the term too, unless ``term`` names one, as in ``"re(area)"``.
+        """
+        self._check_fitted()
+        fit = self._predictor.fit
+        return random_effects_table(fit.design, fit.beta, fit.root, term, level)
+
+    def plot_smooths(self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw each smooth's part in the log excess hazard, as a curve with its band or as a map of contours.
+
+        ``terms`` chooses among the rows of `smooths`. ``ax`` and the result are one Axes, or an array of them.
+        """
+        self._check_fitted()
+        fit = self._predictor.fit
+        return plot_smooths(smooth_shapes(fit.design, fit.beta, fit.root, terms), "Log excess hazard ratio", level, ax)
+
+    def plot_random_effects(self, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+        """Draw the levels of a random effect in order, as ratios with their intervals: a caterpillar plot."""
+        return plot_random_effects(self.random_effects(term, level=level), self._ratio_label(), ax)
+
+    def _facts(self) -> Mapping[str, object]:
+        smooths = "; ".join(
+            f"{one.name}: edf {one.edf:.1f}" + ("" if np.isnan(one.sd) else f", sd {one.sd:.2g}")
+            for one in self._predictor.fit.smooths
+        )
+        return {**super()._facts(), **({"smooths": smooths} if smooths else {})}

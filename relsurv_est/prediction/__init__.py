@@ -1,0 +1,1 @@
+"""From a ``Fit`` and some people to means, centiles and their gradients."""

@@ -1,0 +1,286 @@
+"""From the options of a model's ``summary`` to a ``Query``."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..cohort._cohort import check_table, thinned_rows
+from ..cohort._reader import read_weights
+from ..cohort._standard import Standard
+from ..cohort._standardization import Standardization
+from ..columns._frame import loose_name, used_columns
+from ..columns._labels import Groups
+from ..core._checks import as_list, check_choice, check_number, listed
+from ..core._measures import LIFETIME
+from ..core._query import Query, check_result_size
+from ..core._types import Array
+from ..core._warnings import LifeTableWarning, PredictionWarning, each_warning_once, held_warnings, warn
+from ..curves._relative import RelativeCurve
+from ..fitting._fit import Fit
+from ..fitting._fitting import Fitting
+from ..population import _walk
+from ..population._doubts import early_end
+from ..population._mortality import Mortality
+from ..population._people import People
+from ..population._subjects import PersonColumns, Subjects
+from ._averages import Audience, Averages, Scenario
+from ._means import NET, means_needed
+from ._questions import Question
+from ._relative import warn_beyond_baseline
+from ._scenarios import Range, Setting, covariate_range, refuse_unused, scenarios, warn_of_twins
+
+#: The covariates of all scenarios are kept if they are no more values than this, and otherwise made again when needed.
+_MOST_KEPT = 10_000_000
+_NO_TOTAL = ("excess_hazard", "all_cause_hazard", "proportion_of_life_lost", "uncured_survival")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Those of ``summary``, which says what each means."""
+
+    data: Any = None
+    by: str | Sequence[str] | None = None
+    at: Setting | Sequence[Setting] | None = None
+    standard: Standard | None = None
+    reference_table: object = None
+    given: float | None = None
+    total: bool = False
+    excess_only: bool = False
+    excess_until: float | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Options":
+        for name in options:
+            check_choice("option", name, [own.name for own in fields(cls)])
+        return cls(**options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitted:
+    """The cohort behind a fit."""
+
+    fitting: Fitting
+    subjects: Subjects
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predictor:
+    """All that predictions need. Without its ``cohort`` it holds no patients."""
+
+    fit: Fit
+    table: Mortality
+    person: PersonColumns
+    #: The column or expression of sampling weights.
+    weights: str | None
+    last_follow_up: float
+    cohort: Fitted | None
+    #: In place of the cohort, the range of each numeric column that a plot may be drawn over, by its folded name.
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+
+    def without_patients(self) -> "Predictor":
+        if self.cohort is None:
+            return self
+        frame, person = self.cohort.subjects.frame, self.person
+        names = [*self.fit.design.variables, *(name for name in (person.age, person.date) if name in frame.columns)]
+        numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
+        return replace(
+            self, cohort=None, ranges={str(name).casefold(): covariate_range(frame, name) for name in numeric}
+        )
+
+    @property
+    def fitting(self) -> Fitting | None:
+        return None if self.cohort is None else self.cohort.fitting
+
+    def fitted(self, purpose: str, remedy: str) -> Fitted:
+        if self.cohort is None:
+            raise ValueError(f"A loaded model holds no patients, and {purpose} needs them. {remedy}")
+        return self.cohort
+
+    def query(self, question: Question, options: Options, *, run: int | None = None) -> Query:
+        """``run`` is how many settings of ``at`` a contrast compares, if not all."""
+        settings, labels = scenarios(options.at)
+        subjects, weight = self._people(question, options)
+        groups = subjects.groups(as_list(options.by), "by=")
+        named = {loose_name(subjects.frame, name) for setting in settings for name in setting}
+        if both := [name for name in groups.labels if loose_name(subjects.frame, name) in named]:
+            raise ValueError(f"{listed(both)} is in both by= and at=. Split by a column or set it, not both.")
+        check_result_size(groups.size * len(settings), len(question.measures), question.size)
+        averages = self.averages(question, options, subjects, groups, weight, run=run)
+        columns = {name: levels.repeat(len(settings)) for name, levels in groups.labels.items()}
+        columns |= {name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()}
+        return Query(columns, question.measures, np.zeros(question.size), averages, total=options.total)
+
+    def _people(self, question: Question, options: Options) -> tuple[Subjects, Array]:
+        if options.data is not None:
+            subjects = self.person.read(options.data, "data")
+            weighted = self.weights is not None and any(
+                name in subjects.frame for name in used_columns(subjects.frame, self.weights)
+            )
+            return subjects, read_weights(subjects, self.weights if weighted else None)
+        fitted = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
+        cohort = fitted.fitting.cohort
+        if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
+            warn(
+                "This is an average over the fitted rows, some of which entered late. Those are survivors, so the mix "
+                "is not that at diagnosis. Pass data= with newly diagnosed patients.",
+                PredictionWarning,
+            )
+        return fitted.subjects, cohort.weight * cohort.first_rows
+
+    def averages(
+        self,
+        question: Question,
+        options: Options,
+        subjects: Subjects,
+        groups: Groups,
+        weight: Array,
+        *,
+        run: int | None = None,
+    ) -> Averages:
+        self._check_options(question, options)
+        settings, own_table = scenarios(options.at)[0], options.reference_table is None
+        table = self.table if own_table else check_table(options.reference_table, "reference_table")
+        uses_table, resampled = (
+            _uses_table(question, options),
+            self.cohort is not None and subjects is self.cohort.subjects,
+        )
+        if any(settings):
+            self._check_settings(settings, subjects, table, uses_table=uses_table, excess_only=options.excess_only)
+        order = np.argsort(groups.codes, kind="stable")
+        maker = _Scenarios(
+            fit=self.fit,
+            subjects=subjects,
+            covariates=self.cohort.fitting.covariates if self.cohort is not None and resampled else None,
+            settings=settings,
+            order=order,
+            table=table if uses_table else None,
+            table_name="rate table" if own_table else "reference table",
+            horizon=question.horizon,
+            excess_only=options.excess_only,
+        )
+        if (people := maker.check().people) is not None:
+            if not resampled or not own_table or any(settings):
+                # Predictions carry the last year on by design, so only the moment of diagnosis must be covered.
+                people.check_cover(table.axes, 0.0, 0.0, maker.table_name)
+            if set(question.measures) & set(LIFETIME):
+                _warn_of_early_end(table, people, question.horizon)
+            if isinstance(self.fit.curve, RelativeCurve) and set(question.measures) - {"expected_survival"}:
+                warn_beyond_baseline(self.fit.curve, people, min(question.horizon, self.last_follow_up))
+        standard = options.standard
+        audience = Audience(
+            groups=groups,
+            order=order,
+            weight=weight,
+            standardization=None if standard is None else Standardization.of(standard, subjects, groups, weight),
+            scenario=maker,
+            n_scenarios=len(settings),
+            run=run or len(settings),
+            resampled=resampled,
+            redrawn=own_table,
+        )
+        return Averages(
+            fit=self.fit,
+            fitting=self.fitting,
+            question=question,
+            audience=audience,
+            excess_until=options.excess_until,
+            total=options.total,
+        )
+
+    def _check_options(self, question: Question, options: Options) -> None:
+        for name in ("total", "excess_only"):
+            check_choice(name, getattr(options, name), (False, True))
+        if options.total and (wrong := [measure for measure in question.measures if measure in _NO_TOTAL]):
+            raise ValueError(f"{listed(wrong)} cannot be summed over people. Leave out total=True.")
+        if options.excess_only and not any(scenarios(options.at)[0]):
+            raise ValueError(
+                "excess_only=True says how at= is to act, so it needs at=, as in at=[{}, {'sex': 'female'}]."
+            )
+        if options.excess_until is not None:
+            check_number("excess_until", options.excess_until)
+            if isinstance(self.fit.curve, RelativeCurve):
+                raise ValueError(
+                    "This model has no excess hazard to end. Leave out excess_until=, or use FlexibleParametricRS."
+                )
+
+    def _check_settings(
+        self, settings: list[Setting], subjects: Subjects, table: Mortality, *, uses_table: bool, excess_only: bool
+    ) -> None:
+        frame, person = (subjects if self.cohort is None else self.cohort.subjects).frame, self.person
+        terms = [loose_name(frame, name) for name in self.fit.design.variables]
+        placing: list[Hashable] = []
+        if not excess_only:
+            dated = table.axes.years is not None or person.birth_date is not None
+            options = [person.birth_date or person.age, *([person.date] if dated else [])]
+            placing = [name for option in options for name in used_columns(frame, option)]
+            placing += [loose_name(frame, name) for name in table.axes.strata]
+        for given in dict.fromkeys(map(tuple, settings)):
+            names = [loose_name(frame, name) for name in given]
+            # Beside a date of birth, a set age is the life table's too, and a set date of diagnosis leaves the age.
+            follows = person.birth_date is not None and not excess_only
+            refuse_unused(names, frame, [*terms, *placing, *(["age"] if follows else [])], excess_only=excess_only)
+            born = used_columns(frame, person.birth_date) if follows else []
+            # Only those columns can be at odds that this measure needs, or that were set in the hope that it did.
+            needed = [*terms, *names, *(name for name in placing if uses_table and name not in born)]
+            warn_of_twins(frame, names, dict.fromkeys(needed))
+
+
+def _uses_table(question: Question, options: Options) -> bool:
+    return bool(means_needed(question.measures, conditional=options.given is not None) - NET)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Scenarios:
+    """Makes the people of each setting, and keeps them if there is room."""
+
+    fit: Fit
+    subjects: Subjects
+    #: Those of the subjects as they are, if they are at hand.
+    covariates: Array | None
+    settings: list[Setting]
+    order: Array
+    table: Mortality | None
+    table_name: str
+    horizon: float
+    excess_only: bool
+    _kept: dict[int, Scenario] = field(default_factory=dict)
+
+    def check(self) -> Scenario:
+        """Make each now, so that any error or warning comes at once. Returns the first."""
+        with each_warning_once():
+            first = self._kept[0] = self._make(0)
+            for k in range(1, len(self.settings)):
+                scenario = self._make(k)
+                if len(self.settings) * (scenario.covariates.size + 3 * len(self.order)) <= _MOST_KEPT:
+                    self._kept[k] = scenario
+        return first
+
+    def __call__(self, k: int) -> Scenario:
+        with held_warnings():
+            return self._kept.get(k) or self._make(k)
+
+    def _make(self, k: int) -> Scenario:
+        setting = self.settings[k]
+        own = self.subjects.given(setting) if setting else self.subjects
+        covariates = self.fit.covariates(own) if setting or self.covariates is None else self.covariates
+        people = None
+        if self.table is not None:
+            people = self.table.follow(self.subjects if self.excess_only else own, self.horizon, self.table_name)
+        return Scenario(
+            np.ascontiguousarray(covariates[self.order]), None if people is None else people.take(self.order)
+        )
+
+
+def _warn_of_early_end(table: Mortality, people: People, horizon: float) -> None:
+    """A table that suits the follow-up may still stop too early for the rest of life."""
+    for doubt in early_end(table.axes, table.rates):
+        some = people.take(thinned_rows(len(people), 200))
+        as_given, mended = (_walk.restricted_mean(*own.arrays, horizon).mean() for own in (some, doubt.applied(some)))
+        if abs(as_given - mended) > max(0.015 * mended, 0.1) and np.isfinite(as_given):
+            warn(
+                f"The life table {doubt.seen}. That moves the population's life expectancy by about "
+                f"{abs(as_given - mended):.2g} years. {doubt.remedy}, or give a horizon in times=.",
+                LifeTableWarning,
+            )
