@@ -24,6 +24,8 @@ class Detail(Flag):
     FULL = SE | CHECKED
     #: ``Estimates.by_cell``, from an evaluator that can give it.
     BY_CELL = 4
+    #: Where the values are a step function of the rates, those of the smooth one whose derivatives ``by_cell`` holds.
+    SMOOTH = 8
 
 
 @dataclass
@@ -35,13 +37,19 @@ class Estimates:
     #: The covariance of each estimate with the one that a contrast sets it against. None: they are independent.
     cross: Array | None = None
     extras: dict[str, Array] = field(default_factory=dict)
-    #: The derivatives with respect to the rate of every cell of the table, along one more axis.
-    by_cell: Array | None = None
+    #: The derivatives with respect to the rate of every cell of the table, along one more axis. If they could
+    #: be too many to hold, a function that does the work of `slopes`.
+    by_cell: Array | Callable[[Array], Array] | None = None
     #: Where nobody died, or nobody survived, the data show no spread. For a confidence level this gives how far
     #: below and above such estimates the truth could lie all the same, along a new first axis.
     unseen: Callable[[float], Array] | None = None
     #: For a level and a scale, the limits of estimates whose interval does not come from their ``se``.
     limits: Callable[[float, str | None], tuple[Array, Array]] | None = None
+
+    def slopes(self, rows: Array) -> Array:
+        """``by_cell`` for some flat positions among the values, of shape (rows, cells)."""
+        assert self.by_cell is not None
+        return self.by_cell(rows) if callable(self.by_cell) else self.by_cell[np.unravel_index(rows, self.value.shape)]
 
     def widened(self, lower: Array, upper: Array, level: float) -> tuple[Array, Array]:
         """Flat limits, from any strategy, with the allowance for what was not seen."""
@@ -179,11 +187,19 @@ class _Contrast:
             if answer.cross is not None:
                 variance = np.maximum(variance + 2 * da * db * answer.cross[self.later], 0)
             result = Estimates(value, np.sqrt(variance))
-            if (slopes := answer.by_cell) is not None:
-                result.by_cell = da[..., None] * slopes[self.later] + db[..., None] * slopes[self.first]
+        if answer.by_cell is not None:
+            result.by_cell = partial(self._by_cell, answer, da, db)
         if answer.unseen is not None:
             result.unseen = partial(self._unseen, answer.unseen, a, b)
         return result
+
+    def _by_cell(self, answer: Estimates, da: Array, db: Array, rows: Array) -> Array:
+        group, within = np.divmod(rows, da[0].size)
+        both = np.append(self.later[group], self.first[group]) * da[0].size + np.tile(within, 2)
+        needed, position = np.unique(both, return_inverse=True)
+        slopes, (later, first) = answer.slopes(needed), position.reshape(2, -1)
+        with np.errstate(invalid="ignore"):
+            return da.flat[rows][:, None] * slopes[later] + db.flat[rows][:, None] * slopes[first]
 
     def _unseen(self, unseen: Callable[[float], Array], a: Array, b: Array, level: float) -> Array:
         margins = unseen(level)

@@ -119,7 +119,10 @@ class _MatchedAtDiagnosis(NonParametricEstimator):
         def influence(part: slice) -> Array:
             return (observed.influence(part) - value[part] * expected.influence(part)) / expected.value[part]
 
-        return Estimate(value, observed.variance / expected.value**2, influence)
+        def by_cell(wanted: Array) -> Array:
+            return -(value / expected.value)[wanted, None] * expected.by_cell(wanted)
+
+        return Estimate(value, observed.variance / expected.value**2, influence, by_cell)
 
 
 class EdererI(_MatchedAtDiagnosis):

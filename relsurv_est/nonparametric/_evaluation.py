@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..core._checks import listed
-from ..core._influence import Shared, Units, column_batches, spread
+from ..core._influence import Shared, Units, column_batches, spread, summing
 from ..core._query import Detail, Estimates
 from ..core._types import Array
 from ..core._warnings import SparseDataWarning, warn
@@ -68,7 +69,20 @@ class Evaluation:
             result.unseen = Unseen.of(samples, self.measures, value)
         if Detail.CHECKED in detail:
             self._check(result, parts, going)
+        if Detail.BY_CELL in detail:
+            result.by_cell = partial(self._by_cell, parts, value)
         return result
+
+    def _by_cell(self, parts: list[_Part], value: Array, rows: Array) -> Array:
+        overlay, size = self.layout.overlay, self.layout.cohort.people.rates.size
+        result = np.zeros((len(rows), size if overlay is None else overlay.cells.size))
+        (group, measure, time), known = np.unravel_index(rows, value.shape), ~np.isnan(value.flat[rows])
+        asked = set(group.tolist())
+        for part in (part for part in parts if part.group in asked):
+            for m, estimate in enumerate(part.estimates):
+                if (own := np.flatnonzero(known & (group == part.group) & (measure == m))).size:
+                    result[own] += part.share * estimate.by_cell(time[own])
+        return result if overlay is None else (summing(overlay.cells.ravel(), size) @ result.T).T
 
     def reached(self) -> Array:
         return self.layout.cohort.people.reached(self.reach)

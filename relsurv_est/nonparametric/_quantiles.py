@@ -1,7 +1,7 @@
 """The times by which a non-parametric curve has fallen to given levels, with limits from its band."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -37,6 +37,39 @@ def first_crossing(curves: Array, grid: Array, levels: Array, *, stepwise: bool)
 
 
 @dataclass(frozen=True)
+class _Tangent:
+    """The curve at the centiles themselves. As it rises there, they move later along its slope."""
+
+    centiles: Estimates
+    curve: Evaluator
+    there: Estimates
+    #: Which of the curve's times is each centile.
+    position: Array
+
+    def picked(self, values: Array) -> Array:
+        return np.take_along_axis(values, self.position, -1)
+
+    @cached_property
+    def years_per_unit(self) -> Array:
+        """The band's width and its height give the slope of a curve that has none of its own."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.nan_to_num(self.centiles.se / self.picked(self.there.se), posinf=0.0)
+
+    def bare(self) -> "_Tangent":
+        """All that `moved` needs, in a form that can be sent to another process."""
+        centiles, there = (Estimates(own.value, own.se) for own in (self.centiles, self.there))
+        return _Tangent(centiles, self.curve, there, self.position)
+
+    def by_cell(self, rows: Array) -> Array:
+        own = self.picked(np.arange(self.there.value.size).reshape(self.there.value.shape))
+        return self.there.slopes(own.flat[rows]) * self.years_per_unit.flat[rows][:, None]
+
+    def moved(self, counts: Array | None, rates: Array | None) -> Array:
+        rise = self.curve(counts, rates, Detail.SMOOTH).value - self.there.value
+        return self.centiles.value + self.picked(rise) * self.years_per_unit
+
+
+@dataclass(frozen=True)
 class Quantiles:
     """The ``Evaluator`` of centiles. ``grid`` holds every time at which a curve can reach a new low."""
 
@@ -49,11 +82,18 @@ class Quantiles:
     probabilities: Array
     #: The patients, if a standard error takes a visit to each at each time; else 0.
     cost: int
+    #: The tangent of the fit itself, once it has been made.
+    _kept: list[_Tangent] = field(default_factory=list)
 
     def _crossing(self, curves: Array) -> Array:
         return first_crossing(curves, self.grid, 1 - self.probabilities, stepwise=self.stepwise)
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
+        if Detail.SMOOTH in detail:
+            if not self._kept:
+                self(None, None, Detail.BY_CELL)
+            value = self._kept[0].moved(counts, rates)
+            return Estimates(value, np.full(value.shape, np.nan))
         wants_se = bool(detail & (Detail.SE | Detail.BY_CELL))
         thin = wants_se and self.cost * len(self.grid) > _MOST_WORK
         curve = self.curve(counts, rates, Detail.SE if wants_se and not thin else Detail.VALUE)
@@ -67,7 +107,13 @@ class Quantiles:
             result.se = np.where(np.isnan(upper), value - lower, (upper - lower) / 2) / normal_quantile(0.95)
             result.se[np.isnan(value)] = np.nan
         if detail & (Detail.CHECKED | Detail.BY_CELL):
-            self._look_there(result, counts, rates, detail)
+            tangent = self._tangent(result, counts, rates, detail)
+            result.extras = {
+                name: tangent.picked(values) * ~np.isnan(value) for name, values in tangent.there.extras.items()
+            }
+            result.by_cell = None if tangent.there.by_cell is None else tangent.by_cell
+            if counts is None and rates is None:
+                self._kept[:] = [tangent.bare()]
         return result
 
     def _joined_errors(self, counts: Array | None, rates: Array | None) -> Array:
@@ -84,19 +130,11 @@ class Quantiles:
         lower, upper = (self._crossing(side.reshape(curve.se.shape)) for side in curve.widened(*band, level))
         return lower.ravel(), upper.ravel()
 
-    def _look_there(self, result: Estimates, counts: Array | None, rates: Array | None, detail: Detail) -> None:
-        """Evaluate the curve at the centiles themselves, for its warnings, numbers at risk and derivatives."""
-        reached = ~np.isnan(result.value)
-        times, position = np.unique(np.where(reached, result.value, self.grid[0]), return_inverse=True)
-        position, there = position.reshape(reached.shape), self.curve_at(times)(counts, rates, detail | Detail.SE)
-        result.extras = {
-            name: np.take_along_axis(values, position, -1) * reached for name, values in there.extras.items()
-        }
-        if there.by_cell is not None:
-            # The band's width and its height give the slope of a curve that has none of its own.
-            with np.errstate(divide="ignore", invalid="ignore"):
-                years_per_unit = np.nan_to_num(result.se / np.take_along_axis(there.se, position, -1), posinf=0.0)
-            result.by_cell = np.take_along_axis(there.by_cell, position[..., None], -2) * years_per_unit[..., None]
+    def _tangent(self, centiles: Estimates, counts: Array | None, rates: Array | None, detail: Detail) -> _Tangent:
+        reached = ~np.isnan(centiles.value)
+        times, position = np.unique(np.where(reached, centiles.value, self.grid[0]), return_inverse=True)
+        curve = self.curve_at(times)
+        return _Tangent(centiles, curve, curve(counts, rates, detail | Detail.SE), position.reshape(reached.shape))
 
     def reached(self) -> Array:
         return self.curve.reached()

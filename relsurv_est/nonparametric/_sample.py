@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..core._measures import SURVIVAL
 from ..core._types import TIE, Array
 from ._influence import Paths
 from ._life_table import LateEntryTable, LifeTable
+from ._slopes import Slopes, Weighting, terms_of
 from ._steps import Steps
 from ._support import Support, first_concentration
 from ._timeline import Timeline
@@ -29,6 +30,8 @@ class Estimate(NamedTuple):
     variance: Array | None
     #: Each patient's influence at some of the times, of shape (patients, those times).
     influence: Callable[[slice], Array]
+    #: The derivatives at some of the times with respect to the population's rates, of shape (those times, cells).
+    by_cell: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ class Curves:
     steps: Steps
     request: Request
     paths: Callable[[], Paths]
+    #: The derivatives of Σ slopes·steps up to each of some slots.
+    carry_back: Callable[[Slopes, Array], Array]
 
     def measure(self, name: str) -> Estimate:
         times = self.request.times
@@ -102,7 +107,21 @@ class Curves:
 
         # These are mostly means of population rates, whose error comes from the mix of ages and not from the deaths.
         by_mix = name in ("expected_survival", "crude_other", "years_lost_other")
-        return Estimate(value, None if by_mix else variance, influence)
+        return Estimate(value, None if by_mix else variance, influence, partial(self.by_cell, name))
+
+    def by_cell(self, name: str, wanted: Array) -> Array:
+        before, after, share = self.cut.between(self.request.times[wanted])
+        stops, given = np.union1d(before, after), self.request.given
+        counts = np.arange(len(self.steps.time)) > (-1 if given is None else self.cut.slots(np.array([given]))[0])
+        first, *others = (
+            term.factor[stops, None] * self.carry_back(Slopes(*(own * counts for own in term.slopes)), stops)
+            for term in terms_of(self.steps, name)
+        )
+        total = sum(others, first)
+        result = total[np.searchsorted(stops, after)]
+        if (share < 1).any():
+            result += (1 - share[:, None]) * (total[np.searchsorted(stops, before)] - result)
+        return result
 
 
 class Ending(NamedTuple):
@@ -151,7 +170,16 @@ class Sample:
         steps = self._conditional(cut, cut.expected(self.weight, self.count, self.population))
         value = cut.read(steps.measure("expected_survival")[0], times)
         paths = _Once(lambda: self._paths(self.cell.timeline(potential=True), None, -self.population, None))
-        return Estimate(value, None, lambda part: paths().influence("all_cause_survival", times[part]) * value[part])
+
+        def carry_back(slopes: Slopes, stops: Array) -> Array:
+            on = np.asarray(slopes.reference)
+            return cut.expected_by_cell(steps, self.weight * self.count, self.population, on, stops)
+
+        def influence(part: slice) -> Array:
+            return paths().influence("all_cause_survival", times[part]) * value[part]
+
+        curves = Curves(cut, steps, self.cell.request, paths, carry_back)
+        return Estimate(value, None, influence, partial(curves.by_cell, "expected_survival"))
 
     @cached_property
     def present(self) -> Array:
@@ -229,7 +257,13 @@ class Sample:
                 return self._paths(cut, steps if form == "product-limit" else None, growth, reference)
             return self._paths(self.cell.timeline(fine=True), None, growth, reference)
 
-        self.made[name] = Curves(cut, steps, self.cell.request, _Once(paths))
+        def carry_back(slopes: Slopes, stops: Array) -> Array:
+            # A population that is its own reference leaves the weights alone; any other reference is fixed.
+            own = float(reference is population)
+            return cut.by_cell(steps, Weighting(weight * count, growth, reference, 1 - own, own, form), slopes, stops)
+
+        weight, count, population = self.weight, self.count, self.population
+        self.made[name] = Curves(cut, steps, self.cell.request, _Once(paths), carry_back)
         return self.made[name]
 
     def _paths(self, timeline: Timeline, steps: Steps | None, growth: Array, reference: Array | None) -> Paths:

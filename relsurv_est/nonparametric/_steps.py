@@ -33,6 +33,9 @@ class Steps:
     n_effective: Array
     #: Whether deaths are spread over the slot, as in a life table, rather than falling at its end.
     spread: bool = False
+    #: What a life table's steps were made from, which their derivatives need: its sums, or steps in exact time.
+    sums: Array | None = None
+    exact: "Steps | None" = None
 
     def after(self, slot: int) -> "Steps":
         """The steps of those who are alive as this slot closes."""
@@ -78,9 +81,11 @@ class Steps:
     def area(self, after: Array, closing: Array) -> Array:
         """The running area under a curve, from its values just after and just before each slot's close."""
         opening = _before(after, 0.0)
-        # In exact time a curve moves through a slot as exp(drift·x) does, and so is on average this far along.
-        along = 0.5 if self.spread else 0.5 - np.clip(self.drift, -3, 3) / 12
-        return np.cumsum(np.diff(self.time, prepend=0.0) * (opening + along * (closing - opening)))
+        return np.cumsum(np.diff(self.time, prepend=0.0) * (opening + self.along() * (closing - opening)))
+
+    def along(self) -> Array | float:
+        """How far a curve is on average through its change in a slot. In exact time it moves as exp(drift·x) does."""
+        return 0.5 if self.spread else 0.5 - np.clip(self.drift, -3, 3) / 12
 
     def _at_deaths(self, values: Array) -> Array:
         return (_before(values, 0.0) + values) / 2 if self.spread else values

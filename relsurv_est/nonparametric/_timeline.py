@@ -1,13 +1,17 @@
 """Exact estimation: a grid of every entry and exit, and the steps taken on it."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..cohort._cohort import Cohort
 from ..core._kernel import slices, thread_map
 from ..core._types import TIE, Array
+from ..population._exposure import Ledger, by_cell
+from . import _adjoint as adjoint
 from . import _engine as engine
+from ._slopes import Slopes, Weighting
 from ._steps import Steps, ratio
 
 #: The slots of a fine timeline are no longer than this many years.
@@ -76,7 +80,7 @@ class Timeline:
         sums = self.sums(weight, count, growth, reference)
         opening, closing = sums[engine.OPENING], sums[engine.CLOSING]
         drift = np.log(ratio(closing, opening * (closing > 0), 1.0))
-        absent = 0.0 if self.exact_ends is None else self._withdrawn(weight * count, growth, self.exact_ends) / 2
+        absent = 0.0 if self.exact_ends is None else self._withdrawn(weight * count, growth) / 2
         jump = ratio(sums[engine.SURVIVING] - absent, closing - absent, 1.0)
         other = hazard = np.zeros(len(drift))
         if reference is not None:
@@ -95,13 +99,19 @@ class Timeline:
             n_effective=ratio(closing**2, sums[engine.SQUARES], np.nan),
         )
 
-    def _withdrawn(self, mass: Array, growth: Array, exact_ends: Array) -> Array:
-        """The weight that is censored as each slot closes, and may have been so before its deaths."""
+    @cached_property
+    def _withdraws(self) -> Array:
+        """Who is censored as a slot closes, and may have been so before its deaths."""
         cohort = self.cohort
-        leaves = (
-            ~cohort.dead & cohort.observed & (self.exit < len(self.time)) & ~np.isin(self.exit, self.slots(exact_ends))
-        )
-        rows = np.flatnonzero(leaves if cohort.goes_on is None else leaves & ~cohort.goes_on)
+        if self.exact_ends is None:
+            return np.zeros(len(cohort), bool)
+        leaves = ~cohort.dead & cohort.observed & (self.exit < len(self.time))
+        leaves &= ~np.isin(self.exit, self.slots(self.exact_ends))
+        return leaves if cohort.goes_on is None else leaves & ~cohort.goes_on
+
+    def _withdrawn(self, mass: Array, growth: Array) -> Array:
+        """Their weight in each slot."""
+        cohort, rows = self.cohort, np.flatnonzero(self._withdraws)
         if rows.size == 0:
             return np.zeros(len(self.time))
         grown = np.exp(cohort.people.take(rows).with_rates(growth).hazard_until(cohort.exit[rows]))
@@ -111,6 +121,64 @@ class Timeline:
         """Steps whose ``reference`` is the hazard of a matched population that is followed as this cohort is."""
         steps = self.steps(weight, count, -rates, None, "product-limit")
         return replace(steps, reference=-steps.drift)
+
+    def expected_by_cell(self, steps: Steps, mass: Array, rates: Array, on: Array, stops: Array) -> Array:
+        """As `by_cell`, for the steps of `expected` and slopes on their ``reference``."""
+        return self.by_cell(steps, Weighting(mass, -rates, None, -1.0, 0.0, "exponential"), Slopes(drift=-on), stops)
+
+    def between(self, times: Array) -> tuple[Array, Array, Array]:
+        """The slots before and after each time, and the share of the later one in what `read` gives."""
+        slots = np.minimum(self.slots(times), len(self.time) - 1)
+        return slots, slots, np.ones(len(times))
+
+    def by_cell(self, steps: Steps, weighting: Weighting, slopes: Slopes, stops: Array) -> Array:
+        """The derivatives of Σ slopes·steps over the slots up to each of some rising ones; of shape (stops, cells)."""
+        drift, closing = steps.drift, steps.weight
+        per_opening, on_drift, on_other = ratio(np.exp(drift), closing), slopes.drift, np.zeros(len(drift))
+        if weighting.reference is not None:
+            factor = np.divide(drift, np.expm1(drift), out=np.ones(len(drift)), where=drift != 0)
+            bend = np.divide(1 - factor, drift, out=0.5 - drift / 12, where=np.abs(drift) > 1e-4) - 1
+            on_drift = on_drift + slopes.reference * steps.reference * bend
+            on_other = slopes.other + slopes.reference * factor
+        exposed = closing - self._withdrawn(weighting.mass, weighting.growth) / 2
+        if weighting.form == "product-limit":
+            dying, on_share = 1 - steps.jump, slopes.jump * ratio(np.ones(len(drift)), steps.jump * exposed)
+        else:
+            dying = -np.log(np.where(steps.jump > 0, steps.jump, 1.0))
+            on_share = slopes.jump * ratio(np.ones(len(drift)), exposed)
+        on = np.zeros((5, len(drift)))
+        on[adjoint.ON_OPENING] = -(on_drift + on_other * steps.other) * per_opening
+        on[adjoint.ON_CLOSING] = on_drift * ratio(np.ones(len(drift)), closing) + on_share * dying
+        on[adjoint.ON_DYING], on[adjoint.ON_WITHDRAWN] = -on_share, -on_share * dying / 2
+        on[adjoint.ON_REFERENCE] = on_other * per_opening
+        return np.cumsum(self.sums_by_cell(weighting, on, stops), axis=0)
+
+    def sums_by_cell(self, weighting: Weighting, on: Array, stops: Array) -> Array:
+        """The derivatives of Σ on·sums over the slots from each stop back to the one before."""
+        time, people, last = self.time, self.cohort.people, stops[-1]
+        spreads = weighting.reference is not None and on[adjoint.ON_REFERENCE].any()
+        if last == 0 or not (weighting.by_growth or spreads):
+            return np.zeros((len(stops), people.rates.size))
+        on = np.pad(on, ((0, 0), (0, 1)))
+        edges = np.union1d(self.block_ends[self.block_ends < last], np.append(0, stops)).astype(np.int64)
+        blocks, width = (edges, np.searchsorted(stops, edges[1:])), np.diff(time, prepend=0.0)
+        points = spread = np.empty((0, 0))
+        if weighting.by_growth:
+            points = adjoint.running_moments(
+                time, edges, time, on[adjoint.ON_CLOSING, :-1] + on[adjoint.ON_OPENING, 1:]
+            )
+        if spreads:
+            spread = adjoint.running_moments(time, edges, time - width / 2, on[adjoint.ON_REFERENCE, :-1] * width)
+        reference = _NO_REFERENCE if weighting.reference is None else weighting.reference
+        rates = weighting.growth.ravel(), reference.ravel(), weighting.by_growth, weighting.by_reference
+        end, withdraws = np.minimum(self.exit, last), self._withdraws
+        reach = np.where((self.entry < end) & (weighting.mass > engine.NEGLIGIBLE), time[end], 0.0)
+
+        def fill(part: slice, ledger: Ledger) -> None:
+            own = self.entry[part], self.exit[part], self.cohort.dead[part], withdraws[part], weighting.mass[part]
+            adjoint.carry_back(ledger, rates, own, self.arrays, blocks, (on, points, spread))
+
+        return by_cell(people, reach, len(stops), fill)
 
     def refined(self, steps: Steps) -> "Timeline | None":
         """A finer timeline, if these steps are too rough for their ``reference`` to be exact."""

@@ -5,8 +5,10 @@ import pandas as pd
 
 from ..core._kernel import one_blas_thread, thread_map
 from ..core._types import TIE, Array
+from ._adjoint import ON_CLOSING, ON_DYING
 from ._influence import batches
 from ._sample import Estimate, Sample
+from ._slopes import Weighting
 from ._steps import ratio
 from ._support import Support, first_concentration
 
@@ -95,4 +97,17 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
         logs = np.concatenate(thread_map(on_log, parts), axis=1)
         return (logs[where[:-1]] - logs[where[-1]] if conditional else logs[where]).T * value[wanted]
 
-    return Estimate(value, None, influence)
+    def by_cell(wanted: Array) -> Array:
+        if measure == "expected_survival":
+            return np.zeros((len(wanted), sample.population.size))
+        timeline, used = sample.cell.timeline(), np.append(position[wanted], [start] * conditional).astype(int)
+        slots = timeline.slots(times[used])
+        stops, where = np.unique(slots, return_inverse=True)
+        on = np.zeros((5, len(timeline.time)))
+        on[ON_CLOSING, slots] = ratio(np.ones(len(used)), alive[used])
+        on[ON_DYING] = -on[ON_CLOSING]
+        weighting = Weighting(sample.weight * sample.count, growth.rates, None, 1.0, 0.0, request.form)
+        logs = timeline.sums_by_cell(weighting, on, stops)
+        return (logs[where[:-1]] - logs[where[-1]] if conditional else logs[where]) * value[wanted, None]
+
+    return Estimate(value, None, influence, by_cell)

@@ -31,6 +31,10 @@ class Sampling(ABC):
     def directions(self, sources: Array) -> Array:
         """The directions that move any of these source rates."""
 
+    @abstractmethod
+    def along_directions(self, slopes: Array) -> Array:
+        """Rows of derivatives with respect to the source rates, as changes for a standard deviation along each."""
+
 
 @dataclass(frozen=True)
 class PoissonCounts(Sampling):
@@ -55,6 +59,9 @@ class PoissonCounts(Sampling):
 
     def directions(self, sources: Array) -> Array:
         return sources[self.deaths[sources] > 0]
+
+    def along_directions(self, slopes: Array) -> Array:
+        return slopes * np.where(self.deaths > 0, self.se, 0.0)
 
 
 @dataclass(frozen=True)
@@ -84,3 +91,12 @@ class LogNormal(Sampling):
         sizes, widths = np.array([loadings.shape for _, loadings in self.blocks]).T
         block = np.searchsorted(np.cumsum(sizes), sources, side="right")
         return np.flatnonzero(np.isin(np.repeat(np.arange(len(widths)), widths), block))
+
+    def along_directions(self, slopes: Array) -> Array:
+        parts, start = [], 0
+        for log_rates, loadings in self.blocks:
+            own = slopes[:, start : start + len(log_rates)]
+            used = np.flatnonzero(own.any(axis=0))
+            parts.append((own[:, used] * np.exp(log_rates[used])) @ loadings[used])
+            start += len(log_rates)
+        return np.hstack(parts)

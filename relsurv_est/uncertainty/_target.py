@@ -71,8 +71,7 @@ class Target:
 
         The result has shape (count, rows) or, ``with_se``, (2, count, rows): estimates, then standard errors.
         """
-        task = partial(self._evaluation(Detail.SE if with_se else Detail.VALUE).of_draw, draw)
-        results = np.array(self._source.workers.map(task, count, cost=self.n_patients))
+        results = evaluations(self, draw, count, Detail.SE if with_se else Detail.VALUE)
         return results.swapaxes(0, 1) if with_se else results[:, 0]
 
     def interval(self, se: Array) -> tuple[Array, Array]:
@@ -94,6 +93,12 @@ class Target:
 
 def source_of(target: Target) -> Source:
     return target._source
+
+
+def evaluations(target: Target, draw: Draw, count: int, detail: Detail) -> Array:
+    """Of shape (count, 1, rows) or, with standard errors, (count, 2, rows)."""
+    task = partial(target._evaluation(detail).of_draw, draw)
+    return np.array(target._source.workers.map(task, count, cost=target.n_patients))
 
 
 def remembered(target: Target, name: Hashable, compute: Callable[[], Array]) -> Array:
