@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..cohort._cohort import Cohort, thinned_rows
+from ..columns._precision import MONTH
 from ..core._checks import listed
 from ..core._types import TIE, Array
 from ..core._warnings import ModelFitWarning, warn
@@ -60,7 +61,8 @@ def warn_of_misfit(fitting: Fitting, until: float = np.inf) -> bool:
     rows = thinned_rows(len(fitting.cohort), _PATIENTS)
     rows = rows[fitting.cohort.entry[rows] < until - TIE]
     cohort, covariates, fit = fitting.cohort.take(rows).censored(until), fitting.covariates[rows], fitting.fit
-    if not (cohort.exit > TIE).any() or not np.isfinite(fit.beta).all():
+    # Coarse follow-up does not tell for how long the dead were at risk.
+    if cohort.unit > MONTH or not (cohort.exit > TIE).any() or not np.isfinite(fit.beta).all():
         return False
     weight, people = cohort.weight, cohort.people
     if isinstance(fit.curve, RelativeCurve):
