@@ -50,7 +50,7 @@ def read_mortality(path: FilePath | Sequence[FilePath], options: Mapping[str, An
         if isinstance(path, list | tuple) or isinstance(options.get("sheet"), list | tuple) or "where" in given:
             return _from_several(files, given)
         if JOINED_KEYS.match(files[0].source.data):  # Never a plain table, and often a very large one.
-            return _checked(_laid_out(files, given), files, given)
+            return _checked(files, given)
         return _from_one(files[0], given)
 
 
@@ -70,7 +70,7 @@ def _from_several(files: list[Opened], given: dict[str, Any]) -> Mortality:
         hmd = [table for table in tables if isinstance(table, Table) and is_hmd(table)]
         if len(hmd) == len(files):
             return from_hmd([hmd_file(table, file.source.name) for table, file in zip(hmd, files, strict=True)])
-    return _checked(_laid_out(files, given), files, given)
+    return _checked(files, given)
 
 
 def _table_or_error(file: Opened) -> Table | ValueError:
@@ -94,7 +94,7 @@ def _from_one(file: Opened, given: dict[str, Any]) -> Mortality:
             found = error
     if isinstance(found, ValueError):
         try:
-            return _checked(_laid_out([file], given), [file], given)
+            return _checked([file], given)
         except NoLifeTable:
             raise found from found.__cause__
     for notice in notices:
@@ -155,21 +155,36 @@ def _doubt_sexes(table: Mortality) -> None:
         )
 
 
-def _checked(table: Mortality, files: list[Opened], given: Mapping[str, Any]) -> Mortality:
-    if not given.keys().isdisjoint((*MEASURES, "per")):
-        _refuse_contradiction(table, files, given)
+def _checked(files: list[Opened], given: Mapping[str, Any]) -> Mortality:
+    """A laid-out table, held against the file's own account if the caller chose its column or unit."""
+    if given.keys().isdisjoint((*MEASURES, "per")):
+        return _laid_out(files, given)
+    try:
+        table = _laid_out(files, given)
+    except ValueError as error:
+        if _own_account(files, given) is None:
+            raise
+        raise ValueError(f"{error} Or let the table decide: {call_of(files, _unchosen(given))}.") from None
+    _refuse_contradiction(table, files, given)
     return table
 
 
-def _refuse_contradiction(table: Mortality, files: list[Opened], given: Mapping[str, Any]) -> None:
-    """Refuse rates that are far from those on which two of the file's own columns agree."""
-    layout = {option: value for option, value in given.items() if option not in (*MEASURES, "per", "cells")}
+def _unchosen(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {option: value for option, value in given.items() if option not in (*MEASURES, "per", "cells")}
+
+
+def _own_account(files: list[Opened], given: Mapping[str, Any]) -> Mortality | None:
+    """The table on which two of the file's own columns agree, if there is one."""
     try:
         with held_warnings():
-            known = _laid_out(files, layout)
+            known = _laid_out(files, _unchosen(given))
     except ValueError:
-        return
-    if "checked against" not in known.origin:
+        return None
+    return known if "checked against" in known.origin else None
+
+
+def _refuse_contradiction(table: Mortality, files: list[Opened], given: Mapping[str, Any]) -> None:
+    if (known := _own_account(files, given)) is None:
         return
     ages = table.axes.ages[(table.axes.ages >= max(40, known.axes.ages[0])) & (table.axes.ages <= 85)]
     own, true = (_by_age(part, ages) for part in (table, known))
@@ -178,7 +193,7 @@ def _refuse_contradiction(table: Mortality, files: list[Opened], given: Mapping[
         raise ValueError(
             f"Read from {table.origin['column']}, mortality at age {far.index[0]:g} would be {far.iloc[0]:.3g} times "
             f"what {known.origin['column']} and {known.origin['checked against']} agree on. So that is the wrong "
-            f"column or unit. Let the table decide: {call_of(files, layout)}."
+            f"column or unit. Let the table decide: {call_of(files, _unchosen(given))}."
         )
 
 

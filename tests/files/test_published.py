@@ -421,8 +421,9 @@ def test_the_table_chooses_its_column():
     ],
 )
 def test_a_wrong_column_or_unit_is_refused(options):
-    with pytest.raises(ValueError, match=r"wrong column or unit|does not rise"):
+    with pytest.raises(ValueError, match=r"wrong column or unit|does not rise") as error:
         RateTable.read(actuarial(), **options)
+    check(pasted(error), sexes=("male",))
 
 
 def test_sheets_of_several_populations():
