@@ -51,7 +51,7 @@ def plain(values: pd.Series) -> pd.Series:
             return own.set_axis(values.index).rename(values.name)
         if pa.types.is_decimal(dtype.pyarrow_dtype):
             return plain(values.astype(object))
-    elif pd.api.types.is_object_dtype(dtype) and (held := pd.api.types.infer_dtype(values)) in _NUMBER_OBJECTS:
+    elif (held := _objects_held(values)) in _NUMBER_OBJECTS:
         gaps = values.isna()
         if held == "boolean":
             return values if gaps.any() else values.astype(bool)
@@ -63,9 +63,16 @@ def plain(values: pd.Series) -> pd.Series:
     return values
 
 
+def _objects_held(values: pd.Series) -> str | None:
+    """What a column of Python objects holds. One that starts with text needs no further look."""
+    if not pd.api.types.is_object_dtype(values.dtype):
+        return None
+    return "text" if len(values) and isinstance(values.iloc[0], str) else pd.api.types.infer_dtype(values)
+
+
 def kind_of(values: pd.Series) -> Literal["numbers", "times", "categories"]:
     """What a ``plain`` column holds."""
-    held = pd.api.types.infer_dtype(values) if pd.api.types.is_object_dtype(values.dtype) else None
+    held = _objects_held(values)
     if values.dtype.kind in "biuf" or held in _NUMBER_OBJECTS:
         return "numbers"
     return "times" if values.dtype.kind in "Mm" or held in _TIME_OBJECTS else "categories"

@@ -43,8 +43,6 @@ class LogTimeSplines:
     knots: tuple[Array, ...]
     #: Whether each spline is flat from its last knot on. It is then one in −log t that lacks its line.
     cure: bool = False
-    #: Whether log t itself follows them, which undoes the baseline's cure.
-    line: bool = False
 
     def at(self, times: Array, *, derivative: bool = False) -> Array:
         """The functions, or their derivatives with respect to log t."""
@@ -55,8 +53,6 @@ class LogTimeSplines:
                 rows.append(-mirrored if derivative else mirrored)
             else:
                 rows.append(spline_basis(x, knots, derivative=derivative).T)
-        if self.line:
-            rows.append(np.ones((1, len(x))) if derivative else x[None])
         return np.vstack(rows).T
 
     @property

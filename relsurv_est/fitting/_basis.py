@@ -1,5 +1,6 @@
 """An orthogonal basis for a design, found without the columns that earlier ones already span."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,14 @@ _ALIASED = 1e-9
 
 def triangle(design: Array) -> Array:
     """A small matrix with the same inner products between its columns: the R of a QR decomposition."""
+    products = design.T @ design
+    length = np.sqrt(products.diagonal())
+    # Cholesky's factor is the same and far quicker, but it can be trusted only where no column is close to aliased.
+    with suppress(np.linalg.LinAlgError):
+        if length.size and length.all():
+            factor = np.linalg.cholesky(products / np.outer(length, length)).T
+            if factor.diagonal().min(initial=1.0) > 1e-3 and np.linalg.cond(factor) < 1e5:
+                return np.asarray(factor * length)
     stacked = np.vstack([np.linalg.qr(design[part], mode="r") for part in slices(len(design), 2048)])
     return np.asarray(np.linalg.qr(stacked, mode="r"))
 

@@ -125,7 +125,7 @@ class Fitting:
         self._guess = np.append(self.basis.inverse @ likelihood.guess, np.zeros(curve.terms.levels))
         objective = likelihood.objective(self.resample())
         if self.penalised is None or not self.penalised.owners:
-            self.optimum = maximise(likelihood, objective, [self._guess])
+            self.optimum = maximise(likelihood, objective, [*likelihood.rough_start(self._guess), self._guess])
             return
         self._smoothed = self.penalised.fit(likelihood, objective, self._guess)
         self.optimum, self.penalty = (

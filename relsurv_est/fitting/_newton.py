@@ -76,6 +76,10 @@ class Likelihood(ABC):
     def largest_change(self, step: Array) -> float:
         """The most that a step in θ moves any linear predictor."""
 
+    def rough_start(self, guess: Array) -> list[Array]:
+        """Any better start than ``guess`` that can be had cheaply, in θ."""
+        return []
+
     def value(self, theta: Array, resample: Resample) -> float:
         """The log-likelihood to report, with any constants, and finite for data that θ was not fitted to."""
         result = self.objective(resample)(theta)

@@ -1,8 +1,9 @@
 """The likelihood of Royston and Parmar's model, in which the excess hazard is λ = g′(η)·η′/t."""
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..core._types import TIE, Array
 from ..core._warnings import ModelFitWarning, warn
 from ..curves._spline import LINKS, SplineCurve
 from ._basis import triangle
-from ._newton import Likelihood, Objective, Point, Resample, total_of
+from ._newton import Likelihood, Objective, Point, Resample, maximise, total_of
 
 #: In a score, the total hazard at a held-out death counts as no less than this, per year.
 LEAST_HAZARD = 1e-8
@@ -28,7 +29,8 @@ class _Part:
     """Rows of the likelihood of one kind: deaths, censorings, or entries (``sign`` −1)."""
 
     patients: Array
-    #: The design of η, of shape (coefficients, rows).
+    time: Array
+    #: The design of η at those times, of shape (coefficients, rows).
     design: Array
     sign: float
     #: For deaths, the cell at each, and a second design: that of dη/dt or, for deaths known only to lie in an interval
@@ -67,13 +69,13 @@ class SplineLikelihood(Likelihood):
         def part(job: tuple[Array, Array, float]) -> _Part:
             rows, t, sign = job[0], job[1][job[0]], job[2]
             if sign < 0 or not cohort.dead[rows[0]]:
-                return _Part(rows, design(rows, t), sign)
+                return _Part(rows, t, design(rows, t), sign)
             cells = cohort.people.take(rows).cells(t)
             if cohort.unit <= MONTH:
-                return _Part(rows, design(rows, t), sign, cells, design(rows, t, derivative=True))
+                return _Part(rows, t, design(rows, t), sign, cells, design(rows, t, derivative=True))
             start, stop = np.maximum(t - cohort.unit / 2, cohort.entry[rows]), t + cohort.unit / 2
             opening = design(rows, np.where(start > TIE, start, t))
-            return _Part(rows, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
+            return _Part(rows, stop, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
 
         kinds = [
             (np.flatnonzero(cohort.dead), cohort.exit, 1.0),
@@ -88,13 +90,44 @@ class SplineLikelihood(Likelihood):
         return thread_map(function, items) if self.n_patients > 50_000 else [function(item) for item in items]
 
     def gram(self) -> tuple[Array, int]:
-        exits = [part.design.T for part in self.parts if part.sign > 0]
-        return np.vstack(self._map(triangle, exits)), sum(map(len, exits))
+        exits = [part.design for part in self.parts if part.sign > 0]
+        # A rare category may be missing from one part, so they are taken together where there is room.
+        runs = [exits[run] for run in slices(len(exits), 16)]
+        return np.vstack(self._map(lambda run: triangle(np.hstack(run).T), runs)), sum(part.shape[1] for part in exits)
 
     def rebase(self, transform: Array) -> None:
         for part in self.parts:
             part.design = transform.T @ part.design
             part.second = None if part.second is None else transform.T @ part.second
+
+    def with_line(self) -> "SplineLikelihood":
+        """The likelihood with one more coefficient, of log t: the column that a cure model lacks."""
+
+        def longer(part: _Part) -> _Part:
+            second = None
+            if part.second is not None:
+                line = 1 / part.time if part.width is None else np.log(np.maximum(part.time - part.width, TIE))
+                second = np.vstack([part.second, line])
+            return replace(part, design=np.vstack([part.design, np.log(part.time)]), second=second)
+
+        freed = copy.copy(self)
+        freed.parts = [longer(part) for part in self.parts]
+        return freed
+
+    def rough_start(self, guess: Array) -> list[Array]:
+        """The fit to a part of a large cohort, from which a few steps are enough."""
+        stride = min(self.n_patients // max(1200, 40 * len(guess)), 40)
+        if stride < 4:
+            return []
+        kinds: dict[tuple[float, bool], list[_Part]] = {}
+        for part in self.parts:
+            kinds.setdefault((part.sign, part.second is None), []).append(part)
+        some = copy.copy(self)
+        some.parts = [_every(stride, parts) for parts in kinds.values()]
+        some.parts = [part for part in some.parts if len(part.patients)]
+        optimum = maximise(some, some.objective(Resample(np.ones(self.n_patients))), [guess], tolerance=5.0)
+        sound = optimum.converged and np.isfinite(optimum.root).all() and np.abs(optimum.root).max() < 0.5
+        return [optimum.theta] if sound else []
 
     def largest_change(self, step: Array) -> float:
         return max(float(np.abs(step @ part.design).max()) for part in self.parts)
@@ -200,6 +233,17 @@ class SplineLikelihood(Likelihood):
                 rise = theta @ part.second if part.width is None else theta @ (part.design - part.second) * part.opened
                 count += int((rise < -1e-12).sum())
         return count
+
+
+def _every(stride: int, parts: list[_Part]) -> _Part:
+    """Parts of one kind as one, with the rows of every so manyth patient."""
+    kept = [np.flatnonzero(part.patients % stride == 0) for part in parts]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name)[..., rows] for part, rows in zip(parts, kept, strict=True)], axis=-1)
+        for name, values in vars(parts[0]).items()
+        if isinstance(values, np.ndarray)
+    }
+    return replace(parts[0], **arrays)
 
 
 def _guess(curve: SplineCurve, cohort: Cohort) -> Array:

@@ -1,5 +1,6 @@
 """What each of a model's coefficients is, for the tables and plots of them."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,11 @@ def term_kinds(fit: Fit) -> TermKinds:
         timed = {
             name for block in design.blocks if block.times for piece in block.covariates for name in piece.variables
         }
-        varying = [a for a, name in enumerate(names) if any(str(variable) in name for variable in timed)]
+        varying = [
+            a
+            for a, name in enumerate(names)
+            if any(re.search(rf"(?<!\w){re.escape(str(one))}(?!\w)", name) for one in timed)
+        ]
         asked = np.ones(len(terms.names), bool)
         for smooth in design.layout[1]:
             asked[[column for column in (*smooth.columns, smooth.anchor) if 0 <= column < len(asked)]] = False

@@ -37,6 +37,7 @@ def plot_smooths(shapes: Sequence[Shape], effect: str, level: float, ax: Any) ->
     for panel, shape in zip(panels, shapes, strict=True):
         panel.set(title=literal(shape.name), xlabel=_axis_label(shape.labels[0]))
         panel.margins(x=0)
+        panel.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
         if len(shape.axes) == 2:
             panel.figure.colorbar(
                 panel.contourf(*shape.axes, shape.estimate, levels=14, cmap="viridis"), ax=panel, label=effect
