@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Flag
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -70,6 +70,28 @@ class Evaluator(Protocol):
 
     def reached(self) -> Array:
         """A flat mask of the table's cells whose rates can matter."""
+
+
+@runtime_checkable
+class BatchEvaluator(Evaluator, Protocol):
+    """An evaluator that can be quicker over several resamples at once."""
+
+    def batch_size(self, detail: Detail) -> int:
+        """How many it takes, if that is all the detail wanted. With 1, `batch` is not to be called."""
+
+    def batch(self, counts: Array | None, rates: Array | None) -> Array:
+        """The values, with a first axis of resamples as the arguments have.
+
+        A resample with any NaN among them has been left for a call of its own.
+        """
+
+
+def batch_size(evaluator: Evaluator, detail: Detail) -> int:
+    return evaluator.batch_size(detail) if isinstance(evaluator, BatchEvaluator) else 1
+
+
+def batch(evaluator: Evaluator, counts: Array | None, rates: Array | None) -> Array:
+    return cast(BatchEvaluator, evaluator).batch(counts, rates)
 
 
 MOST_RESULTS = 20_000_000
@@ -192,6 +214,14 @@ class _Contrast:
         if answer.unseen is not None:
             result.unseen = partial(self._unseen, answer.unseen, a, b)
         return result
+
+    def batch_size(self, detail: Detail) -> int:
+        return batch_size(self.inner, detail)
+
+    def batch(self, counts: Array | None, rates: Array | None) -> Array:
+        values = batch(self.inner, counts, rates)
+        a, b = values[:, self.later], values[:, self.first]
+        return a - b if self.kind == "difference" else a / b
 
     def _by_cell(self, answer: Estimates, da: Array, db: Array, rows: Array) -> Array:
         group, within = np.divmod(rows, da[0].size)

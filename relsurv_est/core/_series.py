@@ -42,7 +42,7 @@ def coefficients(a: float, rho: float, origin: float) -> tuple:
     c = (b[0] * (square * square), b[1] * (square * square), b[2] * (square * square), b[3] * (square * square))
     if origin == 0:
         return b[0], b[1], b[2], b[3], c[0], c[1], c[2], c[3]
-    z = -rho * origin
+    z = rho * -origin
     t2 = z * z * (1 / 2)
     t4 = t2 * t2 * (1 / 6)
     t6 = t4 * t2 * (1 / 15)

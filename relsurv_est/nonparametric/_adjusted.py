@@ -62,6 +62,9 @@ class StandardizedRS(NonParametricEstimator):
         check_table(self.reference_table, "reference_table")
         return self.reference_table
 
+    def _from_curves(self) -> bool:
+        return self._kind != "R2"
+
     def _potential_follow_up(self, reading: Reading) -> Array | None:
         return np.full(len(reading.cohort), np.inf) if self.kind == "R2" else None
 

@@ -68,6 +68,10 @@ class NonParametricEstimator(GroupedEstimator):
         """One measure at the requested times. This is all that a subclass must define."""
         raise NotImplementedError
 
+    def _from_curves(self) -> bool:
+        """Whether `_estimate` uses nothing of a sample but its curves."""
+        return True
+
     def _reference_table(self) -> RateTable | None:
         return None
 
@@ -179,7 +183,8 @@ class NonParametricEstimator(GroupedEstimator):
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluation:
         check_result_size(len(self._layout.rows), len(measures), len(times))
         cells = self._layout.cells(self._request(times, given))
-        return Evaluation(self._layout, cells, measures, self._estimate, self._reach(times.max()))
+        reach = self._reach(times.max())
+        return Evaluation(self._layout, cells, measures, self._estimate, reach, from_curves=self._from_curves())
 
     def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
         cohort = self._cohort

@@ -113,8 +113,8 @@ class _MatchedAtDiagnosis(NonParametricEstimator):
         expected = sample.matched()
         if measure == "expected_survival":
             return expected
-        assert observed.variance is not None
-        value = observed.value / expected.value
+        value, variance = observed.value / expected.value, observed.variance
+        assert variance is not None
 
         def influence(part: slice) -> Array:
             return (observed.influence(part) - value[part] * expected.influence(part)) / expected.value[part]
@@ -122,7 +122,7 @@ class _MatchedAtDiagnosis(NonParametricEstimator):
         def by_cell(wanted: Array) -> Array:
             return -(value / expected.value)[wanted, None] * expected.by_cell(wanted)
 
-        return Estimate(value, observed.variance / expected.value**2, influence, by_cell)
+        return Estimate(value, lambda: variance() / expected.value**2, influence, by_cell)
 
 
 class EdererI(_MatchedAtDiagnosis):

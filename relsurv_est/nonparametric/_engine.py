@@ -59,6 +59,12 @@ def first_after(grid: Array, lookup: Array, scale: float, t: float) -> int:
     return bisect(grid, t, _I(low), _I(lookup[bucket + _U(1)])) if grid[_U(low)] <= t else _I(low)
 
 
+@inline
+def shortened(steepness: float) -> float:
+    """The longest piece over which a series about its own middle serves for this |ρ|."""
+    return max(1.5 * REACH / steepness, _SHORTEST)
+
+
 @kernel
 def slots_of(grid: Array, lookup: Array, scale: float, times: Array, slack: float) -> Array:
     """The slot that closes at each time, give or take ``slack``; one past the last for a later time."""
@@ -97,7 +103,7 @@ def _cut(
                 rates[j] = reference[s, _U(y), _U(a)]
             # A steep piece is cut short, and its series is taken about its own middle.
             steep = abs(rho) > steepest
-            furthest = min(limit, t + max(1.5 * REACH / abs(rho), _SHORTEST)) if steep else limit
+            furthest = min(limit, t + shortened(abs(rho))) if steep else limit
             stop, a, y = cross(age_ends[_U(a)] - own_age, year_ends[_U(y)] - own_year, furthest, a, y)
             stop = max(stop, t)
             starts[j], stops[j], origins[j] = t, stop, (t + stop) / 2 if steep else centre

@@ -8,9 +8,11 @@ import numpy as np
 
 from ..core._checks import listed
 from ..core._influence import Shared, Units, column_batches, spread, summing
+from ..core._lanes import WIDTH
 from ..core._query import Detail, Estimates
 from ..core._types import Array
 from ..core._warnings import SparseDataWarning, warn
+from ._batch import fits_in_lanes
 from ._layout import Layout
 from ._sample import Cell, Estimate, Sample
 from ._support import warn_of_longevity, warn_of_weak_support
@@ -39,6 +41,8 @@ class Evaluation:
     reach: Array | float
     #: Whether estimates past the follow-up are NaN. A printed life table shows its last interval however short.
     blanking: bool = True
+    #: Whether ``estimate`` works from a sample's curves alone, and so can take a batch of resamples.
+    from_curves: bool = True
 
     @property
     def times(self) -> Array:
@@ -72,6 +76,22 @@ class Evaluation:
         if Detail.BY_CELL in detail:
             result.by_cell = partial(self._by_cell, parts, value)
         return result
+
+    def batch_size(self, detail: Detail) -> int:
+        suits = self.from_curves and not detail & ~Detail.SMOOTH
+        return WIDTH if suits and all(fits_in_lanes(cell) for cell in self.cells if len(cell.cohort)) else 1
+
+    def batch(self, counts: Array | None, rates: Array | None) -> Array:
+        layout = self.layout
+        shares, batch_of = layout.batches(self.cells, counts, rates)
+        value = np.zeros((WIDTH, layout.groups.size, len(self.measures), len(self.times)))
+        value[np.broadcast_to(np.isnan(shares).any(axis=1), WIDTH)] = np.nan
+        for cell in np.flatnonzero((shares > 0).any(axis=0)).tolist():
+            batch = batch_of(cell)
+            for m, measure in enumerate(self.measures):
+                value[:, cell // layout.width, m] += shares[:, cell, None] * self.estimate(batch, measure).value
+            value[batch.irregular] = np.nan
+        return value
 
     def _by_cell(self, parts: list[_Part], value: Array, rows: Array) -> Array:
         overlay, size = self.layout.overlay, self.layout.cohort.people.rates.size
@@ -119,7 +139,8 @@ class Evaluation:
         variance, with_first = np.zeros((2, layout.groups.size, len(self.times)))
         if not by_influence:
             for part in parts:
-                variance[part.group] += part.share**2 * np.asarray(part.estimates[m].variance)
+                if (of_part := part.estimates[m].variance) is not None:
+                    variance[part.group] += part.share**2 * of_part()
             if applied is None or weighting or applied.mix.weights is not None:
                 return variance, with_first
 

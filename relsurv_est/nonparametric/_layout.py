@@ -10,7 +10,8 @@ from ..cohort._standardization import Standardization
 from ..columns._labels import Groups, members
 from ..core._types import Array
 from ..population._overlay import Overlay
-from ._sample import Cell, Request, Sample
+from ._batch import MOST_KEPT, Batch
+from ._sample import MOST_MARKS, Cell, Request, Sample
 
 
 class Layout:
@@ -67,18 +68,7 @@ class Layout:
 
         A group that cannot be standardised has NaN shares, and a cell with nobody in it has no sample.
         """
-        population = self.cohort.people.rates if rates is None else rates
-        if self.overlay is not None:
-            population = population.ravel()[self.overlay.cells]
-        reference = None if self.overlay is None else self.overlay.reference
-        weight, shares = self.cohort.weight, np.ones((self.groups.size, 1))
-        if self.standardization is not None:
-            mass = self.cohort.mass(counts)
-            if self.by_strata:
-                shares = self.standardization.shares(mass)[0]
-            else:
-                multipliers, complete = self.standardization.multipliers(mass)
-                weight, shares = weight * multipliers, np.where(complete, 1.0, np.nan)[:, None]
+        (population, reference), (weight, shares) = self._rates(rates), self._weights(counts)
 
         def sample(cell: int) -> Sample | None:
             own = weight[self.rows[cell]]
@@ -88,3 +78,42 @@ class Layout:
             return Sample(cells[cell], own, count, population, reference)
 
         return shares, sample
+
+    def batches(
+        self, cells: Sequence[Cell], counts: Array | None, rates: Array | None
+    ) -> tuple[Array, Callable[[int], Batch]]:
+        """As `samples`, for counts and rates with a first axis of resamples. The shares are (resamples, cells)."""
+        (population, reference), times = self._rates(rates), cells[0].request.times
+        keeping = (
+            len(self.cohort) * (times.max() + np.count_nonzero(times % 1) * (len(times) <= MOST_MARKS)) <= MOST_KEPT
+        )
+        if counts is None or self.standardization is None:
+            weight, shares = self._weights(None)
+        elif self.by_strata:
+            weight, shares = self.cohort.weight, np.array([self._weights(own)[1] for own in counts])
+        else:
+            weight, shares = (np.array(each) for each in zip(*map(self._weights, counts), strict=True))
+
+        def batch(cell: int) -> Batch:
+            own = weight[..., self.rows[cell]]
+            count = np.ones(own.shape[-1]) if counts is None else counts[:, self.rows[cell]]
+            return Batch(cells[cell], own, count, population, reference, keeping=keeping)
+
+        return shares.reshape(-1, len(self.rows)), batch
+
+    def _rates(self, rates: Array | None) -> tuple[Array, Array | None]:
+        """The population's and the reference's, on the axes that the cells' patients are placed in."""
+        population = self.cohort.people.rates if rates is None else rates
+        if self.overlay is None:
+            return population, None
+        return population.reshape(*population.shape[:-3], -1)[..., self.overlay.cells], self.overlay.reference
+
+    def _weights(self, counts: Array | None) -> tuple[Array, Array]:
+        """Each patient's weight, and each cell's share."""
+        if self.standardization is None:
+            return self.cohort.weight, np.ones((self.groups.size, 1))
+        mass = self.cohort.mass(counts)
+        if self.by_strata:
+            return self.cohort.weight, self.standardization.shares(mass)[0]
+        multipliers, complete = self.standardization.multipliers(mass)
+        return self.cohort.weight * multipliers, np.where(complete, 1.0, np.nan)[:, None]

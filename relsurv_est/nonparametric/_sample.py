@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 
     value: Array
     #: The variance that comes from the deaths, or None if that is not all of it even in a simple sample.
-    variance: Array | None
+    variance: Callable[[], Array] | None
     #: Each patient's influence at some of the times, of shape (patients, those times).
     influence: Callable[[slice], Array]
     #: The derivatives at some of the times with respect to the population's rates, of shape (those times, cells).
@@ -100,14 +100,15 @@ class Curves:
 
     def measure(self, name: str) -> Estimate:
         times = self.request.times
-        value, variance = (self.cut.read(values, times) for values in self.steps.measure(name))
+        value = self.cut.read(self.steps.value(name), times)
 
         def influence(part: slice) -> Array:
             return self.paths().influence(name, times[part]) * (value[part] if name in SURVIVAL else 1.0)
 
         # These are mostly means of population rates, whose error comes from the mix of ages and not from the deaths.
         by_mix = name in ("expected_survival", "crude_other", "years_lost_other")
-        return Estimate(value, None if by_mix else variance, influence, partial(self.by_cell, name))
+        variance = None if by_mix else lambda: self.cut.read(self.steps.variance_of(name), times)
+        return Estimate(value, variance, influence, partial(self.by_cell, name))
 
     def by_cell(self, name: str, wanted: Array) -> Array:
         before, after, share = self.cut.between(self.request.times[wanted])
@@ -167,8 +168,8 @@ class Sample:
     def matched(self) -> Estimate:
         """The survival, over potential follow-up, of a population that is like the patients at diagnosis: w = S*."""
         cut, times = self.cell.cut(potential=True), self.cell.request.times
-        steps = self._conditional(cut, cut.expected(self.weight, self.count, self.population))
-        value = cut.read(steps.measure("expected_survival")[0], times)
+        steps = self._conditional(cut, self._expected_steps(cut))
+        value = cut.read(steps.value("expected_survival"), times)
         paths = _Once(lambda: self._paths(self.cell.timeline(potential=True), None, -self.population, None))
 
         def carry_back(slopes: Slopes, stops: Array) -> Array:
@@ -242,15 +243,22 @@ class Sample:
         given = self.cell.request.given
         return steps if given is None else steps.after(cut.slots(np.array([given]))[0])
 
+    def _steps(self, cut: Timeline | LifeTable, growth: Array, reference: Array | None) -> Steps:
+        steps = cut.steps(self.weight, self.count, growth, reference, self.cell.request.form)
+        if steps.n_risk[-1] > 0 or not self.ending.extinct:
+            return steps
+        # An exponential never reaches 0 by itself.
+        after = np.arange(len(steps.time)) > cut.slots(np.array([self.ending.last]))[0]
+        return replace(steps, jump=np.where(after & (steps.n_risk == 0), 0.0, steps.jump))
+
+    def _expected_steps(self, cut: Timeline | LifeTable) -> Steps:
+        return cut.expected(self.weight, self.count, self.population)
+
     def _curves(self, name: str, cut: Timeline | LifeTable, growth: Array, reference: Array | None) -> Curves:
         if name in self.made:
             return self.made[name]
         form = self.cell.request.form
-        steps = self._conditional(cut, cut.steps(self.weight, self.count, growth, reference, form))
-        if steps.n_risk[-1] == 0 and self.ending.extinct:
-            # An exponential never reaches 0 by itself.
-            after = np.arange(len(steps.time)) > cut.slots(np.array([self.ending.last]))[0]
-            steps = replace(steps, jump=np.where(after & (steps.n_risk == 0), 0.0, steps.jump))
+        steps = self._conditional(cut, self._steps(cut, growth, reference))
 
         def paths() -> Paths:
             if isinstance(cut, Timeline):

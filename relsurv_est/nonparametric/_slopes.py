@@ -41,7 +41,7 @@ class Term(NamedTuple):
 
 def terms_of(steps: Steps, measure: str) -> list[Term]:
     if measure == "expected_survival":
-        return [Term(measure, -steps.measure(measure)[0], Slopes(reference=1.0))]
+        return [Term(measure, -steps.value(measure), Slopes(reference=1.0))]
     if measure == "relative_survival":
         return [Term(measure, steps.survival(net=True), Slopes(1.0, 1.0, 1.0))]
     survival, on_log = steps.survival(), Slopes(1.0, 1.0)

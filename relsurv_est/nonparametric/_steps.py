@@ -1,6 +1,7 @@
 """From the steps of a weighted estimator to its measures and their variances."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..core._types import Array
 class Steps:
     """What happens in each slot (time[k − 1], time[k]] to a cohort whose other-cause mortality is r**.
 
-    Its all-cause survival is multiplied by exp(drift) in the course of the slot, and then by ``jump``.
+    Its all-cause survival is multiplied by exp(drift) in the course of the slot, and then by ``jump``. The slots are
+    the last axis. For values alone, there may be one of resamples before it.
     """
 
     time: Array
@@ -43,34 +45,47 @@ class Steps:
         zeroed = {name: getattr(self, name) * later for name in ("drift", "variance", "reference", "other")}
         return replace(self, jump=np.where(later, self.jump, 1.0), **zeroed)
 
-    def measure(self, name: str) -> tuple[Array, Array]:
-        """A measure at the close of every slot, and its variance from the deaths.
-
-        That variance is the whole of it only in a simple sample, and never for the measures of other causes.
-        """
+    def value(self, name: str) -> Array:
+        """A measure at the close of every slot."""
         if name == "expected_survival":
-            return np.exp(-np.cumsum(self.reference)), np.zeros(len(self.time))
+            return np.exp(-np.cumsum(self.reference, axis=-1))
+        if name in ("relative_survival", "all_cause_survival"):
+            return self.survival(net=name == "relative_survival")
+        if name == "all_cause_death":
+            return 1 - self.survival()
+        if name == "years_lost_disease":
+            return self.time - self.spared()
+        other = self.crude_other()
+        if name == "crude_disease":
+            return 1 - self.survival() - other
+        return other if name == "crude_other" else self.area(other, other)
+
+    def variance_of(self, name: str) -> Array:
+        """A measure's variance from the deaths, which is the whole of it in a simple sample. Not for other causes."""
         if name in ("relative_survival", "all_cause_survival", "all_cause_death"):
-            value = self.survival(net=name == "relative_survival")
-            return 1 - value if name == "all_cause_death" else value, value**2 * np.cumsum(self.variance)
+            return self.survival(net=name == "relative_survival") ** 2 * np.cumsum(self.variance)
         survival, other = self.survival(), self.crude_other()
         # A rise in the hazard of slot k moves the disease's share at t by S(t) + F_other(t) − F_other(k).
         if name == "crude_disease":
-            return 1 - survival - other, self._sum_of_squares([survival + other, -1.0], [1.0, self._at_deaths(other)])
-        if name == "crude_other":
-            return other, np.zeros(len(self.time))
-        if name == "years_lost_other":
-            return self.area(other, other), np.zeros(len(self.time))
+            return self._sum_of_squares([survival + other, -1.0], [1.0, self._at_deaths(other)])
         spared = self.spared()
         then, time_then = self._at_deaths(other), self._at_deaths(self.time)
         terms = [1.0, then, then * time_then - self._at_deaths(spared)]
-        return self.time - spared, self._sum_of_squares([spared, -self.time, 1.0], terms)
+        return self._sum_of_squares([spared, -self.time, 1.0], terms)
 
     def survival(self, *, net: bool = False) -> Array:
-        return np.cumprod(self.jump * np.exp(self.drift + self.reference if net else self.drift))
+        return self._net if net else self._all_cause
+
+    @cached_property
+    def _net(self) -> Array:
+        return np.cumprod(self.jump * np.exp(self.drift + self.reference), axis=-1)
+
+    @cached_property
+    def _all_cause(self) -> Array:
+        return np.cumprod(self.jump * np.exp(self.drift), axis=-1)
 
     def crude_other(self) -> Array:
-        return np.cumsum(_before(self.survival(), 1.0) * self.other)
+        return np.cumsum(_before(self.survival(), 1.0) * self.other, axis=-1)
 
     def spared(self) -> Array:
         """The running area under the chance of not having died of the disease."""
@@ -81,7 +96,7 @@ class Steps:
     def area(self, after: Array, closing: Array) -> Array:
         """The running area under a curve, from its values just after and just before each slot's close."""
         opening = _before(after, 0.0)
-        return np.cumsum(np.diff(self.time, prepend=0.0) * (opening + self.along() * (closing - opening)))
+        return np.cumsum(np.diff(self.time, prepend=0.0) * (opening + self.along() * (closing - opening)), axis=-1)
 
     def along(self) -> Array | float:
         """How far a curve is on average through its change in a slot. In exact time it moves as exp(drift·x) does."""
@@ -98,9 +113,9 @@ class Steps:
 
 
 def _before(values: Array, first: float) -> Array:
-    return np.concatenate(([first], values[:-1]))
+    return np.concatenate((np.full_like(values[..., :1], first), values[..., :-1]), axis=-1)
 
 
 def ratio(top: Array, bottom: Array, empty: float = 0.0) -> Array:
     """top / bottom, and ``empty`` where nobody is at risk."""
-    return np.divide(top, bottom, out=np.full(len(top), empty), where=bottom > 0)
+    return np.divide(top, bottom, out=np.full_like(top, empty, float), where=bottom > 0)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,18 @@ _PATIENTS_PER_TASK = 50_000
 # of an eighth of drift × reference, and slots are divided until that product is below this.
 _ROUGHNESS = 1e-5
 _MOST_ADDED = 1_000_000
+
+
+class Sums(NamedTuple):
+    """By slot, those of the engine's sums that the estimates themselves need."""
+
+    opening: Array
+    closing: Array
+    surviving: Array
+    #: The part of the closing weight that is taken not to be at risk of the deaths.
+    absent: Array | float
+    reference: Array | None
+    n_risk: Array
 
 
 class Timeline:
@@ -48,6 +61,8 @@ class Timeline:
         self.exit = self.slots(cohort.exit)
         self.entry = self.slots(cohort.entry) if self.late else np.zeros(len(cohort), np.int32)
         self.block_ends = np.unique(self.slots(edges)).astype(np.int64)
+        #: Room for what batches of resamples make of this timeline and use again.
+        self.kept: dict[int, Any] = {}
 
     def slots(self, times: Array) -> Array:
         """The slot that closes at each time; one past the last for a time beyond the horizon."""
@@ -55,7 +70,8 @@ class Timeline:
 
     def read(self, values: Array, times: Array) -> Array:
         """Values on the grid at these times, NaN beyond the horizon."""
-        return np.append(values, np.nan)[self.slots(times)]
+        slots = self.slots(times)
+        return np.where(slots < len(self.time), values[..., np.minimum(slots, len(self.time) - 1)], np.nan)
 
     def sums(self, weight: Array, count: Array, growth: Array, reference: Array | None) -> Array:
         people = self.cohort.people.with_rates(growth)
@@ -78,29 +94,41 @@ class Timeline:
 
     def steps(self, weight: Array, count: Array, growth: Array, reference: Array | None, form: str) -> Steps:
         sums = self.sums(weight, count, growth, reference)
-        opening, closing = sums[engine.OPENING], sums[engine.CLOSING]
-        drift = np.log(ratio(closing, opening * (closing > 0), 1.0))
+        closing = sums[engine.CLOSING]
         absent = 0.0 if self.exact_ends is None else self._withdrawn(weight * count, growth) / 2
-        jump = ratio(sums[engine.SURVIVING] - absent, closing - absent, 1.0)
-        other = hazard = np.zeros(len(drift))
-        if reference is not None:
+        integral = None if reference is None else sums[engine.REFERENCE]
+        own = Sums(sums[engine.OPENING], closing, sums[engine.SURVIVING], absent, integral, sums[engine.AT_RISK])
+        return replace(
+            self.steps_from(own, form),
+            variance=ratio(sums[engine.DEATH_SQUARES], (closing - absent) ** 2),
+            n_effective=ratio(closing**2, sums[engine.SQUARES], np.nan),
+        )
+
+    def steps_from(self, sums: Sums, form: str) -> Steps:
+        """Without their variances and effective numbers."""
+        opening, closing, surviving, absent, integral, n_risk = sums
+        drift = np.log(ratio(closing, opening * (closing > 0), 1.0))
+        jump = ratio(surviving - absent, closing - absent, 1.0) if np.ndim(absent) else ratio(surviving, closing, 1.0)
+        other = hazard = np.zeros(len(self.time))
+        if integral is not None:
             # Within a slot survival is proportional to Σw, which makes ``other`` exact.
-            other = ratio(sums[engine.REFERENCE], opening)
-            hazard = other * np.divide(drift, np.expm1(drift), out=np.ones(len(drift)), where=drift != 0)
+            other = ratio(integral, opening)
+            hazard = other * _per_growth(drift)
+        unknown = np.broadcast_to(np.nan, len(self.time))
         return Steps(
             time=self.time,
             drift=drift,
             jump=jump if form == "product-limit" else np.exp(jump - 1),
-            variance=ratio(sums[engine.DEATH_SQUARES], (closing - absent) ** 2),
+            variance=unknown,
             reference=hazard,
             other=other,
-            n_risk=sums[engine.AT_RISK],
+            n_risk=n_risk,
             weight=closing,
-            n_effective=ratio(closing**2, sums[engine.SQUARES], np.nan),
+            n_effective=unknown,
         )
 
     @cached_property
-    def _withdraws(self) -> Array:
+    def withdraws(self) -> Array:
         """Who is censored as a slot closes, and may have been so before its deaths."""
         cohort = self.cohort
         if self.exact_ends is None:
@@ -111,7 +139,7 @@ class Timeline:
 
     def _withdrawn(self, mass: Array, growth: Array) -> Array:
         """Their weight in each slot."""
-        cohort, rows = self.cohort, np.flatnonzero(self._withdraws)
+        cohort, rows = self.cohort, np.flatnonzero(self.withdraws)
         if rows.size == 0:
             return np.zeros(len(self.time))
         grown = np.exp(cohort.people.take(rows).with_rates(growth).hazard_until(cohort.exit[rows]))
@@ -136,7 +164,7 @@ class Timeline:
         drift, closing = steps.drift, steps.weight
         per_opening, on_drift, on_other = ratio(np.exp(drift), closing), slopes.drift, np.zeros(len(drift))
         if weighting.reference is not None:
-            factor = np.divide(drift, np.expm1(drift), out=np.ones(len(drift)), where=drift != 0)
+            factor = _per_growth(drift)
             bend = np.divide(1 - factor, drift, out=0.5 - drift / 12, where=np.abs(drift) > 1e-4) - 1
             on_drift = on_drift + slopes.reference * steps.reference * bend
             on_other = slopes.other + slopes.reference * factor
@@ -171,7 +199,7 @@ class Timeline:
             spread = adjoint.running_moments(time, edges, time - width / 2, on[adjoint.ON_REFERENCE, :-1] * width)
         reference = _NO_REFERENCE if weighting.reference is None else weighting.reference
         rates = weighting.growth.ravel(), reference.ravel(), weighting.by_growth, weighting.by_reference
-        end, withdraws = np.minimum(self.exit, last), self._withdraws
+        end, withdraws = np.minimum(self.exit, last), self.withdraws
         reach = np.where((self.entry < end) & (weighting.mass > engine.NEGLIGIBLE), time[end], 0.0)
 
         def fill(part: slice, ledger: Ledger) -> None:
@@ -182,7 +210,7 @@ class Timeline:
 
     def refined(self, steps: Steps) -> "Timeline | None":
         """A finer timeline, if these steps are too rough for their ``reference`` to be exact."""
-        parts = np.minimum(np.ceil(np.sqrt(np.abs(steps.drift * steps.reference) / _ROUGHNESS)), 1000)
+        parts = np.minimum(np.ceil(np.sqrt(roughness(steps))), 1000)
         rough = np.flatnonzero(parts > 1)
         if rough.size == 0:
             return None
@@ -190,6 +218,16 @@ class Timeline:
         slot, within = rough.repeat(counts), np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
         added = self.time[slot - 1] + (self.time[slot] - self.time[slot - 1]) * within / counts.repeat(counts)
         return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]), exact_ends=self.exact_ends)
+
+
+def roughness(steps: Steps) -> Array:
+    """Above 1 in a slot that must be divided for its ``reference`` to be exact."""
+    return np.abs(steps.drift * steps.reference) / _ROUGHNESS
+
+
+def _per_growth(drift: Array) -> Array:
+    """A slot's opening weight over its mean."""
+    return np.divide(drift, np.expm1(drift), out=np.ones_like(drift), where=drift != 0)
 
 
 def _searchable(time: Array) -> tuple[Array, Array, float]:

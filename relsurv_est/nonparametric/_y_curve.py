@@ -1,6 +1,7 @@
 """The distribution of the individual measure: its Kaplan-Meier curve, and its tests against the population's."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,6 +17,7 @@ from ._kaplan_meier import KaplanMeier, Spells, kaplan_meier
 from ._steps import ratio
 from ._unseen import Unseen
 from ._y_scale import as_if_uncensored, transformed
+from ._y_smooth import SmoothHazard
 
 #: Censoring of less than this share cannot bias the curve by much.
 _LITTLE = 0.05
@@ -28,6 +30,9 @@ class _Curve:
     rows: Array
     weight: Array
     estimate: KaplanMeier
+    #: With every death, whatever the estimate is conditional on; and where the weights change.
+    spells: Spells
+    limit: float
 
 
 @dataclass(frozen=True)
@@ -42,18 +47,21 @@ class YCurve:
     reaches: Array | None
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
-        cohort = replace(self.cohort, people=self.cohort.people.with_rates(rates))
+        smooth = Detail.SMOOTH in detail
+        cohort = replace(self.cohort, people=self.cohort.people.with_rates(None if smooth else rates))
         on_scale, copies = transformed(cohort), np.ones(len(cohort)) if counts is None else counts
         value, variance, n_risk, change, size = np.zeros((5, self.groups.size, 1, len(self.times)))
-        curves, biased = [], []
+        curves, biased = {}, []
         for group, rows in enumerate(members(self.groups.codes, self.groups.size)):
             rows = rows[(copies[rows] * cohort.weight[rows] > 0) & on_scale.observed[rows]]
             if not rows.size:
                 value[group] = np.nan
                 continue
             own, limit = on_scale.take(rows), 0.0 if self.reaches is None else self.reaches[group]
-            curves.append(curve := self._curve(cohort.take(rows), own, rows, copies[rows], limit))
+            curve = curves[group] = self._curve(cohort.take(rows), own, rows, copies[rows], limit)
             survival = curve.estimate.survival
+            if smooth and rates is not None:
+                survival = survival * np.exp(-self._smoothed(cohort, curve).rise(rates))
             within = (self.times <= own.exit.max() + TIE) | (own.dead.all() & (survival == 0))
             value[group, 0], variance[group, 0] = np.where(within, survival, np.nan), curve.estimate.variance
             n_risk[group, 0] = _at_risk(own, copies[rows], self.times)
@@ -64,12 +72,23 @@ class YCurve:
                 biased.append((group, self.times[doubtful].min()))
         result = Estimates(value, np.sqrt(variance), extras={"n_risk": n_risk.astype(int)})
         if Detail.SE in detail and (cohort.robust or self.reaches is not None):
-            self._by_influence(result, curves, counts)
+            self._by_influence(result, list(curves.values()), counts)
         result.se[np.isnan(value)] = np.nan
         result.unseen = Unseen(change, np.maximum(size, 1)) if change.any() else None
         if Detail.CHECKED in detail and biased:
             self._warn(biased)
+        if Detail.BY_CELL in detail:
+            result.by_cell = partial(self._by_cell, cohort, curves, np.nan_to_num(value))
         return result
+
+    def _smoothed(self, cohort: Cohort, curve: _Curve) -> SmoothHazard:
+        return SmoothHazard(curve.spells, cohort.people.take(curve.rows), curve.limit, self.times, self.given)
+
+    def _by_cell(self, cohort: Cohort, curves: dict[int, _Curve], value: Array, rows: Array) -> Array:
+        result, (group, time) = np.zeros((len(rows), cohort.people.rates.size)), np.divmod(rows, len(self.times))
+        for own in curves.keys() & group.tolist():
+            result[group == own] = self._smoothed(cohort, curves[own]).by_cell(time[group == own])
+        return -value.flat[rows][:, None] * result
 
     def _curve(self, real: Cohort, own: Cohort, rows: Array, copies: Array, limit: float) -> _Curve:
         row, spells = np.arange(len(rows)), Spells(own.entry, own.exit, own.dead, np.ones(len(rows)))
@@ -78,9 +97,8 @@ class YCurve:
         # Greenwood's variance takes a unit of mass for a patient.
         weight = spells.mass * own.weight[row] / own.weight.max()
         dead = spells.dead if self.given is None else spells.dead & (spells.exit > self.given + TIE)
-        return _Curve(
-            rows[row], weight, kaplan_meier(spells._replace(dead=dead, mass=weight * copies[row]), self.times)
-        )
+        spells = spells._replace(mass=weight * copies[row])
+        return _Curve(rows[row], weight, kaplan_meier(spells._replace(dead=dead), self.times), spells, limit)
 
     def _by_influence(self, result: Estimates, curves: list[_Curve], counts: Array | None) -> None:
         n, result.cross = len(self.cohort), np.zeros(result.se.shape)

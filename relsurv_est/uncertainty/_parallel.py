@@ -73,15 +73,20 @@ class Workers:
     n_jobs: int | None
     progress: bool
 
-    def map(self, task: Callable[[int], Result], count: int, *, cost: int, unit: str = "fit") -> list[Result]:
-        """``task(0)`` to ``task(count − 1)``, each about as much work as an estimate from ``cost`` patients."""
+    def map(
+        self, task: Callable[[int], Result], count: int, *, cost: int, unit: str = "fit", units: int | None = None
+    ) -> list[Result]:
+        """``task(0)`` to ``task(count − 1)``, each about as much work as an estimate from ``cost`` patients.
+
+        Together they make so many ``units`` on the progress bar; by default, one each.
+        """
         results: list[Result] = []
-        failure = None
-        with progress_bar(count, unit, shown=self.progress) as bar, one_blas_thread():
+        failure, units = None, units or count
+        with progress_bar(units, unit, shown=self.progress) as bar, one_blas_thread():
             for batch in self._batches(task, count, cost):
                 results += batch.results
                 failure = failure or batch.failure
-                bar.update(len(batch.results))
+                bar.update(len(results) * units // count - bar.n)
         if failure is not None:
             warn(*failure)
         return results
@@ -99,6 +104,9 @@ class Workers:
         if not getattr(backend, "supports_sharedmem", False):
             size = min(5 * size, max(1, count // (4 * effective_n_jobs(n_jobs))))
         parts = slices(count, size)
+        if len(parts) == 1 and getattr(backend, "supports_sharedmem", False):
+            yield _batch(task, parts[0], config)  # On this thread its kernels can use every core.
+            return
         if backend.supports_return_generator:
             parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
             yield from parallel(delayed(_batch)(task, part, config) for part in parts)

@@ -1,13 +1,13 @@
 """What a strategy works on: some estimates, and the means to compute them again."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..core._intervals import intervals
-from ..core._query import Detail, Estimates, Evaluator
+from ..core._query import Detail, Estimates, Evaluator, batch, batch_size
 from ..core._types import Array
 from ..population._table import RateTable, mortality_of
 from ._memory import Memory, Question
@@ -15,6 +15,9 @@ from ._parallel import Workers
 
 #: Gives the case counts and the rate table of resample i; None leaves either as it was fitted.
 Draw = Callable[[int], tuple[Array | None, RateTable | None]]
+
+#: The first batch takes about as long as this many resamples do one by one.
+_FEWEST_IN_BATCH = 8
 
 
 @dataclass(frozen=True)
@@ -97,8 +100,12 @@ def source_of(target: Target) -> Source:
 
 def evaluations(target: Target, draw: Draw, count: int, detail: Detail) -> Array:
     """Of shape (count, 1, rows) or, with standard errors, (count, 2, rows)."""
-    task = partial(target._evaluation(detail).of_draw, draw)
-    return np.array(target._source.workers.map(task, count, cost=target.n_patients))
+    evaluation, workers = target._evaluation(detail), target._source.workers
+    size = batch_size(evaluation.evaluator, detail) if count >= _FEWEST_IN_BATCH else 1
+    if size == 1:
+        return np.array(workers.map(partial(evaluation.of_draw, draw), count, cost=target.n_patients))
+    task = partial(evaluation.of_batch, draw, count, size)
+    return np.concatenate(workers.map(task, -(-count // size), cost=2 * target.n_patients, units=count))
 
 
 def remembered(target: Target, name: Hashable, compute: Callable[[], Array]) -> Array:
@@ -123,20 +130,49 @@ class _Evaluation:
     def of_draw(self, draw: Draw, index: int) -> Array:
         return self(*draw(index))
 
+    def of_batch(self, draw: Draw, count: int, size: int, number: int) -> Array:
+        """Batches are cut by the resamples' numbers alone, so the results do not depend on who makes them."""
+        drawn = [self._checked(*draw(index)) for index in range(number * size, min((number + 1) * size, count))]
+        counts, rates = zip(*drawn, *drawn[-1:] * (size - len(drawn)), strict=True)
+        with np.errstate(all="ignore"):
+            own = None if self.own is None else mortality_of(self.own).rates
+            values = batch(self.evaluator, _stacked(counts, np.ones(self.n_patients, np.uint8)), _stacked(rates, own))
+        values = values[: len(drawn)].reshape(len(drawn), 1, -1)
+        for left in np.flatnonzero(np.isnan(values).any(axis=(1, 2))).tolist():
+            values[left] = self._answer(*drawn[left])
+        return values
+
     def __call__(self, counts: Array | None, table: RateTable | None) -> Array:
         """A row of estimates and, if they are wanted, one of standard errors."""
+        return self._answer(*self._checked(counts, table))
+
+    def _checked(self, counts: Array | None, table: RateTable | None) -> tuple[Array | None, Array | None]:
+        """The counts, in as few bytes as hold them, and the rates."""
         if counts is not None:
-            counts = np.array(counts, float)
-            if counts.shape != (self.n_patients,) or counts.min() < 0 or (counts != np.rint(counts)).any():
+            counts = np.asarray(counts)
+            whole = (
+                counts.dtype.kind in "biu" or (np.isfinite(counts := counts.astype(float)) & (counts % 1 == 0)).all()
+            )
+            if counts.shape != (self.n_patients,) or not whole or counts.min() < 0:
                 raise ValueError(
                     f"counts must be {self.n_patients:,} whole numbers, 0 or more: how often each patient is taken."
                 )
+            counts = counts.astype(np.min_scalar_type(int(counts.max())))
         if table is not None and (
             self.own is None or not mortality_of(table).axes.same_cells(mortality_of(self.own).axes)
         ):
             raise ValueError(
                 "The table must have the cells of the estimator's own: make it with its .sample() or .scaled()."
             )
+        return counts, None if table is None else mortality_of(table).rates
+
+    def _answer(self, counts: Array | None, rates: Array | None) -> Array:
         with np.errstate(all="ignore"):
-            answer = self.evaluator(counts, None if table is None else mortality_of(table).rates, self.detail)
+            answer = self.evaluator(None if counts is None else counts.astype(float), rates, self.detail)
         return np.array([answer.value.ravel(), answer.se.ravel()][: 1 + (Detail.SE in self.detail)])
+
+
+def _stacked(arrays: Sequence[Array | None], as_fitted: Array | None) -> Array | None:
+    if all(array is None for array in arrays):
+        return None
+    return np.array([as_fitted if array is None else array for array in arrays])
