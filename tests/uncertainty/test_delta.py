@@ -59,7 +59,7 @@ def test_many_small_bends_that_shift_the_mean_are_noticed(cohort, us):
 @pytest.mark.parametrize("source", ["counts", "model"])
 def test_centiles_move_as_they_do_under_redrawn_tables(us, counts, source):
     patients = rs.datasets.simulate_cohort(8000, us, age_mean=70, age_range=(40, 84), random_state=3)
-    sparse = counts[(counts.year % 10 == 0) & (counts.age % 10 == 5)]
+    sparse = counts[counts.year % 10 == 0]
     table = coarse_table(2000) if source == "counts" else rs.PopMortModel("deaths ~ age").fit(sparse).rate_table()
     net, wanted = rs.PoharPerme(EVERYONE, table), {"probabilities": 0.3}
     redrawn = rs.PopMortResampling(net, 60, random_state=1).fit(patients).resamples(**wanted)
