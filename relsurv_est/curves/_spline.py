@@ -16,7 +16,7 @@ Link = Callable[[Array], tuple[Array, Array, Array, Array]]
 
 
 def _hazard(eta: Array) -> tuple[Array, Array, Array, Array]:
-    g = np.exp(np.minimum(eta, 300))
+    g = np.exp(eta if eta.max(initial=0.0) < 300 else np.minimum(eta, 300))
     return g, g, g, g
 
 

@@ -30,7 +30,7 @@ Adding = Callable[[Array], Array]
 def _up_to(counts: Array, values: Array) -> Array:
     """The sums of so many of the first values."""
     if len(counts) <= 16:
-        return values @ (np.arange(values.shape[-1])[:, None] < counts)
+        return values @ (1.0 * (np.arange(values.shape[-1])[:, None] < counts))
     return np.cumsum(values, axis=-1)[..., np.maximum(counts - 1, 0)] * (counts > 0)
 
 

@@ -135,9 +135,9 @@ def test_a_stratum_in_which_everyone_has_died_counts_as_0(form):
 @pytest.mark.parametrize(
     ("event", "said"),
     [
-        ("status.isin([1, 2])", "matches nobody.*'Dead: cancer'"),
+        ("status == 'dead'", "matches nobody.*'Dead: cancer'"),
         ("status == 'Dead: cancer'", "'Dead: other' as alive"),
-        ("status != 0", "'Alive' as deaths"),
+        ("status != 'alive'", "'Alive' as deaths"),
         ("~dead", "1 means alive"),
     ],
 )
@@ -146,6 +146,8 @@ def test_a_miscoded_event_is_named(event, said):
     patients["status"] = np.where(patients.dead, np.where(patients.arm == "a", "Dead: cancer", "Dead: other"), "Alive")
     with pytest.warns(rs.CodingWarning, match=said):
         rs.PoharPerme(f"Surv(time, {event}) ~ 1", TABLE).fit(patients)
+    with pytest.raises(ValueError, match="'Dead: cancer'"):
+        rs.PoharPerme("Surv(time, status.isin([1, 2])) ~ 1", TABLE).fit(patients)
 
 
 def test_ages_divided_twice_and_rows_split_in_silence_are_named():
