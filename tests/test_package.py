@@ -1,12 +1,18 @@
 """The package as a whole: its examples, its imports and its demo."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
+from numpydoc.docscrape import NumpyDocString
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_html_repr
 
 import relsurv_est as rs
 
@@ -84,3 +90,43 @@ def test_a_fit_imports_neither_lifelines_nor_matplotlib_and_the_demo_saves_its_p
     ).stdout
     assert "metastatic" in output
     assert (tmp_path / "relsurv_est_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+ESTIMATORS = [
+    item for name in rs.__all__ if inspect.isclass(item := getattr(rs, name)) and issubclass(item, BaseEstimator)
+]
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_each_estimator_has_one_valid_docstring_that_names_every_option(kind):
+    with warnings.catch_warnings(action="error"):
+        parsed = NumpyDocString(inspect.getdoc(kind))
+    documented = [name for parameter in parsed["Parameters"] for name in parameter.name.split(", ")]
+    assert sorted(documented) == sorted(inspect.signature(kind).parameters)
+    required = [name for name, own in inspect.signature(kind).parameters.items() if own.default is own.empty]
+    assert kind.__name__ in estimator_html_repr(make_pipeline(kind(**dict.fromkeys(required, "x"))))
+
+
+def test_every_kind_of_warning_is_in_the_manual_and_is_given_somewhere():
+    page = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
+    source = "".join(path.read_text(encoding="utf-8") for path in Path(rs.__file__).parent.glob("*/*.py"))
+    for kind in rs.RelativeSurvivalWarning.__subclasses__():
+        assert kind.__name__ in rs.__all__
+        assert f"`{kind.__name__}`" in page
+        assert re.search(rf"{kind.__name__},?\s*\)", source)
+
+
+def test_no_module_uses_the_private_attributes_of_another():
+    foreign = []
+    for path in Path(rs.__file__).parent.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        used = [node for node in nodes if isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*", node.attr)]
+        own = {node.attr for node in used if ast.unparse(node.value) in ("self", "cls", "super()")}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        # Those of named tuples are public, and numba has no other way to be given a cache.
+        foreign += [
+            f"{path.name}: {node.attr}"
+            for node in used
+            if node.attr not in own | {"_replace", "_fields", "_asdict", "_cache"}
+        ]
+    assert foreign == []

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..columns._frame import used_columns
-from ..columns._labels import Labels
+from ..columns._frame import column, loose_name, used_columns
+from ..columns._labels import Labels, spelling_key
 from ..core._checks import listed, refuse_rows, rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, LifeTableWarning, held_warnings, warn
 from ..population._axes import Axes
 from ..population._doubts import doubts
+from ..population._mortality import Mortality
 from ..population._people import People
+from ..population._reading import TITLE_SEX
 from ..population._subjects import Subjects
 from ._cohort import Cohort, thinned_rows
 from ._formula import outcome
@@ -125,6 +127,23 @@ def check_table_suits(gauge: Gauge, cohort: Cohort, axes: Axes) -> None:
             warn(
                 f"The life table {doubt.seen}. That moves {shift.time:.3g}-year net survival by about "
                 f"{abs(shift.size):.2g}. {doubt.remedy}.",
+                LifeTableWarning,
+            )
+
+
+def check_one_sex(subjects: Subjects, table: Mortality) -> None:
+    """A table whose title names one sex has no axis for it, and would be applied to the other without a word."""
+    sex, frame = table.origin.get(TITLE_SEX), subjects.frame
+    if sex not in ("male", "female"):
+        return
+    for name in {loose_name(frame, name) for name in ("sex", "gender")} & set(frame.columns):
+        levels = Labels.of(column(frame, name, "the sex")).levels
+        if len(levels) > 1 or any(
+            spelling_key(level, sex=True) == {"male": "female", "female": "male"}[sex] for level in levels
+        ):
+            warn(
+                f"By its title the life table is for {sex}s, and it is applied to everyone, while {name!r} holds "
+                f"{listed(levels)}. Read the files of both sexes together, with RateTable.read([males, females]).",
                 LifeTableWarning,
             )
 

@@ -19,7 +19,7 @@ from ._clusters import check_cluster_count, episodes, warn_of_split_rows
 from ._cohort import Cohort, Reading, single_date
 from ._gauge import Gauge
 from ._outcome import FollowUp, read_follow_up
-from ._plausibility import check_ages, check_event, check_lifespans, check_table_suits, refuse_outcome
+from ._plausibility import check_ages, check_event, check_lifespans, check_one_sex, check_table_suits, refuse_outcome
 from ._recording import at_middles, closed_on_anniversaries, warn_of_rounding, warn_of_two_rough_dates
 
 #: Reads an estimator's own columns, so that their gaps count too, and names those that are groups or covariates.
@@ -73,6 +73,7 @@ class CohortReader:
         if doubting:
             refuse_outcome(subjects, follow_up, self.outcome, predictors)
             check_ages(people, self.person.birth_date or self.person.age)
+            check_one_sex(subjects, self.table)
             check_event(subjects, follow_up, people, self.outcome)
             if self.cluster is None:
                 warn_of_split_rows(follow_up, people)

@@ -56,7 +56,32 @@ def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy:
         )
 
 
-def warn_of_misfit(fitting: Fitting, until: float = np.inf) -> bool:
+class Trust:
+    """Warns, whenever results are asked for, of a fit that did not converge or that misses the observed deaths."""
+
+    def __init__(self, fitting: Fitting | None, converged: bool, remedy: str) -> None:
+        self.converged, self.remedy = converged, remedy
+        # A fit that misses the deaths of the whole follow-up is reported now, and not again.
+        self.fitting = fitting if fitting is not None and converged and not _warn_of_misfit(fitting, np.inf) else None
+        self.sound: set[float] = set()
+
+    def check(self, times: Array) -> None:
+        if not self.converged:
+            warn(f"The fit did not converge, and its results cannot be trusted. {self.remedy}", ConvergenceWarning)
+        if self.fitting is None:
+            return
+        cohort = self.fitting.cohort
+        within = np.unique(times[(times >= 0.25) & (times < cohort.exit.max())])
+        if cohort.unit:
+            within = np.ceil(within / cohort.unit - 1e-9) * cohort.unit
+        early = 0.0 if len(within) < 20 else 0.1
+        for time in np.unique(np.quantile(within, [early, 0.5], method="lower")).tolist() if within.size else []:
+            if time not in self.sound and _warn_of_misfit(self.fitting, time):
+                return
+            self.sound.add(time)
+
+
+def _warn_of_misfit(fitting: Fitting, until: float) -> bool:
     """Compare the deaths up to a time with those that the model expects, in a few thousand of the patients."""
     rows = thinned_rows(len(fitting.cohort), _PATIENTS)
     rows = rows[fitting.cohort.entry[rows] < until - TIE]

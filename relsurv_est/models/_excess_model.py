@@ -106,7 +106,7 @@ class ExcessHazardModel(RegressionModel):
         measure, asked = self._one_measure(measure), Options.of(options)
         if asked.by is not None or not isinstance(asked.at, Mapping | None):
             raise ValueError("A surface is of one group. Leave out by=, and give at= as one dictionary.")
-        grid, values = self._plot_times(times, asked.given, 121), self._grid_of(over, asked)
+        grid, values = self._plot_times(times, asked.given, 121), self._predictor.grid_of(over, asked.data)
         grid = grid[grid > 0]
         settings = [{over: value, **(asked.at or {})} for value in values]
         table = self._at_times(grid, measure, replace(asked, at=settings), run=1).values()

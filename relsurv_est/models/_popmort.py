@@ -1,7 +1,5 @@
 """Poisson regression of a population's deaths."""
 
-import itertools
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
@@ -10,7 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
-from sklearn.base import clone
 
 from ..cohort._formula import sides
 from ..columns._frame import as_frame, evaluate, loose_name, named
@@ -33,6 +30,7 @@ from ..population._subjects import Subjects
 from ..population._table import RateTable, table_of
 from ..reporting._display import Displayed
 from ..reporting._smooths import plot_random_effects, plot_smooths
+from ._df_grid import grid_of_fits
 from ._likelihood_results import (
     Maximum,
     coefficient_plot,
@@ -49,8 +47,6 @@ from ._smooth_shapes import smooth_shapes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The most fits in one call of ``df_grid``.
-MOST_FITS = 1000
 _RATIO = "Mortality rate ratio"
 
 
@@ -369,39 +365,7 @@ class PopMortModel(Displayed):
             One row a combination, with ``n_parameters``, ``deviance``, ``aic`` and ``bic``, and the excess of
             the last two over their least values, ``delta_aic`` and ``delta_bic``.
         """
-        if not df or any(f"{{{name}}}" not in self.formula for name in df):
-            raise ValueError(
-                "Each keyword needs its placeholder in the formula: df_grid(X, a=range(1, 6)) for 'rcs(age, {a})'."
-            )
-        choices = [
-            list(itertools.islice(own, MOST_FITS + 1)) if isinstance(own, Iterable) else [own] for own in df.values()
-        ]
-        if math.prod(map(len, choices)) > MOST_FITS:
-            raise ValueError(
-                f"This grid has over {MOST_FITS:,} combinations, which is the limit. Try fewer, or let the data "
-                "choose, with s(age) or te(age, year)."
-            )
-        results = []
-        for values in itertools.product(*choices):
-            formula, chosen = self.formula, dict(zip(df, values, strict=True))
-            for name, value in chosen.items():
-                formula = formula.replace(f"{{{name}}}", str(value))
-            with held_warnings() as notices:
-                fit = clone(self).set_params(formula=formula).fit(X)
-            for notice in notices:
-                if not notice.message.startswith("Dropped as aliased"):  # n_parameters says as much.
-                    warn(*notice)
-            results.append(
-                {
-                    **chosen,
-                    "n_parameters": fit.n_parameters_,
-                    "deviance": fit.deviance_,
-                    "aic": fit.aic_,
-                    "bic": fit.bic_,
-                }
-            )
-        table = pd.DataFrame(results)
-        return table.assign(delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min())
+        return grid_of_fits(self, X, df)
 
     def plot(self, ax: "Axes | None" = None, **strata: Any) -> "Axes":
         """Draw one stratum's fitted rates over year and age; see `RateTable.plot`."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 
 from ..cohort._cohort import Cohort, Reading
 from ..cohort._estimator import SurvivalEstimator, check_given, prediction_frame
@@ -19,10 +18,9 @@ from ..core._measures import LIFETIME
 from ..core._query import Detail, Query
 from ..core._significance import ChiSquaredTest, with_wald_tests
 from ..core._types import Array
-from ..core._warnings import warn
 from ..curves._relative import RelativeCurve
 from ..design._factors import model_frame, variables
-from ..fitting._checks import refuse_incomparable, report_aliased, report_optimum, warn_of_misfit
+from ..fitting._checks import Trust, refuse_incomparable, report_aliased, report_optimum
 from ..fitting._fitting import Fitting, Specification, likelihood_of
 from ..fitting._newton import Resample
 from ..population._people import refuse_cells
@@ -31,7 +29,7 @@ from ..population._table import RateTable, mortality_of
 from ..prediction._averages import Coefficients
 from ..prediction._predictor import Fitted, Options, Predictor
 from ..prediction._questions import LATEST_CENTILE, AtTimes, Centiles, Question
-from ..prediction._scenarios import Setting, covariate_grid, covariate_range, scenarios
+from ..prediction._scenarios import Setting, scenarios
 from ..reporting._curves import plot_curves
 from ..reporting._style import group_label
 from ._likelihood_results import Maximum, coefficient_plot, information_criteria, likelihood_ratio, refuse_other_class
@@ -132,8 +130,7 @@ class RegressionModel(SurvivalEstimator):
         self.log_likelihood_, self.n_parameters_ = fitting.log_likelihood(), len(fitting.optimum.theta)
         self.aic_, self.bic_ = information_criteria(self.log_likelihood_, fitting.edf, self.n_patients_)
         self.covariate_knots_ = fit.design.knots
-        #: Whether the deaths up to each of some times were found to be far from the fitted ones.
-        self._misfit = {np.inf: self.converged_ and warn_of_misfit(fitting)}
+        self._trust = Trust(fitting, self.converged_, self._remedy)
 
     def summary(
         self,
@@ -279,7 +276,7 @@ class RegressionModel(SurvivalEstimator):
             len(subjects.frame),
             Options(reference_table=reference_table, given=given, excess_until=excess_until),
         )
-        self._check_trust(question.times)
+        self._trust.check(question.times)
         averages = self._predictor.averages(question, options, subjects, Groups(np.arange(n), {}, n), np.ones(n))
         return prediction_frame(averages(None, None, Detail.CHECKED).value[:, 0], subjects.frame.index, times)
 
@@ -324,7 +321,9 @@ class RegressionModel(SurvivalEstimator):
                 raise ValueError(
                     "To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}]."
                 )
-            spread = [{over: value, **setting} for value in self._grid_of(over, asked) for setting in settings]
+            spread = [
+                {over: value, **setting} for value in self._predictor.grid_of(over, asked.data) for setting in settings
+            ]
             query = self._at_times(times, measure, replace(asked, at=spread), run=len(settings))
         versus = ""
         if kind is not None:
@@ -336,13 +335,6 @@ class RegressionModel(SurvivalEstimator):
         table = self._tabulate(query, level, ci) if bands else query.values()
         curves = [name for name in query.groups if name != over] + (["time"] if over and len(query.times) > 1 else [])
         return plot_curves(table, curves, ax, bands=bands, x=over or "time", kind=kind, versus=versus)
-
-    def _grid_of(self, name: str, options: Options) -> Array:
-        cohort = self._predictor.cohort
-        if cohort is not None:
-            return covariate_grid(covariate_range(cohort.subjects.frame, name))
-        known = self._predictor.ranges.get(str(name).casefold())
-        return covariate_grid(known or covariate_range(self._person.read(options.data, "data").frame, name))
 
     def _timed(self, times: Any, measure: Any, given: float | None) -> tuple[AtTimes, Array]:
         """The question, and the times as they are to be shown."""
@@ -363,28 +355,11 @@ class RegressionModel(SurvivalEstimator):
         return replace(self._ask(question, options, question.times, run=run), times=times)
 
     def _ask(self, question: Question, options: Options, times: Array, *, run: int | None = None) -> Query:
-        self._check_trust(times)
+        self._trust.check(times)
         query = self._predictor.query(question, options, run=run)
         reference = None if options.reference_table is None else mortality_of(options.reference_table)
         about = self._about(options.standard, reference, options.given)
         return replace(query, about=about | ({"total": "sums over people"} if options.total else {}))
-
-    def _check_trust(self, times: Array) -> None:
-        """Warn of a fit that did not converge, or that misses the observed deaths by about these times."""
-        if not self.converged_:
-            warn(f"The fit did not converge, and its results cannot be trusted. {self._remedy}", ConvergenceWarning)
-        fitting, within = self._predictor.fitting, np.unique(times[(times >= 0.25) & (times < self._last_time)])
-        if fitting is None or not self.converged_ or self._misfit[np.inf] or not within.size:
-            return
-        if unit := fitting.cohort.unit:
-            within = np.ceil(within / unit - 1e-9) * unit
-        for time in np.unique(
-            np.quantile(within, [0.0, 0.5] if len(within) < 20 else [0.1, 0.5], method="lower")
-        ).tolist():
-            if self._misfit.get(time, True):
-                self._misfit[time] = warn_of_misfit(fitting, time)
-            if self._misfit[time]:
-                return
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by term.
@@ -397,7 +372,7 @@ class RegressionModel(SurvivalEstimator):
             they would not be ratios: for the columns of a spline, effects that vary along one, and the probit scale.
         """
         self._check_fitted()
-        self._check_trust(np.empty(0))
+        self._trust.check(np.empty(0))
         fit = self._predictor.fit
         chosen = np.flatnonzero(fit.shown)
         terms = pd.Index(fit.curve.terms.names, dtype=object)[chosen]
@@ -476,4 +451,5 @@ def restore(model: RegressionModel, predictor: Predictor, attributes: Mapping[st
     for name, value in attributes.items():
         setattr(model, name, value)
     model._predictor, model._table, model._person = predictor, predictor.table, predictor.person
+    model._trust = Trust(None, model.converged_, model._remedy)
     model._last_time, model._fitted = predictor.last_follow_up, True

@@ -29,7 +29,7 @@ from ._averages import Audience, Averages, Scenario
 from ._means import NET, means_needed
 from ._questions import Question
 from ._relative import warn_beyond_baseline
-from ._scenarios import Range, Setting, covariate_range, refuse_unused, scenarios, warn_of_twins
+from ._scenarios import Range, Setting, covariate_grid, covariate_range, refuse_unused, scenarios, warn_of_twins
 
 #: The covariates of all scenarios are kept if they are no more values than this, and otherwise made again when needed.
 _MOST_KEPT = 10_000_000
@@ -97,6 +97,13 @@ class Predictor:
         if self.cohort is None:
             raise ValueError(f"A loaded model holds no patients, and {purpose} needs them. {remedy}")
         return self.cohort
+
+    def grid_of(self, name: str, data: Any) -> Array:
+        """The values of a column to draw over: its range in the fit or, failing that, in ``data``."""
+        if self.cohort is not None:
+            return covariate_grid(covariate_range(self.cohort.subjects.frame, name))
+        known = self.ranges.get(str(name).casefold())
+        return covariate_grid(known or covariate_range(self.person.read(data, "data").frame, name))
 
     def query(self, question: Question, options: Options, *, run: int | None = None) -> Query:
         """``run`` is how many settings of ``at`` a contrast compares, if not all."""

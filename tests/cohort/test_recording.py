@@ -200,3 +200,11 @@ def test_the_outcome_is_no_covariate(kind, terms):
 def test_the_date_of_diagnosis_may_be_in_the_outcome_and_a_group():
     patients = closed(simulate(300), np.linspace(2000, 2010, 300), 2015.0).assign(exit=lambda d: d.date + d.time)
     assert len(rs.PoharPerme("Surv(exit - date, dead) ~ I(date > 2005)", TABLE).fit(patients).summary([1])) == 2
+
+
+def test_a_table_of_one_sex_is_not_applied_to_the_other_in_silence(tmp_path):
+    (tmp_path / "rates.csv").write_text("Life table, males\n\n" + CELLS.to_csv(index=False))
+    table, patients = rs.RateTable.read(tmp_path / "rates.csv"), simulate(100)
+    assert rs.PoharPerme(EVERYONE, table).fit(patients.assign(sex="M")).n_patients_ == 100
+    with pytest.warns(rs.LifeTableWarning, match="for males"):
+        rs.PoharPerme(EVERYONE, table).fit(patients.assign(sex="F"))

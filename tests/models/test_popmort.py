@@ -108,3 +108,8 @@ def test_a_year_with_missing_counts_gets_the_models_rates(counts):
             counts.assign(deaths=counts.deaths.mask(counts.year == 2000))
         )
     assert_allclose(fit.rate_table().to_frame().rate, fit.predict(counts))
+
+
+def test_a_vast_grid_is_refused_at_once(counts):
+    with pytest.raises(ValueError, match="over 1,000 combinations"):
+        rs.PopMortModel("deaths ~ rcs(age, {a})").df_grid(counts, a=range(1, 10**12))

@@ -157,7 +157,7 @@ def test_a_marginal_measure_holds_no_array_of_patients_by_times(flexible, cohort
 @pytest.mark.parametrize(
     ("terms", "options", "setting", "twin"),
     [
-        ("age", {"birth_date": "born"}, {"age": 80}, "born"),
+        ("age", {"birth_date": "born"}, {"born": "1930-01-01"}, "age"),
         ("year", {}, {"year": 2000}, "date"),
         ("year", {}, {"date": 2000.5}, "year"),
         ("female", {}, {"female": 1}, "sex"),
@@ -193,3 +193,29 @@ def test_an_average_over_late_entrants_draws_a_warning(cohort, us):
         "entered late" in str(caught[0].message),
         "Nobody is at risk for a while from 0" in str(caught[1].message),
     ] == [True, True]
+
+
+def test_many_times_cost_memory_in_proportion_and_give_the_same_values(flexible, cohort):
+    times = np.linspace(0, 10, 5001)
+    tracemalloc.start()
+    many = flexible.summary(times, "crude_disease", data=cohort[:30])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(times) ** 2 * 8 / 2
+    few = flexible.summary(times[::1000], "crude_disease", data=cohort[:30])
+    assert_allclose(many[["estimate", "se"]][::1000], few[["estimate", "se"]], atol=1e-6)
+
+
+def test_batches_of_times_groups_and_scenarios_change_nothing(cohort, us, monkeypatch):
+    model = rs.MultiplicativeRS("Surv(time, dead) ~ stage + age", us).fit(cohort[:300])
+
+    def results():
+        settings = [{"stage": "early"}, {"stage": "late"}]
+        return pd.concat(
+            [model.contrast([1, 2, 5], by="I(age // 15)"), model.contrast([1, 2, 5], by="sex", at=settings)]
+        )
+
+    at_once = results()
+    for name in ("core._influence._HELD", "prediction._averages._HELD", "prediction._predictor._MOST_KEPT"):
+        monkeypatch.setattr(f"relsurv_est.{name}", 1)
+    pd.testing.assert_frame_equal(results(), at_once)
