@@ -6,11 +6,18 @@ theme:
 nav:
   - Start: index.md
   - Using it:
+      - walkthrough.md
       - estimators.md
-      - input.md
-      - files.md
+      - models.md
       - uncertainty.md
       - missing.md
+      - publishing.md
+      - saving.md
+  - Your data:
+      - input.md
+      - files.md
+      - formulas.md
+      - warnings.md
       - translation.md
   - Trusting it:
       - methods.md
