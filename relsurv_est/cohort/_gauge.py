@@ -40,6 +40,10 @@ class Gauge:
         survival, se = _net_survival(self.cohort, self._edges)
         return survival, se * np.sqrt(len(self.cohort) / len(self._whole))
 
+    def matters(self, size: float) -> bool:
+        """Whether a shift of this size at the first anniversary would."""
+        return bool(size > max(SHARE_OF_SE * self._as_read[1][0], LEAST_SHIFT))
+
     def shift(self, other: Cohort, share: float = 1.0) -> Shift | None:
         """The change, or ``share`` of it, at the time when it is largest beside the standard error, if that matters."""
         survival, se = self._as_read

@@ -28,7 +28,7 @@ class FollowUp:
     exit: Array
     event: Array
     source: pd.Series
-    #: The unit in years of which every length of follow-up is a whole number, or 0.
+    #: The unit in years in which the lengths of follow-up were recorded, or 0.
     unit: float = 0.0
     #: For exits given as dates, the years to within which each is known. None for lengths of follow-up.
     exit_span: Array | None = None
@@ -57,7 +57,9 @@ def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
             exit_time < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
         )
         entry_time = np.maximum(entry_time, 0)
-    unit = 0.0 if span is not None else subjects.unit("time", lambda: duration_unit(exit_time))
+    # The living may be followed to an exact day, or all to one anniversary, so it is the deaths that show the unit.
+    telling = exit_time[died == 1] if np.count_nonzero(died == 1) >= 20 else exit_time
+    unit = 0.0 if span is not None else subjects.unit("time", lambda: duration_unit(telling))
     return FollowUp(entry_time, np.maximum(exit_time, 0), died, time, unit, span)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..columns._frame import evaluate
 from ..columns._numbers import numbers as read_numbers
+from ..columns._precision import nominal
 from ..core._checks import refuse_rows, rows
 from ..core._types import TIE, Array
 from ..core._warnings import DroppedRowsWarning, warn
@@ -20,7 +21,13 @@ from ._cohort import Cohort, Reading, single_date
 from ._gauge import Gauge
 from ._outcome import FollowUp, read_follow_up
 from ._plausibility import check_ages, check_event, check_lifespans, check_one_sex, check_table_suits, refuse_outcome
-from ._recording import at_middles, closed_on_anniversaries, warn_of_rounding, warn_of_two_rough_dates
+from ._recording import (
+    at_middles,
+    closed_on_anniversaries,
+    warn_of_nothing_to_complete,
+    warn_of_rounding,
+    warn_of_what_middles_leave,
+)
 
 #: Reads an estimator's own columns, so that their gaps count too, and names those that are groups or covariates.
 Needs = Callable[[Subjects], Collection[Hashable]]
@@ -106,9 +113,10 @@ class CohortReader:
             gauge = Gauge(cohort)
             check_table_suits(gauge, cohort, axes)
             if not self.rounding_settled:
-                rounding_known = warn_of_rounding(gauge, subjects, follow_up)
-            if not self.rounding_settled or "date" in subjects.completed:
-                warn_of_two_rough_dates(gauge, subjects, follow_up)
+                rounding_known = warn_of_rounding(gauge, subjects, follow_up, period=window is not None)
+            if not self.rounding_settled or subjects.completed:
+                warn_of_nothing_to_complete(subjects, follow_up)
+                warn_of_what_middles_leave(gauge, follow_up)
         return Reading(
             cohort=cohort,
             subjects=subjects,
@@ -129,8 +137,8 @@ class CohortReader:
         if self.cluster is not None:
             clusters = subjects.labels(self.cluster, "cluster=")[1].codes
             split = episodes(follow_up.entry, follow_up.exit, follow_up.event == 1, [clusters, people.age, people.year])
-        unit = follow_up.unit if "time" in subjects.completed else 0.0
-        follow_up = at_middles(follow_up, split) if unit else closed_on_anniversaries(follow_up)
+        unit = nominal(follow_up.unit) if "time" in subjects.completed else 0.0
+        follow_up = closed_on_anniversaries(at_middles(follow_up, split) if unit else follow_up, unit)
         entry, exit_time = follow_up.entry, follow_up.exit
         if entry.any() and (empty := (entry > TIE) & (exit_time <= entry + TIE)).any():
             warn(

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..columns._precision import MONTH, UNITS, on_grid
-from ..core._checks import as_list, check_choice
+from ..columns._precision import AGE_UNITS, MONTH, UNITS, heaped_unit, nominal, on_grid, whole_durations
+from ..core._checks import as_list, check_choice, listed
 from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import RoundingWarning, warn
 from ..population._subjects import Subjects
@@ -29,8 +29,12 @@ def completed_parts(completed: object) -> frozenset[str]:
 def at_middles(follow_up: FollowUp, split: Episodes | None) -> FollowUp:
     """Times in completed units, each moved to the middle of its unit. The cuts between episodes are exact, and stay."""
     unit, entry = follow_up.unit, follow_up.entry
-    whole = np.where(on_grid(follow_up.exit, unit, unit / 10), np.rint(follow_up.exit / unit) * unit, np.nan)
-    exit_time = np.where(np.isnan(whole), follow_up.exit, whole + unit / 2)
+    whole, first = whole_durations(follow_up.exit, unit), follow_up.exit < 0.9 * unit
+    # Programs that drop times of 0 have taught people to put a day, or half a unit, in their place.
+    zeros = first & (len(np.unique(follow_up.exit[first & ~whole])) == 1)
+    exit_time = np.where(
+        zeros, unit / 2, np.where(whole, (np.rint(follow_up.exit / unit) + 0.5) * unit, follow_up.exit)
+    )
     rounded = entry > TIE
     if split is not None:
         exit_time, rounded = np.where(split.goes_on, follow_up.exit, exit_time), rounded & ~split.resumes
@@ -43,12 +47,12 @@ def at_middles(follow_up: FollowUp, split: Episodes | None) -> FollowUp:
     return replace(follow_up, entry=entry, exit=exit_time)
 
 
-def closed_on_anniversaries(follow_up: FollowUp) -> FollowUp:
+def closed_on_anniversaries(follow_up: FollowUp, unit: float) -> FollowUp:
     """Follow-up that was closed on an anniversary, as reaching it.
 
     365 or 1,825 days, and most calendar anniversaries, are a little short of whole years of 365.241 days. An ordinary
     cohort loses a few patients on every day, so only a heap of censorings just short of a half year is moved, or
-    just short of a month if all follow-up ends there.
+    just short of a month if all follow-up ends there. ``unit`` is that in whose middles the times stand, if any.
     """
     rows = np.flatnonzero(follow_up.event == 0)
     time, last = follow_up.exit[rows], follow_up.exit.max()
@@ -66,6 +70,8 @@ def closed_on_anniversaries(follow_up: FollowUp) -> FollowUp:
         if heap.all() or heap.sum() > max(before / 4, 2):
             moves.append((heap, end))
     if not moves:
+        moves = _closed_earlier(time, last, unit)
+    if not moves:
         return follow_up
     exit_time = follow_up.exit.copy()
     for heap, target in moves:
@@ -77,6 +83,33 @@ def closed_on_anniversaries(follow_up: FollowUp) -> FollowUp:
     return replace(follow_up, entry=entry, exit=np.maximum(exit_time, entry))
 
 
+def _closed_earlier(time: Array, last: float, unit: float) -> list[tuple[Array, float]]:
+    """A last heap of censorings further short of a half year: at months of 30 days, or within a unit."""
+    heap, target = time >= last - TIE, np.ceil(2 * last - TIE) / 2
+    others = (time >= last - max(0.5, unit) - TIE).sum() - heap.sum()
+    if heap.sum() < max(5, 3 * others):
+        return []
+    if unit > MONTH:
+        if heap.sum() > 3 * (time < last - TIE).sum() and on_grid(np.array(last + unit / 2), 5).item():
+            warn(
+                f"Nearly all the living are censored at {last - unit / 2:g} completed years, and so count as followed "
+                f"for half of the next unit. If follow-up was closed just short of {last + unit / 2:g} years, the "
+                "estimate then is far too low: give them that time.",
+                RoundingWarning,
+            )
+        return []
+    if not TIE < target - last <= max(0.016 * target, unit):
+        return []
+    if not unit:
+        warn(
+            f"Follow-up was closed {(target - last) * DAYS_PER_YEAR:.0f} days short of {target:g} years, as it is by "
+            f"months of 30 days. Those alive then are taken as alive at {target:g} years. If the months are calendar "
+            "months, divide them by 12.",
+            RoundingWarning,
+        )
+    return [(heap, target)]
+
+
 def _slack(target: Array | float) -> Array:
     """How far short of a time its count of days can fall: a quarter of a day for each year, and two at least."""
     return np.maximum(2.0, 0.25 * np.asarray(target) + 0.1) / DAYS_PER_YEAR
@@ -86,7 +119,7 @@ def _just_short(time: Array, target: Array | float) -> Array:
     return (target - time > TIE) & (target - time <= _slack(target))
 
 
-def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> bool:
+def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp, *, period: bool) -> bool:
     """One warning that names each part whose rounding would move the result. True if follow-up is among them."""
     age_unit = subjects.units.get("age", 0.0)
     moved: dict[str, tuple[str, float, float]] = {}
@@ -98,11 +131,11 @@ def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> b
     if age_unit:
         cohort = gauge.cohort
         older = replace(cohort.people, age=cohort.people.age + age_unit / 2)
-        consider("age", f"ages are whole {UNITS[age_unit]}", replace(cohort, people=older))
+        consider("age", f"ages are in whole {AGE_UNITS[age_unit]}", replace(cohort, people=older))
     if follow_up.unit:
         cohort = gauge.cohort
         later = cohort.exit + follow_up.unit / 2 * (1 if cohort.goes_on is None else ~cohort.goes_on)
-        consider("time", f"follow-up is in whole {UNITS[follow_up.unit]}", replace(cohort, exit=later))
+        consider("time", f"follow-up is in whole {UNITS[nominal(follow_up.unit)]}", replace(cohort, exit=later))
     if (dated := _with_dates_at_middles(gauge, subjects, follow_up)) is not None:
         consider("date", "dates lack their day or month", dated)
     if moved:
@@ -112,6 +145,12 @@ def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> b
             f"{seen.capitalize()}. If these are completed units, rounded down, then taking them as given moves "
             f"{time:.3g}-year net survival by about {abs(size):.2g}. Pass completed=True to take each at the middle of "
             f"its unit (or completed={list(moved)} for these alone), or completed=False if they are meant as given.",
+            RoundingWarning,
+        )
+    elif period and subjects.units.get("date") == 1:
+        warn(
+            "Dates of diagnosis are whole years, and are taken as 1 January, which moves the period by half a year. "
+            "Pass completed=True to take each at its middle, or completed=False if they are meant as given.",
             RoundingWarning,
         )
     return "time" in moved
@@ -140,17 +179,51 @@ def _with_dates_at_middles(gauge: Gauge, subjects: Subjects, follow_up: FollowUp
     return replace(cohort, people=people, exit=exit_time)
 
 
-def warn_of_two_rough_dates(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> None:
-    """The difference of two dates in whole months errs either way, and heaps the deaths on the anniversaries."""
-    if follow_up.exit_span is None or not follow_up.exit_span.any():
+def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp) -> None:
+    """Warn of rounding that no choice of a middle can mend."""
+    cohort = gauge.cohort
+    if cohort.unit >= 0.5:
+        first = cohort.entry < cohort.unit
+        passing = (cohort.entry > TIE) | (~cohort.dead & (cohort.exit < cohort.unit - TIE))
+        dying = (cohort.dead & (cohort.exit < cohort.unit)).sum() / max(first.sum(), 1)
+        # Deaths come early in the first unit, so those who are seen for only a part of it are not at risk by half.
+        bias = 0.2 * dying * (1 - dying) * (first & passing & cohort.first_rows).sum() / max(first.sum(), 1)
+        if gauge.matters(bias):
+            warn(
+                f"Follow-up is in completed {UNITS[cohort.unit]}, and some patients enter or are censored within the "
+                "first of them, when the hazard falls fastest. Taking each time at its middle then leaves an error of "
+                f"the order of {bias:.1g}. Get the length of follow-up in days or months.",
+                RoundingWarning,
+            )
+    if follow_up.unit:
         return
-    both, cohort = np.minimum(*_spans(gauge, subjects, follow_up)), gauge.cohort
-    free = 1 if cohort.goes_on is None else ~cohort.goes_on
-    # Half of each heap belongs after its anniversary.
-    if both.any() and (shift := gauge.shift(replace(cohort, exit=cohort.exit + free * both / 2), 0.5)) is not None:
+    # The difference of two dates in whole months errs either way, and heaps the deaths on the anniversaries.
+    width = heaped_unit(follow_up.exit[(follow_up.event == 1) & (follow_up.exit > 0.75 * MONTH)])
+    later = cohort.exit + width / 2 * (1 if cohort.goes_on is None else ~cohort.goes_on)
+    if width and (shift := gauge.shift(replace(cohort, exit=later), 0.5)) is not None:
         warn(
-            "The dates of diagnosis and of exit both lack their day or month, so deaths heap on the anniversaries, and "
-            f"{shift.time:.3g}-year net survival is too low by about {abs(shift.size):.2g}. No choice of a middle "
-            "mends that. Get the length of follow-up from the registry, in days or in completed months.",
+            "The dates of diagnosis and of exit both seem to lack their day or month, so deaths heap on the "
+            f"anniversaries, and {shift.time:.3g}-year net survival is too low by about {abs(shift.size):.2g}. No "
+            "choice of a middle mends that. Get the length of follow-up from the registry, in days or in completed "
+            "months.",
+            RoundingWarning,
+        )
+
+
+def warn_of_nothing_to_complete(subjects: Subjects, follow_up: FollowUp) -> None:
+    """For a list of parts, each of which the user believes to be in whole units."""
+    dated = any(subjects.units.get(name) for name in ("date", "birth_date", "exit", "entry"))
+    dated = dated or "date" not in subjects.units or subjects.diagnosis.span is not None
+    found = {
+        "age": subjects.units.get("age", 1.0),
+        "time": follow_up.unit,
+        "date": dated or (follow_up.exit_span is not None and follow_up.exit_span.any()),
+    }
+    if len(subjects.completed) < len(PARTS) and (
+        idle := sorted(part for part in subjects.completed if not found[part])
+    ):
+        warn(
+            f"completed= names {listed(idle)}, but those values are not whole years, months or weeks, so they are "
+            "taken as given. Write follow-up as, say, months / 12, or add half of its unit yourself.",
             RoundingWarning,
         )

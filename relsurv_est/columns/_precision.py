@@ -1,5 +1,8 @@
 """How finely a column of years was recorded."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..core._types import DAYS_PER_YEAR, Array
@@ -7,7 +10,17 @@ from ._dates import Dates
 
 MONTH = 1 / 12
 #: The units in which registries count time, in years, the coarsest first.
-UNITS = {1.0: "years", 0.5: "half years", 0.25: "quarters", MONTH: "months", 7 / 365.25: "weeks"}
+UNITS = {
+    1.0: "years",
+    0.5: "half years",
+    0.25: "quarters",
+    0.1: "tenths of a year",
+    MONTH: "months",
+    7 / 365.25: "weeks",
+}
+AGE_UNITS = {5.0: "five-year bands", 1.0: "years", MONTH: "months"}
+#: Other lengths that people give a month when they turn it into years.
+_OTHER_MONTHS = (30 / 365.25, 30.4 / 365.25, 30.5 / 365.25, 30 / 365, 30.4 / 365, 30.5 / 365, 30.44 / 365)
 #: So many rows are looked at first: exact data, which are the rule, fail on these already.
 _GLANCE = 64
 
@@ -33,40 +46,69 @@ def on_grid(years: Array, unit: float, slack: Array | float = 1e-6) -> Array:
     return ~(np.abs(years - np.rint(years / unit) * unit) > slack)
 
 
+def _prevails(values: Array, whole: Callable[[Array], Array]) -> bool:
+    """Whether a column is whole but for a few strays, or for one or two values such as a mean or a closing date."""
+    if len(set(values[:_GLANCE][~whole(values[:_GLANCE])].tolist())) > 12:
+        return False
+    mask = whole(values)
+    if mask.mean() >= 0.95:
+        return True
+    others = len(np.unique(values[~mask]))
+    return others <= 2 and len(np.unique(values[mask])) >= 2 * others + 2
+
+
+def nominal(unit: float) -> float:
+    """The key of ``UNITS`` that a unit stands for."""
+    return MONTH if unit in _OTHER_MONTHS else unit
+
+
+def whole_durations(years: Array, unit: float) -> Array:
+    """Which lengths are whole units. Months may have gone by way of days, or been printed with few decimals."""
+    printed = unit == MONTH and on_grid(years[:_GLANCE], 0.001).all()
+    return on_grid(years, unit, 0.0051 if printed else 1e-6 + np.minimum(2e-4 * years, unit / 20))
+
+
 def duration_unit(years: Array) -> float:
-    """The coarsest unit of which every value is a whole number, or 0.
-
-    Months may have been turned into years by way of days, or printed with two or three decimals.
-    """
-
-    def fits(part: Array, unit: float) -> bool:
-        printed = unit == MONTH and on_grid(part, 0.001).all()
-        return bool(on_grid(part, unit, 0.0051 if printed else 1e-6 + np.minimum(2e-4 * part, unit / 20)).all())
-
-    return next((unit for unit in UNITS if fits(years[:_GLANCE], unit) and fits(years, unit)), 0.0)
+    """The coarsest unit in which lengths of follow-up were recorded, or 0."""
+    for unit in (*UNITS, *_OTHER_MONTHS):
+        if _prevails(years, partial(whole_durations, unit=unit)):
+            return unit
+    return 0.0
 
 
 def age_unit(years: Array) -> float:
-    """A year or a month if every age is a whole number of them, or else 0."""
-    return next(
-        (unit for unit in (1.0, MONTH) if on_grid(years[:_GLANCE], unit).all() and on_grid(years, unit).all()), 0.0
-    )
+    """A key of ``AGE_UNITS``, or 0. A few round ages are not yet bands."""
+    for unit in AGE_UNITS:
+        whole = _prevails(years, partial(on_grid, unit=unit))
+        if whole and (unit <= 1 or (len(years) >= 30 and len(np.unique(years)) >= 4)):
+            return unit
+    return 0.0
 
 
-def starts_unit(dates: Dates, unit: float) -> Array:
-    """Which dates are the first moment of a year or a month."""
+def _first_of_month(days: Array) -> Array:
+    whole = np.nan_to_num(days).astype(np.int64).astype("datetime64[D]")
+    return whole == whole.astype("datetime64[M]")
+
+
+def _starts(dates: Dates, unit: float) -> tuple[Array, Callable[[Array], Array]]:
+    """Dates in the form that shows whether each is the first moment of a year or a month, and the test of that."""
     if dates.day is None or unit == 1:
-        return on_grid(dates.year, unit, 1e-6 if unit == 1 else 1e-3)
-    days = np.nan_to_num(dates.day).astype(np.int64).astype("datetime64[D]")
-    return days == days.astype("datetime64[M]")
+        return dates.year, partial(on_grid, unit=unit, slack=1e-6 if unit == 1 else 1e-3)
+    return dates.day, _first_of_month
 
 
 def date_unit(dates: Dates) -> float:
-    """A year or a month if every date is the start of one, or else 0. A few calendar days may be so by chance."""
+    """A year or a month if the dates are the starts of those, or else 0. A few calendar days may be so by chance."""
     for unit in (1.0, MONTH):
-        if starts_unit(dates.take(np.arange(min(_GLANCE, len(dates.year)))), unit).all() and (
-            starts_unit(dates, unit).all() and (dates.day is None or len(np.unique(dates.day)) >= 4)
-        ):
+        if _prevails(*_starts(dates, unit)) and (dates.day is None or len(np.unique(dates.day)) >= 4):
+            return unit
+    return 0.0
+
+
+def heaped_unit(years: Array) -> float:
+    """A year or a month if nearly all of many lengths lie within a few days of whole ones, or else 0."""
+    for unit in (1.0, MONTH) if len(years) >= 30 else ():
+        if on_grid(years[:2000], unit, 3.2 / 365).mean() >= 0.95:
             return unit
     return 0.0
 
@@ -75,7 +117,8 @@ def with_span(dates: Dates, unit: float) -> Dates:
     """Dates in which those at the start of a unit are known only to that unit."""
     if not unit:
         return dates
-    span = unit * starts_unit(dates, unit)
+    values, whole = _starts(dates, unit)
+    span = unit * whole(values)
     return Dates(dates.year, dates.day, span if dates.span is None else np.maximum(span, dates.span))
 
 

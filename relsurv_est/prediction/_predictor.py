@@ -201,6 +201,11 @@ class Predictor:
             check_choice(name, getattr(options, name), (False, True))
         if options.total and (wrong := [measure for measure in question.measures if measure in _NO_TOTAL]):
             raise ValueError(f"{listed(wrong)} cannot be summed over people. Leave out total=True.")
+        if options.total and options.given:
+            raise ValueError(
+                "With given=, a total could be for those of these people who will live that long, or for people who "
+                "all have. For the first, subtract the totals at two times; for the second, sum predict(X, given=...)."
+            )
         if options.excess_only and not any(scenarios(options.at)[0]):
             raise ValueError(
                 "excess_only=True says how at= is to act, so it needs at=, as in at=[{}, {'sex': 'female'}]."

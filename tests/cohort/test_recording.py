@@ -29,7 +29,7 @@ def lethal():
 def test_completed_ages(elderly, kind):
     whole = elderly.assign(age=np.floor(elderly.age))
     assert estimate(whole, 8, kind=kind, completed=["age"]) == approx(estimate(elderly, 8, kind=kind), abs=0.002)
-    with pytest.warns(rs.RoundingWarning, match="Ages are whole years.*completed=True") as said:
+    with pytest.warns(rs.RoundingWarning, match="Ages are in whole years.*completed=True") as said:
         as_given = estimate(whole, 8, kind=kind)
     assert len(said) == 1
     assert as_given == estimate(whole, 8, kind=kind, completed=False)
@@ -42,6 +42,7 @@ def test_rounding_that_does_not_matter_draws_no_warning():
 
 @pytest.mark.parametrize("intervals", [None, 1])
 @pytest.mark.parametrize(("per_year", "digits"), [(1, 9), (4, 9), (12, 9), (12, 2)])
+@pytest.mark.filterwarnings("ignore:.*when the hazard falls fastest")
 def test_completed_follow_up(lethal, per_year, digits, intervals):
     rounded = lethal.assign(time=(np.floor(lethal.time * per_year) / per_year).round(digits))
     # Where censoring is heavy and the hazard steep, counting the censored by half is good to about 0.01.
@@ -51,6 +52,7 @@ def test_completed_follow_up(lethal, per_year, digits, intervals):
         estimate(rounded, 2, intervals=intervals)
 
 
+@pytest.mark.filterwarnings("ignore:.*when the hazard falls fastest")
 def test_completed_years_say_nothing_of_half_a_year(lethal):
     fit = rs.PoharPerme(EVERYONE, TABLE, completed=True).fit(lethal.assign(time=np.floor(lethal.time)))
     with pytest.warns(rs.RoundingWarning, match="alive at time 0.5"):
@@ -208,3 +210,49 @@ def test_a_table_of_one_sex_is_not_applied_to_the_other_in_silence(tmp_path):
     assert rs.PoharPerme(EVERYONE, table).fit(patients.assign(sex="M")).n_patients_ == 100
     with pytest.warns(rs.LifeTableWarning, match="for males"):
         rs.PoharPerme(EVERYONE, table).fit(patients.assign(sex="F"))
+
+
+@pytest.mark.parametrize(
+    "recorded",
+    [
+        lambda months: np.where(months > 0, months, 0.5) / 12,
+        lambda months: np.maximum(months / 12, 1 / 365),
+        lambda months: months * 30.4 / 365.25,
+        lambda months: months * 30 / 365.25,
+        lambda months: months / 12 + 0.013 * (np.arange(len(months)) % 100 == 0),
+    ],
+)
+def test_months_are_found_however_they_were_turned_into_years(lethal, recorded):
+    months = lethal.assign(time=recorded(np.floor(lethal.time * 12)))
+    assert estimate(months, 1, completed=["time"]) == approx(estimate(lethal, 1), abs=0.003)
+
+
+def test_ages_are_completed_despite_an_imputed_mean_and_in_bands(elderly):
+    whole = np.floor(elderly.age)
+    for age, tolerance in ((whole.mask(elderly.index < 20, whole.mean()), 0.002), (whole // 5 * 5, 0.012)):
+        assert estimate(elderly.assign(age=age), 5, completed=True) == approx(estimate(elderly, 5), abs=tolerance)
+    with pytest.warns(rs.RoundingWarning, match="names 'time', but"):
+        estimate(elderly.assign(age=whole), 5, completed=["age", "time"])
+
+
+def test_rounding_that_no_middle_mends_is_named(lethal):
+    with pytest.warns(rs.RoundingWarning, match="when the hazard falls fastest"):
+        estimate(lethal.assign(time=np.floor(lethal.time)), 1, completed=True)
+    start = pd.Timestamp("2001-01-01") + pd.to_timedelta(np.arange(len(lethal)) % 3000, "D")
+    dates = {"date": start, "exit": start + pd.to_timedelta(np.floor(lethal.time.to_numpy() * 365.25), "D")}
+    masked = lethal.assign(**{name: days.strftime("%Y-%m-15") for name, days in dates.items()})
+    with pytest.warns(rs.RoundingWarning, match="heap on the anniversaries"):
+        estimate(masked, 1, "Surv(exit, dead) ~ 1")
+    with pytest.warns(rs.RoundingWarning, match="moves the period by half a year"):
+        estimate(lethal[:300].assign(date=2000 + np.arange(300) % 10), 1, period=(2005.0, 2009.0))
+
+
+def test_closure_in_months_of_30_days_or_in_completed_months():
+    patients = simulate(3000)
+    days = np.ceil(patients.death * 365.25)
+    fit = rs.EdererII(EVERYONE, TABLE, intervals=1)
+    with pytest.warns(rs.RoundingWarning, match="5 days short of 1 years"):
+        fit.fit(patients.assign(time=np.minimum(days, 360) / 365.25, dead=days <= 360))
+    assert fit.summary([1], "all_cause_survival").estimate.item() == approx((days > 360).mean())
+    fit.set_params(completed=True).fit(patients.assign(time=np.minimum(days, 1825) // 30.4375 / 12, dead=days <= 1825))
+    assert fit.summary([5], "all_cause_survival").estimate.item() == approx((days > 1825).mean())

@@ -175,6 +175,8 @@ def test_avoidable_deaths_keep_each_persons_own_life_table(cohort, us):
         model.summary([5], at={"date": 2000.0}, excess_only=True)
     with pytest.raises(ValueError, match="cannot be summed"):
         model.summary([5], "excess_hazard", total=True)
+    with pytest.raises(ValueError, match="subtract the totals"):
+        model.summary([5], "all_cause_death", total=True, given=1)
 
 
 def test_without_a_table_the_model_is_of_all_causes(patients):
