@@ -298,7 +298,7 @@ class MultipleImputation(Uncertainty):
             )
         for fixed, written in self._term_names.items():
             table.index = table.index.str.replace(fixed, written, regex=False)
-        return table
+        return table.set_axis(table.index.astype(object))
 
     def _warn_of_unmodelled(self, by: list[Hashable]) -> None:
         fitted = self._frames[0]
