@@ -23,7 +23,7 @@ def test_refits_have_the_configuration_of_the_fit(cohort, us):
     scale = make_column_transformer(
         (StandardScaler(), ["size"]), remainder="passthrough", verbose_feature_names_out=False
     )
-    model = rs.PiecewiseExcessRS("Surv(time, dead) ~ size", us, intervals=[0, 5])
+    model = rs.PiecewiseExcessRS("Surv(time, dead) ~ size", us, intervals=[0, 1, 2, 5])
     with sklearn.config_context(transform_output="pandas"):
         fit = rs.CohortBootstrap(make_pipeline(scale, model), 4, n_jobs=2).fit(cohort.assign(size=cohort.index % 7))
         seen = Workers(2, False).map(lambda _: sklearn.get_config()["transform_output"], 4, cost=10**6)

@@ -48,7 +48,7 @@ def test_nothing_is_computed_twice(cohort, smooth, runs, strategy, options):
 
 @pytest.mark.parametrize("wrap", [lambda model: model, make_pipeline])
 def test_what_has_changed_is_computed_again(cohort, smooth, runs, wrap):
-    model, people = rs.PiecewiseExcessRS("Surv(time, dead) ~ age", smooth, intervals=[0, 5]), cohort[:30].copy()
+    model, people = rs.PiecewiseExcessRS("Surv(time, dead) ~ age", smooth, intervals=[0, 1, 2, 5]), cohort[:30].copy()
     fit = rs.CohortBootstrap(wrap(model), 4, random_state=0).fit(cohort)
 
     def check(n_runs, **options):
