@@ -1,13 +1,23 @@
 """The jobs that speed.py times. Each prepares its data and returns the work, which uses the public interface alone."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from _common import SMOOTH_MORTALITY, data_file, hmd_counts
 
 import relsurv_est as rs
 
-EVERYONE, YEARS = "Surv(time, dead) ~ 1", [1, 5, 10]
+EVERYONE, BY_DATES, YEARS = "Surv(time, dead) ~ 1", "Surv(exit, dead) ~ 1", [1, 5, 10]
 ICSS = rs.Standard.icss(1)
+#: The Finnish ages are whole years, and are taken as they stand.
+TEN_YEARS = {"max_time": 10, "completed": False}
+
+TIME_KNOTS, AGE_KNOTS = [0, 0.25, 0.5, 1, 2, 5, 10], [15, 50, 65, 75, 85, 100]
+UNPENALIZED = f"rcs(t, knots={TIME_KNOTS}) + sex + age"
+SURFACE = f"te(t, age, knots={[TIME_KNOTS, AGE_KNOTS]}) + sex"
+RANDOM_YEARS = f"s(t, knots={TIME_KNOTS}) + age + sex + re(year)"
 
 
 def rates(country):
@@ -45,11 +55,10 @@ def many_groups():
     return lambda: net.fit(frame).summary(YEARS)
 
 
-def flexible(n=None):
-    frame, table = patients("colon", n), rates("finland")
-    return lambda: rs.FlexibleParametricRS("Surv(time, dead) ~ sex + rcs(age, 4)", table, tvc="sex", max_time=10).fit(
-        frame
-    )
+def flexible(n=None, **options):
+    frame, formula = patients("colon", n), "Surv(time, dead) ~ sex + rcs(age, 4)"
+    model = rs.FlexibleParametricRS(formula, rates("finland"), tvc="sex", **TEN_YEARS, **options)
+    return lambda: model.fit(frame)
 
 
 def marginal_loss():
@@ -57,16 +66,63 @@ def marginal_loss():
     return lambda: model.summary(measure="loss_in_life_expectancy")
 
 
-def uncertain_net(strategy, raw=False, **options):
-    frame, table = patients("colon"), finnish_table(raw)
-    net = rs.PoharPerme("Surv(exit, dead) ~ 1", table, max_time=10)
+def penalized(terms, n=None, **columns):
+    frame = patients("colon", n).assign(**columns)
+    model = rs.PenalizedExcessRS(f"Surv(time, dead) ~ {terms}", rates("finland"), **TEN_YEARS)
+    return lambda: model.fit(frame)
+
+
+def many_areas():
+    """Each area takes the patients of one year of diagnosis, so that the areas truly differ."""
+
+    def area(frame):
+        return frame.year.rank(method="first").astype(int).sub(1) // 100
+
+    return penalized("s(t) + s(age) + re(area)", 200_000, area=area)
+
+
+def uncertain_net(strategy, raw=False, n=None, **options):
+    frame, net = patients("colon", n), rs.PoharPerme(BY_DATES, finnish_table(raw), **TEN_YEARS)
     return lambda: getattr(rs, strategy)(net, progress=False, **options).fit(frame).summary(YEARS)
+
+
+def fitted_bootstrap():
+    net = rs.PoharPerme(BY_DATES, finnish_table(raw=False), **TEN_YEARS)
+    bootstrap = rs.CohortBootstrap(net, 5000, random_state=1, progress=False).fit(patients("colon"))
+    return lambda: bootstrap.summary(YEARS)
+
+
+def every_delta():
+    """For each non-parametric estimator and way to use it: a name, its summary by the delta method, and its own."""
+    frame, table = patients("colon"), finnish_table(raw=True)
+    reference = {"reference_table": finnish_table(raw=False).scaled(2)}
+    estimators = [
+        ("`PoharPerme`", rs.PoharPerme, {}, None),
+        ("`EdererII`", rs.EdererII, {}, None),
+        ("`EdererI`", rs.EdererI, {}, None),
+        ("`Hakulinen`", rs.Hakulinen, {"closing_date": "1995-12-31"}, None),
+        ("R1", rs.StandardizedRS, reference, None),
+        ("R2", rs.StandardizedRS, reference | {"kind": "R2"}, None),
+        ("observed crude probabilities", rs.ReferenceAdjustedCrude, {}, None),
+        ("adjusted crude probabilities", rs.ReferenceAdjustedCrude, reference, None),
+        ("adjusted years lost", rs.ReferenceAdjustedCrude, reference, ["years_lost_disease", "years_lost_other"]),
+    ]
+    ways = product({"": {}, " by life table": {"intervals": 1}}.items(), {"": {}, ", ICSS": {"standard": ICSS}}.items())
+    for (name, kind, options, measure), ((how, cut), (mix, standard)) in product(estimators, ways):
+        if not (name == "R2" and cut):
+            delta = rs.PopMortDelta(kind(BY_DATES, table, **TEN_YEARS, **options, **cut, **standard), progress=False)
+            plain = partial(delta.fit(frame).estimator_.summary, YEARS, measure)
+            yield name + how + mix, partial(afresh, delta, YEARS, measure), plain
+
+
+def afresh(strategy, *question):
+    """A fitted strategy's summary, after it has been made to forget its results."""
+    return strategy.set_params().summary(*question)
 
 
 def uncertain_loss(strategy, raw=False, **options):
     frame, terms = patients("colon").query("age >= 50").sample(3400, random_state=1), "sex + rcs(age, 4)"
-    table = finnish_table(raw)
-    model = rs.FlexibleParametricRS(f"Surv(exit, dead) ~ {terms}", table, tvc=terms)
+    model = rs.FlexibleParametricRS(f"Surv(exit, dead) ~ {terms}", finnish_table(raw), tvc=terms, completed=False)
     return lambda: (
         getattr(rs, strategy)(model, progress=False, **options).fit(frame).summary(measure="loss_in_life_expectancy")
     )
@@ -74,4 +130,4 @@ def uncertain_loss(strategy, raw=False, **options):
 
 def regression(name, n, **options):
     frame, table = patients("ami", n), rates("slovenia")
-    return lambda: getattr(rs, name)("Surv(time, dead) ~ sex + age", table, **options).fit(frame)
+    return lambda: getattr(rs, name)("Surv(time, dead) ~ sex + age", table, completed=False, **options).fit(frame)
