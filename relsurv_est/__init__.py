@@ -34,6 +34,7 @@ from .population._table import RateTable
 from .reporting._forest import plot_forest
 from .reporting._funnel import plot_funnel
 from .reporting._table import format_table
+from .storage._saving import load, save
 from .uncertainty._base import Uncertainty
 from .uncertainty._bootstrap import CohortBootstrap, JointBootstrap
 from .uncertainty._delta import PopMortDelta
@@ -80,8 +81,10 @@ __all__ = [
     "UncertaintyWarning",
     "datasets",
     "format_table",
+    "load",
     "plot_forest",
     "plot_funnel",
     "read_hmd",
     "read_table",
+    "save",
 ]

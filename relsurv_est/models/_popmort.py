@@ -40,6 +40,7 @@ from ._likelihood_results import (
     refuse_other_class,
     smooths_table,
 )
+from ._options import present_options
 from ._popmort_grid import rate_grid
 from ._popmort_plots import RawCounts, plot_draws
 from ._smooth_shapes import smooth_shapes
@@ -213,7 +214,7 @@ class PopMortModel(Displayed):
         self.deviance_ = float(2 * (xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected).sum())
         self.log_likelihood_ = float(_log_poisson(deaths, expected).sum())
         self.aic_, self.bic_ = information_criteria(self.log_likelihood_, self.edf_, self.n_cells_)
-        self._fitted = True
+        self._options, self._fitted = present_options(self), True
         return self
 
     def _dispersion(
@@ -420,11 +421,17 @@ def population_fit_of(model: PopMortModel) -> PopulationFit:
     return model._fit
 
 
+def population_options_of(model: PopMortModel) -> Mapping[str, object]:
+    """Those that it was fitted with."""
+    model._check_fitted()
+    return model._options
+
+
 def restore_population(model: PopMortModel, fit: PopulationFit, attributes: Mapping[str, object]) -> None:
     """Make an unfitted model stand for one that was saved."""
     for name, value in attributes.items():
         setattr(model, name, value)
-    model._fit, model._counts, model._fitted = fit, None, True
+    model._fit, model._counts, model._options, model._fitted = fit, None, present_options(model), True
 
 
 def _log_poisson(deaths: Array, expected: Array) -> Array:

@@ -33,6 +33,7 @@ from ..prediction._scenarios import Setting, scenarios
 from ..reporting._curves import plot_curves
 from ..reporting._style import group_label
 from ._likelihood_results import Maximum, coefficient_plot, information_criteria, likelihood_ratio, refuse_other_class
+from ._options import present_options
 from ._term_kinds import term_kinds
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ class RegressionModel(SurvivalEstimator):
             )
             self._report(fitting)
             self._record(fitting)
-        self._fitted = True
+        self._options, self._fitted = present_options(self), True
         return self
 
     def _refuse_holes_at_deaths(self, cohort: Cohort) -> None:
@@ -446,10 +447,16 @@ def predictor_of(model: RegressionModel) -> Predictor:
     return model._predictor
 
 
+def options_of(model: RegressionModel) -> Mapping[str, object]:
+    """Those that it was fitted with."""
+    model._check_fitted()
+    return model._options
+
+
 def restore(model: RegressionModel, predictor: Predictor, attributes: Mapping[str, object]) -> None:
     """Make an unfitted model stand for one that was saved."""
     for name, value in attributes.items():
         setattr(model, name, value)
     model._predictor, model._table, model._person = predictor, predictor.table, predictor.person
     model._trust = Trust(None, model.converged_, model._remedy)
-    model._last_time, model._fitted = predictor.last_follow_up, True
+    model._last_time, model._options, model._fitted = predictor.last_follow_up, present_options(model), True

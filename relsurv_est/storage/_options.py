@@ -1,0 +1,70 @@
+"""The saved form of a model's options, any of which may be run as code when it predicts, scores or is fitted again."""
+
+import inspect
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from ..cohort._formula import outcome, sides
+from ..columns._label_state import label_to_state
+from ..design._factors import refuse_unsafe_source, refuse_unsafe_terms
+from ..imputation._text import calls_in
+from ._archive import Document
+from ._entry import Entry
+
+_TEXTS = ("formula", "missing", "scale", "baseline", "model")
+_COLUMNS = ("age", "date", "birth_date", "weights", "cluster", "exposure", "year")
+
+
+def write_options(options: Mapping[str, object]) -> Document:
+    return {name: _write_option(value) for name, value in options.items() if name != "rate_table"}
+
+
+def _write_option(value: Any) -> Any:
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | tuple):
+        return [label_to_state(item) for item in value]
+    return None if value is None else label_to_state(value)
+
+
+def read_options(entry: Entry, model: type, columns: Collection[Hashable], *, survival: bool) -> dict[str, Any]:
+    """``columns`` are those of the fitted data. With ``survival`` the formula's left side is Surv(...)."""
+    known = [name for name in inspect.signature(model).parameters if name != "rate_table"]
+    options = {}
+    for name, option in entry.fields().items():
+        replace(entry, value=name, place="option").choice(known)
+        options[name] = _read_option(name, option, columns)
+    period = options.get("period")
+    entry.require(
+        period is None or (isinstance(period, list | tuple) and len(period) == 2), "have two ends to a period"
+    )
+    left, right = sides(entry["formula"].text())
+    for text in outcome(left) if left and survival else [left]:
+        replace(entry, value=text or "").expression(columns)
+    if not entry.trusted:
+        _refuse_unsafe([text for text in (right, options.get("tvc")) if text])
+    return options
+
+
+def _refuse_unsafe(terms: list[str]) -> None:
+    for text in terms:
+        refuse_unsafe_terms(text)
+    # Imputation evaluates these on their own, and finds them even between quotes.
+    for call in calls_in(" + ".join(terms), ("I", "rcs")):
+        with suppress(SyntaxError):
+            refuse_unsafe_source(call.arguments[0] if call.function == "rcs" else call.text)
+
+
+def _read_option(name: str, entry: Entry, columns: Collection[Hashable]) -> Any:
+    if name in _TEXTS or (name == "tvc" and entry):
+        return entry.text()
+    if isinstance(entry.value, list) and name not in _COLUMNS:
+        return [_checked(item, item.label(), columns) for item in entry.items(most=20_000)]
+    return _checked(entry, entry.label(), columns) if entry else None
+
+
+def _checked(entry: Entry, value: Hashable, columns: Collection[Hashable]) -> Hashable:
+    """Every text is taken for an expression, so that an option which is added later cannot be overlooked."""
+    if isinstance(value, tuple):
+        return tuple(_checked(entry, item, columns) for item in value)
+    return replace(entry, value=value).expression(columns) if isinstance(value, str) else value
