@@ -75,8 +75,7 @@ def test_the_grid(cohort, smooth, name, option):
     estimator.fit(cohort)
     measures = []
     for measure in rs.core._measures.MEASURES:
-        in_years = "years" in measure and name not in MODELS
-        if measure in estimator._measures and not (option == "given" and in_years):
+        if measure in estimator._measures:
             measures.append(measure)
         else:
             with pytest.raises(

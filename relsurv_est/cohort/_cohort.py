@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._dates import Dates, dates
+from ..core._kernel import thinned_rows
 from ..core._types import TIE, Array
 from ..population._mortality import Mortality
 from ..population._people import People
@@ -106,12 +107,6 @@ class Reading:
     rounding_known: bool
     #: When any period opens and closes, in years from each diagnosis.
     window: tuple[Array, Array] | None
-
-
-def thinned_rows(count: int, most: int) -> Array:
-    if count <= most:
-        return np.arange(count)
-    return np.sort((np.arange(most) * 0.6180339887498949 % 1 * count).astype(np.intp))
 
 
 def single_date(value: Any, name: str) -> Dates:

@@ -9,6 +9,7 @@ import pandas as pd
 from ..columns._frame import column, loose_name, used_columns
 from ..columns._labels import Labels, spelling_key
 from ..core._checks import listed, refuse_rows, rows
+from ..core._kernel import thinned_rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, LifeTableWarning, held_warnings, warn
 from ..population._axes import Axes
@@ -17,7 +18,7 @@ from ..population._mortality import Mortality
 from ..population._people import People
 from ..population._reading import TITLE_SEX
 from ..population._subjects import Subjects
-from ._cohort import Cohort, thinned_rows
+from ._cohort import Cohort
 from ._formula import outcome
 from ._gauge import Gauge
 from ._outcome import FollowUp, units_remedy
@@ -82,7 +83,8 @@ def _misread_labels(event: str, name: Hashable, values: pd.Series, dead: Array) 
     counts, deaths = (np.bincount(labels.codes + 1, weights, len(labels.levels) + 1)[1:] for weights in (None, dead))
     for level, count, died in zip(labels.levels[:50], counts, deaths, strict=False):
         word = str(level).strip().lower()
-        if (word.startswith(_DEAD) and count and not died) or (word.startswith(_ALIVE) and 0 < count == died):
+        says_dead = word.startswith(_DEAD) or (word.endswith(_DEAD) and not word.startswith((*_ALIVE, "no ", "not ")))
+        if (says_dead and count and not died) or (word.startswith(_ALIVE) and 0 < count == died):
             warn(
                 f"The event {event!r} takes the {count:,} rows in which {name!r} is {level!r} as "
                 f"{'deaths' if died else 'alive'}. {name!r} holds {listed(labels.levels)}. Relative survival needs "

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..columns._precision import AGE_UNITS, MONTH, UNITS, heaped_unit, nominal, on_grid, whole_durations
 from ..core._checks import as_list, check_choice, listed
+from ..core._kernel import thinned_rows
 from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import RoundingWarning, warn
 from ..population._subjects import Subjects
 from ._clusters import Episodes
-from ._cohort import Cohort, thinned_rows
+from ._cohort import Cohort
 from ._gauge import Gauge
 from ._outcome import FollowUp
 
@@ -225,5 +226,15 @@ def warn_of_nothing_to_complete(subjects: Subjects, follow_up: FollowUp) -> None
         warn(
             f"completed= names {listed(idle)}, but those values are not whole years, months or weeks, so they are "
             "taken as given. Write follow-up as, say, months / 12, or add half of its unit yourself.",
+            RoundingWarning,
+        )
+
+
+def warn_of_coarse_unit(cohort: Cohort, result: str) -> None:
+    """For a result that needs to know when in its unit each death fell."""
+    if cohort.unit >= 0.5:
+        warn(
+            f"Follow-up is in completed {UNITS[cohort.unit]}, and each death is taken at the middle of its unit. Where "
+            f"the hazard falls fast, that biases {result}. Get the length of follow-up in days or months.",
             RoundingWarning,
         )

@@ -7,9 +7,10 @@ from itertools import zip_longest
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..cohort._cohort import Cohort, thinned_rows
+from ..cohort._cohort import Cohort
 from ..columns._precision import MONTH
 from ..core._checks import listed
+from ..core._kernel import thinned_rows
 from ..core._types import TIE, Array
 from ..core._warnings import ModelFitWarning, warn
 from ..curves._log_hazard import LogHazardCurve
@@ -37,11 +38,7 @@ def report_aliased(names: Sequence[str]) -> None:
 def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = "") -> None:
     """Warn of a fit that has not converged, or whose coefficients have no finite best value."""
     if not optimum.converged:
-        warn(
-            f"The fit{where} did not converge in {optimum.iterations} iterations, and its results cannot be trusted. "
-            f"{remedy}",
-            ConvergenceWarning,
-        )
+        warn(f"The fit{where} did not converge, and its results cannot be trusted. {remedy}", ConvergenceWarning)
     elif optimum.boundless.size:
         movement = (
             np.abs(basis.transform @ optimum.boundless[: len(basis.inverse)])

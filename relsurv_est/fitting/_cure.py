@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..cohort._cohort import thinned_rows
+from ..core._kernel import thinned_rows
 from ..core._warnings import ModelFitWarning, warn
 from ..curves._spline import LINKS, SplineCurve
 from ._fitting import Fitting
@@ -29,7 +29,7 @@ def warn_if_not_cured(fitting: Fitting) -> None:
     eta = curve.terms.predictor(fitting.coefficients(optimum.theta[:-1]), fitting.covariates[rows], basis)[:, 0]
     cumulative, rise, *_ = LINKS[curve.scale](eta + slope * np.log(end))
     hazard = np.average(rise, weights=cohort.weight[rows] * np.exp(-cumulative) + 1e-300) * slope / end
-    se = np.linalg.norm(optimum.root[-1]) * np.sqrt(np.mean(fitting.weight**2))
+    se = np.linalg.norm(optimum.root[-1]) * np.sqrt(np.sum(fitting.weight**2) / np.sum(fitting.weight))
     if slope > _DEVIATIONS * se and hazard > _LEAST_HAZARD:
         warn(
             f"Without the assumption of cure, the excess hazard at {end:.3g} years is still {hazard:.2g} a year, "

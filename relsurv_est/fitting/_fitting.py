@@ -25,6 +25,7 @@ from ._newton import Likelihood, Optimum, Resample, maximise
 from ._penalised import Penalised
 from ._poisson import ConstantRatioLikelihood, step_likelihood
 from ._royston_parmar import SplineLikelihood
+from ._smoothness import marginal_likelihood
 
 #: A refit stops when twice the gain that is left falls below this. The step that is then taken leaves its square.
 _REFIT_TOLERANCE = 1e-7
@@ -83,6 +84,12 @@ class Fitting:
         self.sandwich = cohort.weighted or cohort.clusters is not None
         self.penalty: Array | None = None
         self._fit_to(specification.curve)
+        if self._smoothed is not None and self.sandwich and (spread := self._dispersion()) != 1:
+            # The choice of smoothness takes the information for the variance of the score, so the two are made to
+            # agree.
+            self.weight = self.weight / spread
+            with held_warnings():
+                self._fit_to(specification.curve)
         curve = self.curve
         if isinstance(curve, LogHazardCurve) and self.optimum.converged:
             rows = _varied_rows(self.covariates)
@@ -104,7 +111,7 @@ class Fitting:
         self.edf = float(len(self.optimum.theta))
         self.solution = self._solution(self.optimum, self.resample(), errors=True)
         if self.penalised is not None and self._smoothed is not None:
-            self.edf, smooths = self.penalised.results(self._smoothed, self.fit.beta, self.fit.root)
+            self.edf, smooths = self.penalised.results(self._smoothed, self.fit.beta, self.fit.root, self._marginal)
             self.solution = replace(self.solution, fit=replace(self.fit, smooths=smooths))
 
     @property
@@ -133,12 +140,33 @@ class Fitting:
             np.exp(self._smoothed.log_smoothing) @ self.penalised.penalties,
         )
 
+    def _dispersion(self) -> float:
+        """By what factor unequal weights, and any clear likeness within clusters, raise the variance of the score."""
+        size = self.basis.transform.shape[1]
+        with np.errstate(all="ignore"):
+            scores = (
+                self.likelihood.scores(self.optimum.theta, self.resample())[:, :size] @ self.optimum.root[:size, :size]
+            )
+            squares = (scores**2).sum(axis=1)
+            of_rows = self.weight**2 @ squares
+            of_clusters = (Units(self.cohort.clusters).summed(scores * self.weight[:, None]) ** 2).sum() / of_rows
+            spread = float(of_rows / (self.weight @ squares) * (of_clusters if of_clusters > 1.25 else 1))
+        return spread if np.isfinite(spread) and abs(spread - 1) > 1e-9 else 1.0
+
     def _fit_on_finer_grid(self, curve: LogHazardCurve) -> None:
         with held_warnings():
             self.curve, self.likelihood = curve, likelihood_of(curve, self.covariates, self.cohort)
         self.likelihood.rebase(self.basis.transform)
         objective = self.likelihood.objective(self.resample())
         self.optimum = maximise(self.likelihood, objective, [self.optimum.theta, self._guess], self.penalty)
+
+    def _marginal(self, log_smoothing: Array) -> float:
+        assert self.penalised is not None
+        objective, penalty = (
+            self.likelihood.objective(self.resample()),
+            np.exp(log_smoothing) @ self.penalised.penalties,
+        )
+        return marginal_likelihood(self.likelihood, objective, self.optimum.theta, penalty)
 
     def resample(self, counts: Array | None = None, rates: Array | None = None) -> Resample:
         return Resample(np.ones(len(self.cohort)) if counts is None else counts, self.weight, rates)
@@ -192,7 +220,7 @@ class Fitting:
             scores = self.likelihood.scores(optimum.theta, resample)
         return (
             scores
-            if not self.cohort.weighted
+            if not self.cohort.weighted and self.weight[0] == 1
             else summing(np.arange(len(self.weight)), len(self.weight), self.weight) @ scores
         )
 

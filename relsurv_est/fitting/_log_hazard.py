@@ -68,6 +68,17 @@ class _Sums(NamedTuple):
     by_level: Array | None
 
 
+def _early_shape(cohort: Cohort) -> float:
+    """The power of time with which the cumulative hazard rises over the first three completed units."""
+    unit, weight = np.floor(cohort.exit / cohort.unit), cohort.weight
+    hazard = np.zeros(3)
+    for k in range(3):
+        at_risk = (unit >= k) & (cohort.entry < (k + 0.5) * cohort.unit)
+        dying = weight @ (at_risk & cohort.dead & (unit == k)) / max(weight @ at_risk, 1e-300)
+        hazard[k] = -np.log1p(-min(dying, 0.99))
+    return float(np.clip(np.log(hazard.sum() / hazard[0]) / np.log(3), 0.3, 1.5)) if hazard[0] > 0 else 1.0
+
+
 class LogHazardLikelihood(Likelihood):
     def __init__(self, curve: LogHazardCurve, covariates: Array, cohort: Cohort) -> None:
         terms = self.terms = curve.terms
@@ -85,8 +96,15 @@ class LogHazardLikelihood(Likelihood):
         grid = curve.grid.reaching(cohort.exit.max())
         self.weights, self.functions = grid.weights, curve.functions.at(grid.nodes)
         self.at_exit = curve.functions.at(np.maximum(cohort.exit, curve.earliest))
+        exit_time = cohort.exit
+        if (first := cohort.dead & (cohort.exit < cohort.unit) & (cohort.entry <= TIE)).any():
+            # At one point, the deaths of the first completed unit would draw the curve to them. They are spread over
+            # it.
+            power = 1 / _early_shape(cohort)
+            self.at_exit[first] = curve.functions.at(cohort.unit * ((np.arange(64) + 0.5) / 64) ** power).mean(axis=0)
+            exit_time = np.where(first, cohort.unit * 0.5**power, exit_time)
         self.spells = []
-        for time, sign in ((cohort.exit, 1.0), (cohort.entry, -1.0)):
+        for time, sign in ((exit_time, 1.0), (cohort.entry, -1.0)):
             if (rows := np.flatnonzero(time > TIE)).size:
                 panels, partial = grid.locate(time[rows])
                 for panel, own in enumerate(members(panels, len(grid.edges) - 1)):

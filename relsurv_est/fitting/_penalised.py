@@ -1,9 +1,11 @@
 """Fitting a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri
 
 from ..core._checks import listed
@@ -16,6 +18,11 @@ from ._smoothness import Smoothed, choose_smoothness
 
 #: A smooth that uses more than this share of its columns may have wanted more.
 _NEARLY_FULL = 0.92
+#: How far the marginal likelihood falls at a 95% limit.
+_DROP = chdtri(1, 0.05) / 2
+
+#: The marginal likelihood at some log smoothing parameters.
+Marginal = Callable[[Array], float]
 
 
 class SmoothResult(NamedTuple):
@@ -100,7 +107,9 @@ class Penalised:
     def fit(self, likelihood: Likelihood, objective: Objective, start: Array) -> Smoothed:
         return choose_smoothness(likelihood, objective, start, self.penalties)
 
-    def results(self, smoothed: Smoothed, beta: Array, root: Array) -> tuple[float, tuple[SmoothResult, ...]]:
+    def results(
+        self, smoothed: Smoothed, beta: Array, root: Array, marginal: Marginal | None = None
+    ) -> tuple[float, tuple[SmoothResult, ...]]:
         """The effective degrees of freedom of the whole model, and a row for each smooth."""
         penalty, inverse_root = np.exp(smoothed.log_smoothing) @ self.penalties, smoothed.optimum.root
         taken = np.clip(penalty * (inverse_root**2).sum(axis=1), 0, 1)
@@ -110,7 +119,7 @@ class Penalised:
             own, open_columns = own[own >= 0], smooth.columns[own < 0]
             edf = float(len(own) - taken[own].sum() + self.basis.kept[open_columns].sum())
             if self.design.random_levels(smooth) is not None:
-                results.append(_random_result(smooth, edf, smoothed, self.owners.index(number)))
+                results.append(_random_result(smooth, edf, smoothed, self.owners.index(number), marginal))
                 continue
             # A test on edf directions alone would be too ready to reject: tr(2F − F²) allows for the smoothing bias.
             overlap = (inverse_root[own] @ inverse_root.T) ** 2 @ penalty * penalty[own]
@@ -144,11 +153,28 @@ class Penalised:
             )
 
 
-def _random_result(smooth: Smooth, edf: float, smoothed: Smoothed, j: int) -> SmoothResult:
+def _random_result(smooth: Smooth, edf: float, smoothed: Smoothed, j: int, marginal: Marginal | None) -> SmoothResult:
     """The limits come from the profile of the marginal likelihood, and the test from its ratio at a variance of 0."""
     statistic = least = most = np.nan
     if smoothed.criterion is not None and smoothed.settled:
-        statistic, least, most = smoothed.criterion.profile(smoothed.log_smoothing, j, chdtri(1, 0.05) / 2)
+        statistic, least, most = smoothed.criterion.profile(smoothed.log_smoothing, j, _DROP)
+        if marginal is not None and least < min(0, smoothed.log_smoothing[j] - 2):
+            least = _least_smoothing(smoothed.log_smoothing, j, marginal)
     sd, lower, upper = np.exp(-np.array([smoothed.log_smoothing[j], most, least]) / 2).tolist()
     p_value = float(chdtrc(1, statistic) / 2) if not statistic < 1e-3 else 1.0
     return SmoothResult(smooth.name, edf, statistic, 1.0, p_value, sd, lower, upper)
+
+
+def _least_smoothing(best: Array, j: int, marginal: Marginal) -> float:
+    """The lower limit of a log smoothing parameter, from new fits. Levels with few patients are far from quadratic."""
+    top = marginal(best)
+
+    def excess(value: float) -> float:
+        return min(top - marginal(np.where(np.arange(len(best)) == j, value, best)) - _DROP, 1e10)
+
+    inner = best[j]
+    for outer in min(inner, 4.0) - np.arange(1.0, 12):
+        if excess(outer) > 0:
+            return brentq(excess, inner, outer, xtol=0.01)
+        inner = outer
+    return -np.inf

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..cohort._cohort import Cohort
-from ..columns._precision import MONTH
 from ..core._checks import counted
 from ..core._kernel import slices, thread_map
 from ..core._types import TIE, Array
@@ -56,7 +55,7 @@ class _Death(NamedTuple):
 class SplineLikelihood(Likelihood):
     """Σ d·log(h* + λ(exit)) − Λ(exit) + Λ(entry). Every death must come after time 0.
 
-    Where follow-up is in completed years or quarters, a death counts as the chance of dying within its unit.
+    Where follow-up is in completed units, a death counts as the chance of dying within its unit, per year.
     """
 
     def __init__(self, curve: SplineCurve, covariates: Array, cohort: Cohort) -> None:
@@ -71,7 +70,7 @@ class SplineLikelihood(Likelihood):
             if sign < 0 or not cohort.dead[rows[0]]:
                 return _Part(rows, t, design(rows, t), sign)
             cells = cohort.people.take(rows).cells(t)
-            if cohort.unit <= MONTH:
+            if not cohort.unit:
                 return _Part(rows, t, design(rows, t), sign, cells, design(rows, t, derivative=True))
             start, stop = np.maximum(t - cohort.unit / 2, cohort.entry[rows]), t + cohort.unit / 2
             opening = design(rows, np.where(start > TIE, start, t))
@@ -160,7 +159,7 @@ class SplineLikelihood(Likelihood):
         fall = odds * (1 + odds)
         return _Death(
             feasible=feasible,
-            value=np.log(-np.expm1(-total)) - before,
+            value=np.log(-np.expm1(-total) / part.width) - before,
             u=odds * first,
             v=-(1 + odds) * slope,
             uu=fall * first**2 - odds * second,

@@ -212,3 +212,16 @@ def _tilt(objective: Objective, point: Point, criterion: Criterion, log_smoothin
         if (ahead := objective(criterion.centre + step * direction)) is not None:
             tilt += push * np.clip((inverse.trace_with(ahead) - here) / step, -2, 2)
     return tilt
+
+
+def marginal_likelihood(likelihood: Likelihood, objective: Objective, start: Array, penalty: Array) -> float:
+    """The criterion itself, from a new fit, for a penalty too far away for the quadratic to hold."""
+    optimum = maximise(likelihood, objective, [start], penalty, tolerance=1e-3)
+    if optimum.point is None or optimum.centre is None:
+        return -np.inf
+    try:
+        inverse = Inverse(_concave(optimum.point, penalty), penalty)
+    except LinAlgError:
+        return -np.inf
+    prior = np.log(penalty[penalty > 0]).sum() - penalty @ optimum.centre**2
+    return float(optimum.point.value + (prior - inverse.log_determinant) / 2)

@@ -10,6 +10,7 @@ import pandas as pd
 from ..cohort._cohort import Cohort, Reading, check_table
 from ..cohort._estimator import check_given
 from ..cohort._intervals import interval_breaks, last_break
+from ..cohort._recording import warn_of_coarse_unit
 from ..cohort._standard import Standard, mix_of
 from ..cohort._standardization import Standardization
 from ..columns._precision import MONTH, UNITS, on_grid
@@ -20,6 +21,7 @@ from ..core._types import TIE, Array
 from ..core._warnings import RoundingWarning, warn
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
+from ..population._suitability import warn_if_unsuited
 from ..population._table import RateTable, mortality_of
 from ..reporting._curves import plot_at_risk, plot_curves
 from ._evaluation import Evaluation
@@ -120,6 +122,9 @@ class NonParametricEstimator(GroupedEstimator):
         if self._reference is not None:
             self._reference_people = self._reference.follow(subjects, cohort.exit, "reference table")
             self._reference_people.check_cover(self._reference.axes, cohort.entry, cohort.exit, "reference table")
+            warn_if_unsuited(
+                self._reference.axes, self._reference_people, self._last_time, "reference table", years=False
+            )
             overlay = Overlay.of(cohort.people, self._reference_people)
         self._check(reading, overlay)
         standardization = None
@@ -168,8 +173,8 @@ class NonParametricEstimator(GroupedEstimator):
 
     def _query(self, times: Any, measure: Any, given: float | None = None) -> Query:  # type: ignore[override]
         measures = self._choose_measures(measure)
-        if given is not None and set(measures) & set(YEARS_LOST):
-            raise ValueError("Years lost count from diagnosis, so given= does not apply to them. Leave it out.")
+        if set(measures) & {"crude_disease", "crude_other", *YEARS_LOST}:
+            warn_of_coarse_unit(self._cohort, "the split of the deaths by cause")
         times = self._default_times(given) if times is None else times
         wanted = check_times(times)
         check_result_size(self._groups.size, len(measures), len(wanted))

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import TransformerMixin
 
 from ..cohort._estimator import check_given
+from ..cohort._recording import warn_of_coarse_unit
 from ..columns._frame import as_frame, column
 from ..columns._labels import members
 from ..columns._numbers import numbers
@@ -61,6 +62,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         """Take in a cohort. ``y`` is the time and the event, if the formula has no left side."""
         check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
         self._patients = self._start(X, y).subjects.detached()
+        warn_of_coarse_unit(self._cohort, "the transformed times")
         self._probability, self._on_scale = self.scale == "probability", transformed(self._cohort)
         self._reaches: Array | None = None
         if not self._cohort.dead.all() and depends_on_age(self._cohort, self._groups.codes):

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..cohort._clusters import episodes
-from ..cohort._cohort import Cohort, thinned_rows
+from ..cohort._cohort import Cohort
 from ..columns._labels import Groups, members
+from ..core._kernel import thinned_rows
 from ..core._significance import chi_squared_test
 from ..core._types import TIE, Array
 from ..core._warnings import held_warnings

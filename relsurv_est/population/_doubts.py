@@ -32,8 +32,7 @@ def doubts(axes: Axes, people: People, stop: Array) -> Iterator[Doubt]:
     if axes.years is not None:
         yield from _gaps(axes, people.rates, "years", people.year.min(), people.year.max() + stop.max())
     yield from _middles(axes, people.rates)
-    if oldest > axes.ages[-1] + 1:
-        yield from early_end(axes, people.rates)
+    yield from _early_end(axes, people.rates, oldest)
 
 
 def _gaps(axes: Axes, rates: Array, name: str, low: float, high: float) -> Iterator[Doubt]:
@@ -42,9 +41,10 @@ def _gaps(axes: Axes, rates: Array, name: str, low: float, high: float) -> Itera
     if starts is None or len(starts) < 3:
         return
     widths = np.diff(starts)
-    before, after = np.append(np.inf, widths[:-1]), np.append(widths[1:], 0)
+    before, after = np.append(0, widths[:-1]), np.append(widths[1:], 0)
     usual = np.median(widths)
-    wide = (widths > 1.5 * np.minimum(np.maximum(before, after), usual)) & np.isfinite(before)
+    wide = widths > 1.5 * np.minimum(np.maximum(before, after), usual)
+    wide[0] &= name == "years"  # All the young may well share one band.
     wide &= (starts[1:] > low) & (starts[:-1] < high)
     if not wide.any():
         return
@@ -71,11 +71,11 @@ def _middles(axes: Axes, rates: Array) -> Iterator[Doubt]:
         return
     width = adult[1] - adult[0]
     offset = adult[0] % width
-    # Bands of ten years may well start at 25, 35 and so on.
-    if offset and offset in (width / 2, (width - 1) / 2) and offset % 5:
+    # Bands of ten years may well start at 25, 35 and so on, but not in a table whose first age is 5.
+    if offset % 5 > 1e-9 or (offset and axes.ages[0] == offset):
         yield Doubt(
-            f"has the ages {adult[0]:g}, {adult[1]:g}, {adult[2]:g} and so on, which look like the middles of bands "
-            "but are taken as their starts",
+            f"has the ages {adult[0]:g}, {adult[1]:g}, {adult[2]:g} and so on, which look like the "
+            f"{'ends' if offset == width - 1 > 1 else 'middles'} of bands but are taken as their starts",
             f"If so, subtract {offset:g} from the table's ages",
             axes.age_ends - offset,
             axes.year_ends,
@@ -83,10 +83,13 @@ def _middles(axes: Axes, rates: Array) -> Iterator[Doubt]:
         )
 
 
-def early_end(axes: Axes, rates: Array) -> Iterator[Doubt]:
-    """The last band's rate holds for the rest of life, while real mortality goes on rising."""
-    ages = axes.ages
-    if len(ages) < 4 or ages[-1] >= _PLATEAU_AGE:
+def _early_end(axes: Axes, rates: Array, oldest: float) -> Iterator[Doubt]:
+    """The last rate, which may be repeated at all later ages, holds for life, while real mortality goes on rising."""
+    count = len(axes.ages)
+    while count > 1 and np.array_equal(rates[..., count - 1], rates[..., count - 2], equal_nan=True):
+        count -= 1
+    ages, rates = axes.ages[:count], rates[..., :count]
+    if count < 4 or ages[-1] >= _PLATEAU_AGE or oldest <= ages[-1] + 1:
         return
     middles = (ages[1:] + ages[:-1]) / 2
     earlier = min(int(np.searchsorted(middles, middles[-1] - 15)), len(middles) - 2)
@@ -98,7 +101,8 @@ def early_end(axes: Axes, rates: Array) -> Iterator[Doubt]:
     rising = rates[..., -2:-1] * np.exp(slope * (added + 0.5 - middles[-1]))
     rising = np.minimum(rising, np.maximum(rates[..., -1:], _PLATEAU))
     yield Doubt(
-        f"stops at age {ages[-1]:g}, and that one rate is used for everyone older",
+        f"stops{' changing' * (count < len(axes.ages))} at age {ages[-1]:g}, and that one rate is used for everyone "
+        "older",
         "Use a table, or population counts, with single ages to 99 or beyond",
         np.concatenate([ages[1:], added[1:], [np.inf]]),
         axes.year_ends,

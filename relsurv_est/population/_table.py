@@ -22,6 +22,7 @@ from ._mortality import Mortality
 from ._people import refuse_cells
 from ._reading import TITLE_SEX, from_hmd, read_mortality, with_title_axes
 from ._subjects import Subjects
+from ._suitability import warn_if_unsuited
 from ._surface import plot_surface
 
 if TYPE_CHECKING:
@@ -224,6 +225,7 @@ class RateTable:
         frame, distinct = as_frame(X), np.unique(check_times(times), return_inverse=True)
         people = self._mortality.follow(Subjects(frame, age, date, birth_date), distinct[0][-1])
         people.check_cover(self._mortality.axes, 0.0, distinct[0][-1])
+        warn_if_unsuited(self._mortality.axes, people, distinct[0][-1], years=False)
         survival = np.exp(-people.hazard_at(distinct[0]))[:, distinct[1]]
         return pd.DataFrame(survival, index=frame.index, columns=pd.Index(np.atleast_1d(times), name="time"))
 
@@ -251,6 +253,7 @@ class RateTable:
             "is infinite",
             "The last age band has rate 0: widen it, or pass horizon=.",
         )
+        warn_if_unsuited(self._mortality.axes, people, limit, years=True)
         return result
 
     def to_frame(self) -> pd.DataFrame:

@@ -6,25 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..cohort._cohort import check_table, thinned_rows
+from ..cohort._cohort import check_table
 from ..cohort._reader import read_weights
 from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
 from ..columns._frame import loose_name, used_columns
 from ..columns._labels import Groups
 from ..core._checks import as_list, check_choice, check_number, listed
-from ..core._measures import LIFETIME
+from ..core._measures import LIFETIME, YEARS_LOST
 from ..core._query import Query, check_result_size
 from ..core._types import Array
-from ..core._warnings import LifeTableWarning, PredictionWarning, each_warning_once, held_warnings, warn
+from ..core._warnings import PredictionWarning, each_warning_once, held_warnings, warn
 from ..curves._relative import RelativeCurve
 from ..fitting._fit import Fit
 from ..fitting._fitting import Fitting
-from ..population import _walk
-from ..population._doubts import early_end
 from ..population._mortality import Mortality
-from ..population._people import People
 from ..population._subjects import PersonColumns, Subjects
+from ..population._suitability import warn_if_unsuited
 from ._averages import Audience, Averages, Scenario
 from ._means import NET, means_needed
 from ._questions import Question
@@ -171,8 +169,10 @@ class Predictor:
             if not resampled or not own_table or any(settings):
                 # Predictions carry the last year on by design, so only the moment of diagnosis must be covered.
                 people.check_cover(table.axes, 0.0, 0.0, maker.table_name)
-            if set(question.measures) & set(LIFETIME):
-                _warn_of_early_end(table, people, question.horizon)
+            if not resampled or not own_table or any(settings) or question.horizon > self.last_follow_up:
+                in_years = bool(set(question.measures) & {*LIFETIME, *YEARS_LOST})
+                name = "life table" if own_table else "reference table"
+                warn_if_unsuited(table.axes, people, question.horizon, name, years=in_years)
             if isinstance(self.fit.curve, RelativeCurve) and set(question.measures) - {"expected_survival"}:
                 warn_beyond_baseline(self.fit.curve, people, min(question.horizon, self.last_follow_up))
         standard = options.standard
@@ -283,16 +283,3 @@ class _Scenarios:
         return Scenario(
             np.ascontiguousarray(covariates[self.order]), None if people is None else people.take(self.order)
         )
-
-
-def _warn_of_early_end(table: Mortality, people: People, horizon: float) -> None:
-    """A table that suits the follow-up may still stop too early for the rest of life."""
-    for doubt in early_end(table.axes, table.rates):
-        some = people.take(thinned_rows(len(people), 200))
-        as_given, mended = (_walk.restricted_mean(*own.arrays, horizon).mean() for own in (some, doubt.applied(some)))
-        if abs(as_given - mended) > max(0.015 * mended, 0.1) and np.isfinite(as_given):
-            warn(
-                f"The life table {doubt.seen}. That moves the population's life expectancy by about "
-                f"{abs(as_given - mended):.2g} years. {doubt.remedy}, or give a horizon in times=.",
-                LifeTableWarning,
-            )

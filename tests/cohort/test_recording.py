@@ -1,5 +1,7 @@
 """Data as registries record them give the result of the exact data, or a warning that names the cause."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -256,3 +258,56 @@ def test_closure_in_months_of_30_days_or_in_completed_months():
     assert fit.summary([1], "all_cause_survival").estimate.item() == approx((days > 360).mean())
     fit.set_params(completed=True).fit(patients.assign(time=np.minimum(days, 1825) // 30.4375 / 12, dead=days <= 1825))
     assert fit.summary([5], "all_cause_survival").estimate.item() == approx((days > 1825).mean())
+
+
+@pytest.mark.parametrize("scale", ["hazard", "log-hazard"])
+def test_a_smooth_model_of_completed_months_is_that_of_the_exact_times(lethal, scale):
+    model = rs.FlexibleParametricRS("Surv(time, dead) ~ age", TABLE, df=3, scale=scale, completed=["time"])
+    found = model.fit(lethal.assign(time=np.floor(lethal.time * 12) / 12)).summary([0.25, 1, 5])
+    exact = model.set_params(completed=None).fit(lethal).summary([0.25, 1, 5])
+    assert (abs(found.estimate - exact.estimate) < 0.7 * exact.se).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*when the hazard falls fastest", "ignore::relsurv_est.CensoringWarning")
+def test_results_that_need_the_time_within_a_year_say_so(lethal):
+    years = lethal[:3000].assign(time=np.floor(lethal.time))
+    for ask in (
+        lambda: rs.ReferenceAdjustedCrude(EVERYONE, TABLE, completed=True).fit(years).summary([1]),
+        lambda: rs.PoharPerme(EVERYONE, TABLE, completed=True).fit(years).quantile(),
+        lambda: rs.IndividualRS(EVERYONE, TABLE, completed=True).fit(years),
+        lambda: rs.TransformedRS("Surv(time, dead) ~ arm", TABLE, completed=True).fit(years),
+    ):
+        with pytest.warns(rs.RoundingWarning, match="completed years"):
+            ask()
+
+
+@pytest.mark.parametrize(
+    ("cells", "said"),
+    [
+        (CELLS.query("not 71 <= age <= 89"), "jumps from age 70 to 90"),
+        (CELLS.query("age % 10 == 5"), "middles"),
+        (CELLS.query("age % 5 == 2").assign(age=lambda d: d.age + 2), "ends of bands"),
+        (CELLS.assign(rate=CELLS.rate.where(CELLS.age <= 79).ffill()), "stops changing at age 79"),
+    ],
+)
+def test_a_faulty_table_is_named_wherever_it_is_used(elderly, cells, said):
+    table, young = rs.RateTable.from_frame(cells, year=None, rate="rate"), simulate(500, ages=(40, 55))
+    with warnings.catch_warnings(action="ignore"):
+        model = rs.FlexibleParametricRS(EVERYONE, table, df=2).fit(young)
+    for ask in (
+        lambda: rs.PoharPerme(EVERYONE, table).fit(elderly),
+        lambda: rs.ReferenceAdjustedCrude(EVERYONE, TABLE, reference_table=table).fit(elderly),
+        lambda: model.summary(measure="loss_in_life_expectancy"),
+        lambda: model.summary([10], "all_cause_survival", data=elderly[:300]),
+        lambda: table.life_expectancy(young),
+        lambda: table.expected_survival(elderly[:300], [10]),
+    ):
+        with pytest.warns(rs.LifeTableWarning, match=said):
+            ask()
+
+
+def test_deaths_from_other_causes_that_are_left_out_are_named():
+    patients = simulate(300)
+    status = np.where(patients.dead, np.where(patients.arm == "a", "Cancer death", "Other death"), "Alive")
+    with pytest.warns(rs.CodingWarning, match="'Other death' as alive"):
+        estimate(patients.assign(status=status), 1, "Surv(time, status == 'Cancer death') ~ 1")
