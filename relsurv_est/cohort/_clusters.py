@@ -1,17 +1,20 @@
 """Rows that belong together: the episodes of one patient, or the patients of one hospital."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..columns._labels import Groups
+from ..core._checks import listed
 from ..core._types import TIE, Array
 from ..core._warnings import ClusterWarning, warn
 from ..population._people import People
 from ._outcome import FollowUp
 
 #: With fewer clusters than this, their own spread is too uncertain for a normal interval.
-FEWEST_CLUSTERS = 30
+FEWEST_CLUSTERS, FEWEST_IN_GROUP = 30, 10
 
 
 class Episodes(NamedTuple):
@@ -57,6 +60,57 @@ def check_cluster_count(count: int, name: str) -> None:
     if count < FEWEST_CLUSTERS:
         warn(
             f"cluster={name!r} makes only {count} clusters. Intervals rest on the differences among them, and with "
-            f"under {FEWEST_CLUSTERS} they are too narrow. Use smaller clusters, or give each its own term in a model.",
+            f"under {FEWEST_CLUSTERS} they are too narrow. Use smaller clusters, or leave out cluster= and give each a "
+            "term in a model.",
+            ClusterWarning,
+        )
+
+
+def thinly_clustered(clusters: Array, members: Array, codes: Array, size: int, fewest: int) -> Array:
+    """For each group, its number of clusters if that is under ``fewest`` and they hold several patients each, or 0.
+
+    ``members`` marks the rows that stand for a patient.
+    """
+    pairs = np.unique(codes[members] * (clusters.max() + 1) + clusters[members])
+    count = np.bincount(pairs // (clusters.max() + 1), minlength=size)
+    return np.where((count < fewest) & (np.bincount(codes[members], minlength=size) >= 2 * count + 1), count, 0)
+
+
+def check_clusters_of_groups(clusters: Array, members: Array, groups: Groups) -> None:
+    """A group's variance comes from the differences among its own clusters."""
+    count = thinly_clustered(clusters, members, groups.codes, groups.size, FEWEST_IN_GROUP)
+    if groups.size == 1 or not count.any():
+        return
+    lone = (count == 1).any()
+    names = listed(
+        (groups.name(code) for code in np.flatnonzero(count == 1 if lone else count).tolist()), 3, quote=False
+    )
+    if lone:
+        raise ValueError(
+            f"The patients of {names} are all in one cluster, which leaves no variance. To compare hospitals or "
+            "areas, group by them and leave out cluster=, or let it name the patient."
+        )
+    warn(
+        f"The patients of {names} are in under {FEWEST_IN_GROUP} clusters. A group's interval rests on the "
+        "differences among its own clusters, so these are too narrow. Merge groups, or use smaller clusters.",
+        ClusterWarning,
+    )
+
+
+def check_clusters_of_terms(clusters: Array, members: Array, covariates: Array, names: Sequence[str]) -> None:
+    """The same for the categories of a model, each of which is a column of zeros and ones."""
+    thin = [
+        name
+        for name, column in zip(names, covariates.T, strict=True)
+        if np.isin(column[:64], (0, 1)).all()
+        and np.isin(column, (0, 1)).all()
+        and np.ptp(column)
+        and thinly_clustered(clusters, members, column.astype(np.intp), 2, FEWEST_IN_GROUP).any()
+    ]
+    if thin:
+        warn(
+            f"{listed(thin, 3)} sets apart patients in under {FEWEST_IN_GROUP} clusters, so its interval is too "
+            "narrow, and with one cluster means nothing. To compare hospitals or areas, leave out cluster=, or let it "
+            "name the patient.",
             ClusterWarning,
         )

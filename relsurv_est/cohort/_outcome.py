@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..columns._dates import holds_dates
-from ..columns._frame import as_frame, evaluate
+from ..columns._frame import as_frame, evaluate, loose_name, used_columns
 from ..columns._numbers import events, years
-from ..columns._precision import duration_unit, restored
+from ..columns._precision import duration_unit, on_grid, restored, snapped
 from ..columns._syntax import quoted
 from ..core._checks import listed, refuse_rows
 from ..core._types import TIE, Array
@@ -47,20 +47,32 @@ def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
     refuse_rows(exit_time > LONGEST, time, f"is over {LONGEST} years", units_remedy(time))
     died = events(event)
     subjects.note_gaps(event, np.isnan(died))
-    entry_time = np.zeros(len(died))
-    if entry is not None:
-        entry_time = _since_diagnosis(subjects, entry, "entry")[0]
-        refuse_rows(
-            entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0."
-        )
-        refuse_rows(
-            exit_time < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
-        )
-        entry_time = np.maximum(entry_time, 0)
     # The living may be followed to an exact day, or all to one anniversary, so it is the deaths that show the unit.
     telling = exit_time[died == 1] if np.count_nonzero(died == 1) >= 20 else exit_time
     unit = 0.0 if span is not None else subjects.unit("time", lambda: duration_unit(telling))
+    exit_time, entry_time = snapped(exit_time, unit), np.zeros(len(died))
+    if entry is not None:
+        entry_time = snapped(_since_diagnosis(subjects, entry, "entry")[0], unit)
+        refuse_rows(
+            entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0."
+        )
+        latest = exit_time + (unit - 2 * TIE if unit and "time" in subjects.completed else 0)
+        refuse_rows(
+            latest < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
+        )
+        entry_time = np.maximum(entry_time, 0)
+    if unit and left and _between_rounded_dates(subjects, outcome(left).time, unit):
+        unit = 0.0
     return FollowUp(entry_time, np.maximum(exit_time, 0), died, time, unit, span)
+
+
+def _between_rounded_dates(subjects: Subjects, time: str, unit: float) -> bool:
+    """Whether the time is the like of ``year_of_exit - year_of_diagnosis``, which errs either way."""
+    frame = subjects.frame
+    name = loose_name(frame, subjects.columns.date)
+    if "-" not in time or name not in frame.columns or name not in used_columns(frame, time):
+        return False
+    return frame[name].dtype.kind in "iuf" and bool(on_grid(years(frame[name]), unit, 1e-3).all())
 
 
 def _before_diagnosis(subjects: Subjects, span: Array | None) -> str:

@@ -45,6 +45,12 @@ def at_middles(follow_up: FollowUp, split: Episodes | None) -> FollowUp:
         entry = np.where(
             rounded, np.where(start + unit / 2 < exit_time - TIE, start + unit / 2, start + unit / 4), entry
         )
+    elif rounded.any():
+        # One who leaves in the unit of an exact entry does so in what is left of it.
+        start = exit_time - unit / 2
+        exit_time = np.where(
+            rounded & whole & on_grid(start, unit) & (entry > start), (entry + start + unit) / 2, exit_time
+        )
     return replace(follow_up, entry=entry, exit=exit_time)
 
 

@@ -46,6 +46,11 @@ def on_grid(years: Array, unit: float, slack: Array | float = 1e-6) -> Array:
     return ~(np.abs(years - np.rint(years / unit) * unit) > slack)
 
 
+def snapped(years: Array, unit: float) -> Array:
+    """Whole units that were printed with four decimals or more, back on their values."""
+    return np.where(on_grid(years, unit, 6e-5), np.rint(years / unit) * unit, years) if unit == MONTH else years
+
+
 def _prevails(values: Array, whole: Callable[[Array], Array]) -> bool:
     """Whether a column is whole but for a few strays, or for one or two values such as a mean or a closing date."""
     if len(set(values[:_GLANCE][~whole(values[:_GLANCE])].tolist())) > 12:

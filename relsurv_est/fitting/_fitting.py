@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..cohort._clusters import FEWEST_CLUSTERS, check_clusters_of_terms
 from ..cohort._cohort import Cohort
 from ..core._checks import counted
 from ..core._influence import Matrix, Units, summing
@@ -22,7 +23,7 @@ from ._cox import CoxLikelihood
 from ._fit import Curve, Fit
 from ._log_hazard import LogHazardLikelihood
 from ._newton import Likelihood, Optimum, Resample, maximise
-from ._penalised import Penalised
+from ._penalised import Penalised, with_prior_redrawn
 from ._poisson import ConstantRatioLikelihood, step_likelihood
 from ._royston_parmar import SplineLikelihood
 from ._smoothness import marginal_likelihood
@@ -98,6 +99,9 @@ class Fitting:
                 self._fit_on_finer_grid(finer)
 
         plain = len(self.design.names if isinstance(self.design, Covariates) else self.design.plain.names)
+        if cohort.clusters is not None and cohort.clusters.max() + 1 >= FEWEST_CLUSTERS:
+            names = self.design.names if isinstance(self.design, Covariates) else self.design.plain.names
+            check_clusters_of_terms(cohort.clusters, cohort.first_rows, self.covariates[:, :plain], names)
         aliasing = None if self.basis.kept.all() else Basis.of(self.covariates[:, :plain], len(cohort))
         shown = np.append(self.basis.kept, np.zeros(curve.terms.levels, bool))
         self._template = Fit(
@@ -112,7 +116,9 @@ class Fitting:
         self.solution = self._solution(self.optimum, self.resample(), errors=True)
         if self.penalised is not None and self._smoothed is not None:
             self.edf, smooths = self.penalised.results(self._smoothed, self.fit.beta, self.fit.root, self._marginal)
-            self.solution = replace(self.solution, fit=replace(self.fit, smooths=smooths))
+            doubt = self.coefficients(self.penalised.doubt_of_deviations(self._smoothed, smooths))
+            root = np.hstack([self.fit.root, doubt]) if doubt.size else self.fit.root
+            self.solution = replace(self.solution, fit=replace(self.fit, smooths=smooths, root=root))
 
     @property
     def fit(self) -> Fit:
@@ -187,9 +193,12 @@ class Fitting:
         # A coefficient that has run off to infinity could not find its way back.
         if self.optimum.converged and not self.optimum.boundless.size:
             starts = [self._one_step_ahead(counts, rates), self.optimum.theta, *starts]
-        optimum = maximise(self.likelihood, self.likelihood.objective(resample), starts, self.penalty, _REFIT_TOLERANCE)
+        objective = self.likelihood.objective(resample)
+        if counts is not None and self.penalty is not None:
+            objective = with_prior_redrawn(objective, self.penalty, counts)
+        optimum = maximise(self.likelihood, objective, starts, self.penalty, _REFIT_TOLERANCE)
         if optimum.boundless.size and optimum.converged:
-            optimum = maximise(self.likelihood, self.likelihood.objective(resample), [optimum.theta], self.penalty)
+            optimum = maximise(self.likelihood, objective, [optimum.theta], self.penalty)
         if not optimum.converged or (counts is not None and optimum.boundless.size and self._loses_a_term(counts)):
             return None
         return self._solution(optimum, resample, errors=errors)

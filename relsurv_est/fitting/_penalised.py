@@ -1,23 +1,28 @@
 """Fitting a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
 
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 from scipy.optimize import brentq
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, softmax
 
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import ModelFitWarning, warn
 from ..design._additive import AdditiveDesign, Smooth
 from ._basis import Basis, triangle
-from ._newton import Likelihood, Objective
+from ._newton import Likelihood, Objective, Point
 from ._smoothness import Smoothed, choose_smoothness
 
 #: A smooth that uses more than this share of its columns may have wanted more.
 _NEARLY_FULL = 0.92
+#: With more levels than this, their deviation is taken as known.
+_MANY_LEVELS = 500
 #: How far the marginal likelihood falls at a 95% limit.
 _DROP = chdtri(1, 0.05) / 2
 
@@ -127,6 +132,29 @@ class Penalised:
             results.append(SmoothResult(smooth.name, edf, *self._wald(smooth, beta, root, rank)))
         return float(len(taken) - taken.sum()), tuple(results)
 
+    def doubt_of_deviations(self, smoothed: Smoothed, results: tuple[SmoothResult, ...]) -> Array:
+        """Columns to add to a root in θ: the levels' error that comes from not knowing their deviation.
+
+        At a deviation near 0 that is all of it. The deviation has a flat prior, and the marginal likelihood for data.
+        """
+        size, criterion, best = self.penalties.shape[1], smoothed.criterion, smoothed.log_smoothing
+        columns = [np.empty((size, 0))]
+        for number, result in enumerate(results):
+            own = self.position[self.design.layout[1][number].columns]
+            if criterion is None or not np.isfinite(result.sd_upper) or len(own) > _MANY_LEVELS:
+                continue
+            low = max(result.sd_lower - 0.3 * (result.sd - result.sd_lower), 0)
+            deviations = low + (np.arange(10) + 0.5) / 10 * (1.3 * result.sd_upper - 0.3 * result.sd - low)
+            chosen = np.arange(len(best)) == self.owners.index(number)
+            grid = [np.where(chosen, -2 * np.log(deviation), best) for deviation in deviations]
+            with suppress(LinAlgError):
+                centre, inverse = criterion.optimum(best)
+                errors = [(theta - centre) ** 2 + other.diagonal for theta, other in map(criterion.optimum, grid)]
+                added = softmax([criterion(point)[0] for point in grid]) @ errors - inverse.diagonal
+                columns.append(np.zeros((size, len(own))))
+                columns[-1][own, np.arange(len(own))] = np.sqrt(np.maximum(added[own], 0))
+        return np.hstack(columns)
+
     def _wald(self, smooth: Smooth, beta: Array, root: Array, rank: float) -> tuple[float, float, float]:
         """Test that a smooth is 0 over the data, in its best determined directions (Wood 2013)."""
         columns = self.columns[:, smooth.columns]
@@ -178,3 +206,20 @@ def _least_smoothing(best: Array, j: int, marginal: Marginal) -> float:
             return brentq(excess, inner, outer, xtol=0.01)
         inner = outer
     return -np.inf
+
+
+def with_prior_redrawn(objective: Objective, penalty: Array, counts: Array) -> Objective:
+    """The objective of a resample, in which the penalty pulls towards a draw from its prior, and not towards 0.
+
+    Resampled patients alone would leave out the error of the shrinkage. The draw follows from the resample.
+    """
+    rng = np.random.default_rng(zlib.crc32(counts.astype(np.int64).tobytes()))
+    pull = np.sqrt(penalty) * rng.standard_normal(len(penalty))
+
+    def pulled(theta: Array) -> Point | None:
+        point = objective(theta)
+        return (
+            None if point is None else point._replace(value=point.value + float(pull @ theta), score=point.score + pull)
+        )
+
+    return pulled

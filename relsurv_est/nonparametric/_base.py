@@ -196,6 +196,7 @@ class NonParametricEstimator(GroupedEstimator):
         if self._breaks is not None:
             return self._breaks, False
         if cohort.unit:  # The deaths of a unit are known only to have happened by its end.
+            warn_of_coarse_unit(cohort, "a centile")
             return np.arange(np.ceil(self._last_time / cohort.unit)) * cohort.unit, False
         even = np.linspace(0, self._last_time, 2001 if "expected_survival" in measures else 0)
         return np.unique(np.concatenate([cohort.exit[cohort.dead], even])), measures != ["expected_survival"]

@@ -139,7 +139,8 @@ class EdererI(_MatchedAtDiagnosis):
         if reading.cohort.late_entry:
             raise ValueError(
                 "EdererI follows everyone diagnosed from time 0, and under late entry or period= the patients seen "
-                "are only those who lived to enter. Use PoharPerme or EdererII or, with period=, Hakulinen."
+                "are only those who lived to enter. Use PoharPerme or EdererII or, with period=, Hakulinen. Follow-up "
+                "that is split into episodes must be joined into one row a patient."
             )
         return np.full(len(reading.cohort), np.inf)
 

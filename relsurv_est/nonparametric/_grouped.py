@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..cohort._clusters import check_clusters_of_groups
 from ..cohort._cohort import Reading
 from ..cohort._estimator import SurvivalEstimator, prediction_frame
 from ..cohort._formula import grouping, sides
@@ -37,6 +38,8 @@ class GroupedEstimator(SurvivalEstimator):
         subjects = reading.subjects
         self._groups = subjects.groups(grouping(sides(self.formula)[1]), _ROLE)
         _check_groups(self._groups, len(subjects.frame))
+        if reading.cohort.clusters is not None:
+            check_clusters_of_groups(reading.cohort.clusters, reading.cohort.first_rows, self._groups)
         self._unstable = [
             name
             for name in self._groups.labels

@@ -311,3 +311,34 @@ def test_deaths_from_other_causes_that_are_left_out_are_named():
     status = np.where(patients.dead, np.where(patients.arm == "a", "Cancer death", "Other death"), "Alive")
     with pytest.warns(rs.CodingWarning, match="'Other death' as alive"):
         estimate(patients.assign(status=status), 1, "Surv(time, status == 'Cancer death') ~ 1")
+
+
+def test_months_that_were_printed_with_few_decimals(lethal):
+    months = lethal.assign(time=np.ceil(lethal.time * 12) / 12)
+    fit = rs.EdererII(EVERYONE, TABLE, intervals=1 / 12, max_time=1, completed=False)
+    for printed in (months.time.round(4), months.time.astype("float32").astype(str).astype(float)):
+        assert list(fit.fit(months.assign(time=printed)).life_table().d) == list(fit.fit(months).life_table().d)
+
+
+def test_exact_entries_beside_completed_months(lethal):
+    seen = lethal.assign(start=np.random.default_rng(2).uniform(-0.5, 1, len(lethal)).clip(0)).query("time > start")
+    formula = "Surv(time, dead, entry=start) ~ 1"
+    found = estimate(seen.assign(time=np.floor(seen.time * 12) / 12), 2, formula, completed=True)
+    assert found == approx(estimate(seen, 2, formula), abs=0.004)
+
+
+@pytest.mark.parametrize("completed", [None, True])
+def test_a_difference_of_calendar_years_is_not_completed_years(lethal, completed):
+    date = np.random.default_rng(3).uniform(2000, 2010, len(lethal))
+    years = lethal.assign(date=np.floor(date), left=np.floor(date + lethal.time))
+    with pytest.warns(rs.RoundingWarning, match="No choice of a middle mends that"):
+        estimate(years, 1, "Surv(left - date, dead) ~ 1", completed=completed)
+
+
+def test_a_group_needs_clusters_of_its_own():
+    patients = simulate(1000).assign(hospital=np.arange(1000) % 50)
+    with pytest.raises(ValueError, match="all in one cluster"):
+        estimate(patients, 1, "Surv(time, dead) ~ hospital", cluster="hospital")
+    for kind in (rs.PoharPerme, rs.FlexibleParametricRS):
+        with pytest.warns(rs.ClusterWarning, match="under 10 clusters"):
+            estimate(patients, 1, "Surv(time, dead) ~ I(hospital < 3)", kind=kind, cluster="hospital")

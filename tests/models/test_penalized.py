@@ -149,3 +149,42 @@ def test_small_regions_borrow_strength():
         counts.assign(deaths=counts.deaths / 10, person_years=counts.person_years / 10)
     )
     assert_allclose(smaller.predict(counts), scaled.predict(counts), rtol=1e-3)
+
+
+def areas(seed, sd, n=1500, count=40):
+    rng = np.random.default_rng(seed)
+    area, effect = rng.integers(0, count, n), rng.normal(0, sd, count)
+    return simulate(n, seed, level=0.2 * np.exp(effect[area])).assign(area=area), effect
+
+
+def test_sampling_weights_and_copies_invent_no_differences():
+    model, found = rs.PenalizedExcessRS("Surv(time, dead) ~ age + re(area)", TABLE, weights="w"), []
+    for seed in range(8):
+        patients = areas(seed, 0.0, 3000)[0].assign(w=lambda d: np.where(d.arm == "a", 10.0, 1.0))
+        found.append(model.fit(patients[(patients.w == 1) | (patients.index % 10 == 0)]).smooths().p_value.iloc[-1])
+    assert np.median(found) > 0.1
+    patients = areas(0, 0.3)[0].assign(id=np.arange(1500), w=1.0)
+    once = model.fit(patients).smooths().sd.iloc[-1]
+    copied = model.set_params(cluster="id").fit(pd.concat([patients] * 4, ignore_index=True))
+    assert copied.smooths().sd.iloc[-1] == approx(once, rel=0.05)
+
+
+def test_the_intervals_of_levels_allow_for_an_uncertain_deviation():
+    model, covered = rs.PenalizedExcessRS("Surv(time, dead) ~ age + re(area)", TABLE), []
+    for seed in range(25):
+        patients, effect = areas(seed, 0.1, 1000, 10)
+        found = model.fit(patients).random_effects()
+        covered += list(found.lower.lt(effect) & found.upper.gt(effect))
+    assert np.mean(covered) > 0.92
+
+
+def test_a_bootstrap_counts_the_error_of_shrinkage():
+    model, patients = rs.PenalizedExcessRS("Surv(time, dead) ~ age + re(area)", TABLE), areas(1, 0.3)[0]
+    ask = {"times": [5], "data": pd.DataFrame({"area": range(40), "age": 68.0}), "by": "area"}
+    resampled = rs.CohortBootstrap(model, 40, "normal", 0).fit(patients).summary(**ask)
+    assert resampled.se.mean() == approx(model.fit(patients).summary(**ask).se.mean(), rel=0.12)
+
+
+def test_the_deviation_of_tiny_areas_has_a_modest_upper_limit():
+    found = rs.PenalizedExcessRS("Surv(time, dead) ~ age + re(area)", TABLE).fit(areas(3, 0.3, 1200, 600)[0]).smooths()
+    assert 0.3 < found.sd_upper.iloc[-1] < 1

@@ -286,3 +286,11 @@ def test_an_exit_on_day_0_goes_to_lifelines_under_late_entry(patients):
     rows.loc[0, "time"] = 0.0
     fit = rs.TransformedRS("Surv(time, dead, entry=entry) ~ arm", TABLE).fit(rows)
     assert fit.to_lifelines()[0].params_.item() == approx(fit.coefficients().estimate.item(), abs=1e-4)
+
+
+def test_survivors_years_lost_are_those_of_a_cohort_that_starts_then():
+    patients, measures = simulate(1500), ["years_lost_disease", "years_lost_other"]
+    fit = rs.ReferenceAdjustedCrude("Surv(time, dead) ~ 1", TABLE)
+    found = fit.fit(patients).summary([6], measures, given=2)
+    later = fit.fit(patients.query("time > 2").eval("age = age + 2").eval("time = time - 2")).summary([4], measures)
+    assert_allclose(found[["estimate", "se"]], later[["estimate", "se"]], rtol=1e-4)
