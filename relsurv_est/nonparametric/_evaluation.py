@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..core._checks import listed
-from ..core._influence import Shared, Units, column_batches, spread, summing
+from ..core._influence import Shared, Spread, Units, column_batches, spread, summing
+from ..core._kernel import slices
 from ..core._lanes import WIDTH
 from ..core._query import Detail, Estimates
 from ..core._types import Array
@@ -17,6 +18,9 @@ from ._layout import Layout
 from ._sample import Cell, Estimate, Sample
 from ._support import warn_of_longevity, warn_of_weak_support
 from ._unseen import Unseen, last_drop
+
+#: Influence values are squared and summed about this many at a time.
+_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -144,7 +148,6 @@ class Evaluation:
             if applied is None or weighting or applied.mix.weights is not None:
                 return variance, with_first
 
-        units, copies = Units(cohort.clusters, counts), 1.0 if counts is None else counts
         for times in column_batches(len(cohort), len(self.times)):
             own = np.zeros((len(cohort), times.stop - times.start))
             by_stratum = np.zeros((layout.groups.size * layout.width, own.shape[1]))
@@ -153,18 +156,37 @@ class Evaluation:
                 by_stratum[part.cell] = part.share * np.nan_to_num(estimate.value[times])
                 if by_influence:
                     influence = estimate.influence(times)
-                    influence[~np.isfinite(influence)] = 0
-                    own[layout.rows[part.cell]] = influence if part.share == 1 else part.share * influence
-            shared: list[Shared] = []
-            if applied is not None and weighting:
-                own, shared = applied.weighting_influence(own, cohort.weight, copies)
-            elif applied is not None:
-                by_stratum = by_stratum.reshape(layout.groups.size, layout.width, -1)
-                own, shared = applied.share_influence(own, by_stratum, cohort.weight, copies)
-            found = spread(own, layout.groups.codes, layout.groups.size, units, shared)
-            variance[:, times] += found.variance
-            with_first[:, times] = found.with_first
+                    if not np.isfinite(influence.sum()):
+                        influence[~np.isfinite(influence)] = 0
+                    if len(layout.rows) == 1:
+                        own = influence
+                    else:
+                        own[layout.rows[part.cell]] = np.multiply(influence, part.share, out=influence)
+            by_stratum = by_stratum.reshape(layout.groups.size, layout.width, -1)
+            # The sums copy what they are given, so they get it in small parts.
+            whole = not weighting and cohort.clusters is None
+            for some in slices(own.shape[1], own.shape[1] if whole else _AT_ONCE // len(cohort)):
+                found = self._summed(own[:, some], by_stratum[..., some], counts)
+                variance[:, times][:, some] += found.variance
+                with_first[:, times][:, some] = found.with_first
         return variance, with_first
+
+    def _summed(self, own: Array, by_stratum: Array, counts: Array | None) -> Spread:
+        """From the influence values for a fixed standard, and each stratum's part in the estimates."""
+        layout, cohort, applied = self.layout, self.layout.cohort, self.layout.standardization
+        groups, copies = layout.groups, 1.0 if counts is None else counts
+        shared: list[Shared] = []
+        if applied is not None and layout.by_strata:
+            own, shared = applied.share_influence(own, by_stratum, cohort.weight, copies)
+        elif applied is not None:
+            own, shared = applied.weighting_influence(own, cohort.weight, copies)
+        if shared or cohort.clusters is not None:
+            return spread(own, groups.codes, groups.size, Units(cohort.clusters, counts), shared)
+        each = [
+            spread(own[rows], groups.codes[rows], groups.size, Units(None, None if counts is None else counts[rows]))
+            for rows in slices(len(own), max(_AT_ONCE // 8 // own.shape[1], 8 * groups.size))
+        ]
+        return Spread(*np.sum(each, axis=0))
 
     def _check(self, result: Estimates, parts: list[_Part], going: Array) -> None:
         """Add the numbers at risk, and warn of estimates that rest on too few."""

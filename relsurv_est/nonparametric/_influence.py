@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core._kernel import kernel, slices, thread_map
+from ..core._series import REACH, exponential
 from ..core._types import Array
+from ..population._walk import band, cross
 from ._engine import integrate
 from ._steps import Steps, ratio
 from ._timeline import Timeline
@@ -29,49 +31,61 @@ def batches(n_patients: int, n_times: int) -> list[slice]:
 
 @kernel
 def _patient_integrals(
-    people: tuple,
-    reference: Array,
-    follow_up: tuple,
-    weight: Array,
-    time: Array,
-    stops: Array,
-    wanted: Array,
-    tables: Array,
-) -> Array:
+    people: tuple, reference: Array, follow_up: tuple, grid: tuple, tables: Array, factors: Array, result: Array
+) -> None:
     """∫w(r**·dT₀ + ρ·dT₁ + dT₂ + T₃·dN) over each patient's time at risk, up to each wanted stop.
 
-    ``tables`` has shape (slots, integrals, 4); the result has shape (integrals, wanted stops, patients).
+    ``tables`` has shape (slots, integrals, 4), and ``factors``, which combine the integrals, (integrals, wanted stops).
+    ``result`` has shape (patients, wanted stops) and starts as zeros.
     """
-    entry, exit_, dead = follow_up
-    result = np.zeros((tables.shape[1], wanted.sum(), len(weight)))
-    total = np.zeros(tables.shape[1])
+    age, year, stratum, age_ends, year_ends, growths = people
+    (entry, exit_, dead, weight), (time, stops, wanted) = follow_up, grid
+    total, n_columns = np.zeros(tables.shape[1]), np.uint64(result.shape[1])
     for i in range(len(weight)):
-        low, column = entry[i], 0
-        seen = weight[i] > 0 and low < len(time) and (low == 0 or low < exit_[i])
-        if not seen:
+        low, column = np.uint64(entry[i]), np.uint64(0)
+        if not (weight[i] > 0 and low < len(time) and (low == 0 or low < exit_[i])):
             continue
-        w = weight[i] * math.exp(integrate(people, reference, i, 0.0, time[low])[0]) if low > 0 else weight[i]
+        t = time[low]
+        w = weight[i] * math.exp(integrate(people, reference, i, 0.0, t)[0]) if low > 0 else weight[i]
+        a, y, s = band(age_ends, age[i] + t), band(year_ends, year[i] + t), stratum[i]
+        edge, rho, rate = min(age_ends[a] - age[i], year_ends[y] - year[i]), growths[s, y, a], reference[s, y, a]
         for j in range(len(total)):
             total[j] = w * (tables[0, j, 2] + tables[0, j, 3] * (dead[i] and exit_[i] == 0)) if low == 0 else 0.0
         for k in range(len(stops)):
-            high = min(stops[k], exit_[i])
+            high = np.uint64(min(stops[k], exit_[i]))
             if high > low:
-                length = time[high] - time[low]
-                growth, hazard = integrate(people, reference, i, time[low], time[high])
-                half = math.exp(growth / 2)
-                middle, w = w * half, w * half * half
+                end, mean_rho, mean_rate = time[high], rho, rate
+                length = end - t
+                if edge < end:
+                    growth = hazard = 0.0
+                    while edge < end:
+                        if edge > t:
+                            growth, hazard, t = growth + rho * (edge - t), hazard + rate * (edge - t), edge
+                        _, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], end, a, y)
+                        edge = min(age_ends[a] - age[i], year_ends[y] - year[i])
+                        rho, rate = growths[s, y, a], reference[s, y, a]
+                    mean_rho, mean_rate = (growth + rho * (end - t)) / length, (hazard + rate * (end - t)) / length
+                z = mean_rho * length / 2
+                half = exponential(z) if abs(z) < REACH else math.exp(z)
+                middle, w = w * half, w * (half * half)
                 dying = w * (dead[i] and exit_[i] == high)
                 for j in range(len(total)):
-                    by_rates = hazard * (tables[high, j, 0] - tables[low, j, 0])
-                    by_rates += growth * (tables[high, j, 1] - tables[low, j, 1])
-                    total[j] += middle * (by_rates / length + tables[high, j, 2] - tables[low, j, 2])
-                    total[j] += dying * tables[high, j, 3]
-                low = high
+                    flow = mean_rate * (tables[high, j, 0] - tables[low, j, 0])
+                    flow += mean_rho * (tables[high, j, 1] - tables[low, j, 1])
+                    total[j] += middle * (flow + tables[high, j, 2] - tables[low, j, 2]) + dying * tables[high, j, 3]
+                low, t = high, end
+            if low >= exit_[i]:
+                break
             if wanted[k]:
+                value = 0.0
                 for j in range(len(total)):
-                    result[j, column, i] = total[j]
-                column += 1
-    return result
+                    value += factors[j, column] * total[j]
+                result[i, column] = value
+                column += np.uint64(1)
+        for j in range(len(total)):
+            final = total[j]
+            for later in range(column, n_columns):
+                result[i, later] += factors[j, later] * final
 
 
 class Integrand(NamedTuple):
@@ -131,21 +145,24 @@ class Paths:
         return np.minimum(self.timeline.slots(times), len(self.steps.time) - 1)
 
     def integrals(self, integrands: Sequence[Integrand], times: Array, factors: Array) -> Array:
-        """Each patient's integrals up to each time, combined by ``factors`` of shape (integrands, times)."""
+        """Each patient's integrals up to each time, combined by ``factors`` of shape (integrands, times).
+
+        Times that share a slot must share their factors.
+        """
         timeline, time, slots = self.timeline, self.steps.time, self._slots(times)
         yearly = timeline.slots(np.arange(0, min(time[slots.max()], timeline.cohort.exit.max()), _STRETCH))
         stops = np.union1d(slots, yearly).astype(np.int64)
-        wanted, position = np.isin(stops, slots), np.unique(slots, return_inverse=True)[1]
+        distinct, first, position = np.unique(slots, return_index=True, return_inverse=True)
         tables = np.ascontiguousarray(np.stack([self._table(integrand) for integrand in integrands], axis=1))
-        people = timeline.cohort.people.with_rates(self.growth)
+        people, grid = timeline.cohort.people.with_rates(self.growth), (time, stops, np.isin(stops, slots))
+        result, factors = np.zeros((len(self.weight), len(distinct))), np.ascontiguousarray(factors[:, first])
 
-        def task(part: slice) -> Array:
-            follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part])
-            arrays = people.take(part).arrays
-            each = _patient_integrals(arrays, self.reference, follow_up, self.weight[part], time, stops, wanted, tables)
-            return np.einsum("jt,jti->it", factors, each[:, position])
+        def task(part: slice) -> None:
+            follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part], self.weight[part])
+            _patient_integrals(people.take(part).arrays, self.reference, follow_up, grid, tables, factors, result[part])
 
-        return np.concatenate(thread_map(task, batches(len(self.weight), len(times) * len(integrands))))
+        thread_map(task, batches(len(result), len(times)))
+        return result if np.array_equal(distinct, slots) else result[:, position]
 
     def _table(self, integrand: Integrand) -> Array:
         """The kernel's T. Through a slot S/W is constant, and the rest are taken at its middle."""

@@ -103,7 +103,7 @@ class Curves:
         value = self.cut.read(self.steps.value(name), times)
 
         def influence(part: slice) -> Array:
-            return self.paths().influence(name, times[part]) * (value[part] if name in SURVIVAL else 1.0)
+            return _scaled(self.paths().influence(name, times[part]), value[part] if name in SURVIVAL else None)
 
         # These are mostly means of population rates, whose error comes from the mix of ages and not from the deaths.
         by_mix = name in ("expected_survival", "crude_other", "years_lost_other")
@@ -177,7 +177,7 @@ class Sample:
             return cut.expected_by_cell(steps, self.weight * self.count, self.population, on, stops)
 
         def influence(part: slice) -> Array:
-            return paths().influence("all_cause_survival", times[part]) * value[part]
+            return _scaled(paths().influence("all_cause_survival", times[part]), value[part])
 
         curves = Curves(cut, steps, self.cell.request, paths, carry_back)
         return Estimate(value, None, influence, partial(curves.by_cell, "expected_survival"))
@@ -283,6 +283,10 @@ class Sample:
         first = 0 if given is None else timeline.slots(np.array([given]))[0] + 1
         reference = np.zeros_like(growth) if reference is None else reference
         return Paths(timeline, steps, first, self.weight * (self.count > 0), growth, reference)
+
+
+def _scaled(values: Array, factor: Array | None) -> Array:
+    return values if factor is None else np.multiply(values, factor, out=values)
 
 
 @dataclass

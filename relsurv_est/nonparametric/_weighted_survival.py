@@ -1,10 +1,14 @@
 """Sasieni and Brentnall's estimator (4) of relative weighted survival, with its influence function."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
-from ..core._kernel import one_blas_thread, thread_map
+from ..core._kernel import inline, kernel, one_blas_thread, thread_map
+from ..core._series import REACH, exponential
 from ..core._types import TIE, Array
+from ..population._walk import band, cross
 from ._adjoint import ON_CLOSING, ON_DYING
 from ._influence import batches
 from ._sample import Estimate, Sample
@@ -40,6 +44,39 @@ class _Censoring:
         return np.where(slot < before, final, -self.compensator[before])
 
 
+@inline
+def _exp(z: float) -> float:
+    return exponential(z) if abs(z) < REACH / 10 else math.exp(z)
+
+
+@kernel
+def _weights(people: tuple, reference: Array, follow_up: tuple, times: Array) -> tuple[Array, Array]:
+    """c·exp(∫ρ) for the living, and c·S**, at rising times; each of shape (times, patients)."""
+    (age, year, stratum, age_ends, year_ends, growth), (exit_, dead, weight) = people, follow_up
+    living, matched = np.zeros((len(weight), len(times))), np.empty((len(weight), len(times)))
+    for i in range(len(weight)):
+        a, y, s, t = band(age_ends, age[i]), band(year_ends, year[i]), stratum[i], 0.0
+        edge, rho, rate = min(age_ends[a] - age[i], year_ends[y] - year[i]), growth[s, y, a], reference[s, y, a]
+        w, expected, last = weight[i], weight[i], exit_[i] + (-TIE if dead[i] else TIE)
+        for k in range(len(times)):
+            grown = hazard = 0.0
+            while t < times[k]:
+                if edge <= t:
+                    _, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], t, a, y)
+                    edge = min(age_ends[a] - age[i], year_ends[y] - year[i])
+                    rho, rate = growth[s, y, a], reference[s, y, a]
+                    continue
+                stop = min(edge, times[k])
+                grown += rho * (min(stop, exit_[i]) - t) if t < exit_[i] else 0.0
+                hazard, t = hazard + rate * (stop - t), stop
+            expected *= _exp(-hazard)
+            matched[i, k] = expected
+            if times[k] < last:
+                w *= _exp(grown)
+                living[i, k] = w
+    return living.T, matched.T
+
+
 def weighted_survival(sample: Sample, measure: str) -> Estimate:
     """U(t) = Σ w(t)·1(alive at t) / (G(t−)·Σ c·S**(t)), or its numerator or denominator alone.
 
@@ -49,17 +86,15 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
     conditional = request.given is not None
     times, position = np.unique(np.append(request.times, [request.given] * conditional), return_inverse=True)
     position, start = position[: len(request.times)], position[-1]
-    growth, reference = (cohort.people.with_rates(rates) for rates in sample.rates)
+    rho, reference = sample.rates
+    growth = cohort.people.with_rates(rho)
     censoring = _Censoring(cohort.exit, cohort.dead, cohort.weight * sample.count)
     before = censoring.slots_before(times)
 
     def terms(part: slice, at: Array) -> tuple[Array, Array]:
         """w for the living, and c·S**, of shape (times, patients)."""
-        c, last = sample.weight[part], cohort.exit[part]
-        alive = last + np.where(cohort.dead[part], -TIE, TIE) > at[:, None]
-        grown = growth.take(part).hazard_at(np.minimum(at[:, None], last).T).T
-        hazard = reference.take(part).hazard_at(at).T
-        return np.exp(grown, order="C") * (c * alive), np.exp(-hazard, order="C") * c
+        follow_up = cohort.exit[part], cohort.dead[part], sample.weight[part]
+        return _weights(growth.take(part).arrays, reference, follow_up, at)
 
     def sums(part: slice) -> list[Array]:
         w, matched = terms(part, times)
@@ -94,8 +129,13 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
             on_top += cohort.weight[part] * censoring.influence(part, before[used])
             return on_top - (on_expected if measure == "relative_survival" else on_everyone)
 
-        logs = np.concatenate(thread_map(on_log, parts), axis=1)
-        return (logs[where[:-1]] - logs[where[-1]] if conditional else logs[where]).T * value[wanted]
+        def fill(part: slice) -> None:
+            logs = on_log(part)
+            result[part] = (logs[where[:-1]] - logs[where[-1]] if conditional else logs[where]).T * value[wanted]
+
+        result = np.empty((len(cohort), len(value[wanted])))
+        thread_map(fill, parts if kept else batches(len(cohort), len(used)))
+        return result
 
     def by_cell(wanted: Array) -> Array:
         if measure == "expected_survival":
@@ -106,7 +146,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
         on = np.zeros((5, len(timeline.time)))
         on[ON_CLOSING, slots] = ratio(np.ones(len(used)), alive[used])
         on[ON_DYING] = -on[ON_CLOSING]
-        weighting = Weighting(sample.weight * sample.count, growth.rates, None, 1.0, 0.0, request.form)
+        weighting = Weighting(sample.weight * sample.count, rho, None, 1.0, 0.0, request.form)
         logs = timeline.sums_by_cell(weighting, on, stops)
         return (logs[where[:-1]] - logs[where[-1]] if conditional else logs[where]) * value[wanted, None]
 
