@@ -172,8 +172,10 @@ def _spans(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> tuple[Array
 
 
 def _with_dates_at_middles(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> Cohort | None:
-    first, last = _spans(gauge, subjects, follow_up)
     born = subjects.units.get("birth_date", 0.0)
+    if not born and follow_up.exit_span is None and ("date" not in subjects.units or subjects.diagnosis.span is None):
+        return None
+    first, last = _spans(gauge, subjects, follow_up)
     if not (first.any() or last.any() or born):
         return None
     cohort = gauge.cohort

@@ -23,6 +23,8 @@ AGE_UNITS = {5.0: "five-year bands", 1.0: "years", MONTH: "months"}
 _OTHER_MONTHS = (30 / 365.25, 30.4 / 365.25, 30.5 / 365.25, 30 / 365, 30.4 / 365, 30.5 / 365, 30.44 / 365)
 #: So many rows are looked at first: exact data, which are the rule, fail on these already.
 _GLANCE = 64
+#: More different values than this among them, off a unit's grid, rule that unit out.
+_MOST_STRAYS = 12
 
 
 def restored(years: Array) -> Array:
@@ -41,7 +43,7 @@ def restored(years: Array) -> Array:
     return result
 
 
-def on_grid(years: Array, unit: float, slack: Array | float = 1e-6) -> Array:
+def on_grid(years: Array, unit: Array | float, slack: Array | float = 1e-6) -> Array:
     """Which values are whole numbers of a unit. Missing ones are."""
     return ~(np.abs(years - np.rint(years / unit) * unit) > slack)
 
@@ -53,7 +55,7 @@ def snapped(years: Array, unit: float) -> Array:
 
 def _prevails(values: Array, whole: Callable[[Array], Array]) -> bool:
     """Whether a column is whole but for a few strays, or for one or two values such as a mean or a closing date."""
-    if len(set(values[:_GLANCE][~whole(values[:_GLANCE])].tolist())) > 12:
+    if len(set(values[:_GLANCE][~whole(values[:_GLANCE])].tolist())) > _MOST_STRAYS:
         return False
     mask = whole(values)
     if mask.mean() >= 0.95:
@@ -75,7 +77,10 @@ def whole_durations(years: Array, unit: float) -> Array:
 
 def duration_unit(years: Array) -> float:
     """The coarsest unit in which lengths of follow-up were recorded, or 0."""
-    for unit in (*UNITS, *_OTHER_MONTHS):
+    units, first = np.array([*UNITS, *_OTHER_MONTHS]), np.unique(years[:_GLANCE])[:, None]
+    # One look at the first rows, with the widest slack that any unit has, rules most of them out.
+    possible = (~on_grid(first, units, np.maximum(0.0051, 1e-6 + 2e-4 * first))).sum(axis=0) <= _MOST_STRAYS
+    for unit in units[possible].tolist():
         if _prevails(years, partial(whole_durations, unit=unit)):
             return unit
     return 0.0

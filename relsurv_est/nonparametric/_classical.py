@@ -20,7 +20,7 @@ from ._base import NonParametricEstimator
 from ._evaluation import Evaluation
 from ._layout import Layout
 from ._logrank import logrank
-from ._sample import Estimate, Request, Sample
+from ._sample import Estimate, Passes, Request, Sample
 
 
 class PoharPerme(NonParametricEstimator):
@@ -119,8 +119,8 @@ class _MatchedAtDiagnosis(NonParametricEstimator):
         def influence(part: slice) -> Array:
             return (observed.influence(part) - value[part] * expected.influence(part)) / expected.value[part]
 
-        def by_cell(wanted: Array) -> Array:
-            return -(value / expected.value)[wanted, None] * expected.by_cell(wanted)
+        def by_cell(wanted: Array, done: Passes) -> Array:
+            return -(value / expected.value)[wanted, None] * expected.by_cell(wanted, done)
 
         return Estimate(value, lambda: variance() / expected.value**2, influence, by_cell)
 

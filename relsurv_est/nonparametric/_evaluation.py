@@ -15,7 +15,7 @@ from ..core._types import Array
 from ..core._warnings import SparseDataWarning, warn
 from ._batch import fits_in_lanes
 from ._layout import Layout
-from ._sample import Cell, Estimate, Sample
+from ._sample import Cell, Estimate, Passes, Sample
 from ._support import warn_of_longevity, warn_of_weak_support
 from ._unseen import Unseen, last_drop
 
@@ -103,9 +103,10 @@ class Evaluation:
         (group, measure, time), known = np.unravel_index(rows, value.shape), ~np.isnan(value.flat[rows])
         asked = set(group.tolist())
         for part in (part for part in parts if part.group in asked):
+            done: Passes = {}
             for m, estimate in enumerate(part.estimates):
                 if (own := np.flatnonzero(known & (group == part.group) & (measure == m))).size:
-                    result[own] += part.share * estimate.by_cell(time[own])
+                    result[own] += part.share * estimate.by_cell(time[own], done)
         return result if overlay is None else (summing(overlay.cells.ravel(), size) @ result.T).T
 
     def reached(self) -> Array:
@@ -149,27 +150,31 @@ class Evaluation:
                 return variance, with_first
 
         for times in column_batches(len(cohort), len(self.times)):
-            own = np.zeros((len(cohort), times.stop - times.start))
-            by_stratum = np.zeros((layout.groups.size * layout.width, own.shape[1]))
+            own = self._influence(m, parts if by_influence else [], times)
+            by_stratum = np.zeros((layout.groups.size, layout.width, own.shape[1]))
             for part in parts:
-                estimate = part.estimates[m]
-                by_stratum[part.cell] = part.share * np.nan_to_num(estimate.value[times])
-                if by_influence:
-                    influence = estimate.influence(times)
-                    if not np.isfinite(influence.sum()):
-                        influence[~np.isfinite(influence)] = 0
-                    if len(layout.rows) == 1:
-                        own = influence
-                    else:
-                        own[layout.rows[part.cell]] = np.multiply(influence, part.share, out=influence)
-            by_stratum = by_stratum.reshape(layout.groups.size, layout.width, -1)
+                by_stratum[divmod(part.cell, layout.width)] = part.share * np.nan_to_num(part.estimates[m].value[times])
             # The sums copy what they are given, so they get it in small parts.
             whole = not weighting and cohort.clusters is None
             for some in slices(own.shape[1], own.shape[1] if whole else _AT_ONCE // len(cohort)):
                 found = self._summed(own[:, some], by_stratum[..., some], counts)
                 variance[:, times][:, some] += found.variance
                 with_first[:, times][:, some] = found.with_first
+            del own
         return variance, with_first
+
+    def _influence(self, m: int, parts: list[_Part], times: slice) -> Array:
+        """Each patient's on their group's measure m, for a fixed standard."""
+        layout = self.layout
+        if parts and len(layout.rows) == 1:
+            own = parts[0].estimates[m].influence(times)
+        else:
+            own = np.zeros((len(layout.cohort), times.stop - times.start))
+            for part in parts:
+                own[layout.rows[part.cell]] = part.share * part.estimates[m].influence(times)
+        if not np.isfinite(own.sum()):
+            own[~np.isfinite(own)] = 0
+        return own
 
     def _summed(self, own: Array, by_stratum: Array, counts: Array | None) -> Spread:
         """From the influence values for a fixed standard, and each stratum's part in the estimates."""

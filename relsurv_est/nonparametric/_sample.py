@@ -1,6 +1,6 @@
 """The patients of one group or stratum, and the curves that can be estimated from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -13,13 +13,16 @@ from ..core._measures import SURVIVAL
 from ..core._types import TIE, Array
 from ._influence import Paths
 from ._life_table import LateEntryTable, LifeTable
-from ._slopes import Slopes, Weighting, terms_of
+from ._slopes import Slopes, Term, Weighting, terms_of
 from ._steps import Steps
 from ._support import Support, first_concentration
 from ._timeline import Timeline
 
 # The effective number at risk costs a visit to each patient at each time, so a long list of times goes without.
 MOST_MARKS = 130
+
+#: The backward passes that have been made through one sample, which its measures can share.
+Passes = dict[Hashable, Array]
 
 
 class Estimate(NamedTuple):
@@ -31,7 +34,7 @@ class Estimate(NamedTuple):
     #: Each patient's influence at some of the times, of shape (patients, those times).
     influence: Callable[[slice], Array]
     #: The derivatives at some of the times with respect to the population's rates, of shape (those times, cells).
-    by_cell: Callable[[Array], Array]
+    by_cell: Callable[[Array, Passes], Array]
 
 
 @dataclass(frozen=True)
@@ -110,14 +113,17 @@ class Curves:
         variance = None if by_mix else lambda: self.cut.read(self.steps.variance_of(name), times)
         return Estimate(value, variance, influence, partial(self.by_cell, name))
 
-    def by_cell(self, name: str, wanted: Array) -> Array:
+    def by_cell(self, name: str, wanted: Array, done: Passes) -> Array:
         before, after, share = self.cut.between(self.request.times[wanted])
         stops, given = np.union1d(before, after), self.request.given
         counts = np.arange(len(self.steps.time)) > (-1 if given is None else self.cut.slots(np.array([given]))[0])
-        first, *others = (
-            term.factor[stops, None] * self.carry_back(Slopes(*(own * counts for own in term.slopes)), stops)
-            for term in terms_of(self.steps, name)
-        )
+
+        def carried(term: Term) -> Array:
+            if (key := (id(self.steps), term.name, stops.tobytes())) not in done:
+                done[key] = self.carry_back(Slopes(*(own * counts for own in term.slopes)), stops)
+            return done[key]
+
+        first, *others = (term.factor[stops, None] * carried(term) for term in terms_of(self.steps, name))
         total = sum(others, first)
         result = total[np.searchsorted(stops, after)]
         if (share < 1).any():

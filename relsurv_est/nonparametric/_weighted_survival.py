@@ -11,13 +11,13 @@ from ..core._types import TIE, Array
 from ..population._walk import band, cross
 from ._adjoint import ON_CLOSING, ON_DYING
 from ._influence import batches
-from ._sample import Estimate, Sample
+from ._sample import Estimate, Passes, Sample
 from ._slopes import Weighting
 from ._steps import ratio
 from ._support import Support, first_concentration
 
 #: Up to this many patients × times, the weights are kept for the variance instead of being made twice.
-_MOST_KEPT = 4_000_000
+_MOST_KEPT = 1_000_000
 
 
 class _Censoring:
@@ -137,7 +137,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
         thread_map(fill, parts if kept else batches(len(cohort), len(used)))
         return result
 
-    def by_cell(wanted: Array) -> Array:
+    def by_cell(wanted: Array, done: Passes) -> Array:
         if measure == "expected_survival":
             return np.zeros((len(wanted), sample.population.size))
         timeline, used = sample.cell.timeline(), np.append(position[wanted], [start] * conditional).astype(int)
