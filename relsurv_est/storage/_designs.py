@@ -10,13 +10,15 @@ from ..design._margins import MAX_LEVELS, Columns, Margin, Piece, RandomLevels
 from ..design._splines import MAX_DF
 from ..design._terms import Centre, Covariates, Terms, refuse_no_intercept
 from ._archive import Document
-from ._entry import Entry, write_labels
+from ._entry import Entry, folded, write_labels
 
 _MOST_NAME_CHARACTERS = 5_000_000
 
 
 def _read_design(entry: Entry, *, intercept: bool = False) -> Design:
-    design = Design.from_state(entry.value, entry.trusted)
+    for text in (entry["text"], *(factor["expression"] for factor in entry["factors"].items())):
+        text.code()
+    design = Design.from_state(entry.value, entry.file.trusted)
     if intercept:
         refuse_no_intercept(design)
     return design
@@ -133,7 +135,7 @@ def _read_piece(entry: Entry) -> Piece:
 
 def _read_levels(entry: Entry) -> RandomLevels:
     variables = tuple(entry["variables"].labels(0))
-    label = entry["expression"].expression(variables)
+    label = entry["expression"].expression(folded(variables))
     return RandomLevels(label, tuple(entry["labels"].labels(2, MAX_LEVELS)), variables)
 
 

@@ -21,16 +21,24 @@ from ._archive import CONTENTS, INTEGERS, REALS, Damaged, Document, array_in
 Shape = tuple[int | None, ...]
 
 
+@dataclass
+class OpenFile:
+    """What all the entries of one document share."""
+
+    #: The arrays that are still unread. Each can be read once, so that a small file cannot fill the memory.
+    members: dict[str, bytes]
+    #: Whether its expressions may be anything.
+    trusted: bool
+    characters_left: int = 500_000
+
+
 @dataclass(frozen=True)
 class Entry:
     """A value in the document. Each method returns it as one kind of thing, or says where the file is at fault."""
 
     value: Any
     place: str
-    #: The arrays that are still unread. Each can be read once, so that a small file cannot fill the memory.
-    members: dict[str, bytes]
-    #: Whether the file's expressions may be anything.
-    trusted: bool
+    file: OpenFile
 
     def require(self, holds: object, expected: str) -> None:
         if not holds:
@@ -63,11 +71,17 @@ class Entry:
     def texts(self) -> list[str]:
         return [item.text() for item in self.items()]
 
-    def expression(self, columns: Collection[Hashable]) -> str:
-        """Text that will be evaluated unless the data have a column of that name, as the fitted ``columns`` may."""
-        text = self.text()
-        if not self.trusted:
-            named = any(str(name).strip().casefold() == text.strip().casefold() for name in columns)
+    def code(self) -> str:
+        """Text that is about to be parsed, which takes long enough to need a limit."""
+        self.file.characters_left -= len(self.text()) + 10
+        self.require(self.file.characters_left >= 0, "not take the length of all formulas past its limit")
+        return self.value
+
+    def expression(self, columns: frozenset[str]) -> str:
+        """Text that is evaluated unless the data have a column of that name. ``columns`` are ``folded`` names."""
+        text = self.code()
+        if not self.file.trusted:
+            named = folded([text]) <= columns
             if not (named and _is_dotted_name(text)):
                 refuse_unsafe_expression(text, [text] * named)
         return text
@@ -119,8 +133,8 @@ class Entry:
         return labels
 
     def _array(self, shape: Shape, kind: np.dtype) -> Array:
-        self.require(self.text() in self.members, "name an array of its own in the file")
-        values = array_in(self.members.pop(self.value), self.value, kind)
+        self.require(self.text() in self.file.members, "name an array of its own in the file")
+        values = array_in(self.file.members.pop(self.value), self.value, kind)
         fits = values.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, values.shape, strict=True))
         self.require(fits, f"have the shape {shape}, not {values.shape}".replace("None", "any"))
         return values
@@ -134,6 +148,11 @@ class Entry:
         values = self._array(shape, INTEGERS)
         self.require(((values >= low) & (values < below)).all(), f"lie from {low} to {below - 1}")
         return values
+
+
+def folded(names: Iterable[Hashable]) -> frozenset[str]:
+    """Columns' names without the case and the spaces that finding one ignores."""
+    return frozenset(str(name).strip().casefold() for name in names)
 
 
 def _is_dotted_name(text: str) -> bool:

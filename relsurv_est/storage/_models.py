@@ -25,7 +25,7 @@ from ..population._table import table_of
 from ..prediction._predictor import Predictor
 from ..prediction._scenarios import Range
 from ._archive import MAX_MEMBERS, Document
-from ._entry import Entry, read_columns, write_columns
+from ._entry import Entry, folded, read_columns, write_columns
 from ._fits import LONGEST, read_count_fit, read_fit, write_count_fit, write_fit
 from ._options import read_options, write_options
 from ._populations import read_table, write_table
@@ -122,7 +122,7 @@ def write_regression(model: RegressionModel, options: Mapping[str, object], kind
 def read_regression(entry: Entry, kind: str) -> RegressionModel:
     regression, data = REGRESSIONS[kind], entry["data"]
     columns = [column.label() for column in data["columns"].items(most=200_000)]
-    options = read_options(entry["options"], regression.model, columns, survival=True)
+    options = read_options(entry["options"], regression.model, folded(columns), survival=True)
     results, table = _read_results(entry["results"], regression.results), table_of(read_table(entry["table"]))
     all_cause = entry["all_cause"].flag()
     entry["all_cause"].require(not all_cause or issubclass(regression.model, ExcessHazardModel), "be false")
@@ -162,7 +162,7 @@ def write_population_model(model: PopMortModel, options: Mapping[str, object]) -
 def read_population_model(entry: Entry) -> PopMortModel:
     results, cells = _read_results(entry["results"], _OF_COUNTS), read_columns(entry["cells"])
     entry["cells"].require(len(set(map(len, cells.values()))) <= 1, "be of one length")
-    model = PopMortModel(**read_options(entry["options"], PopMortModel, cells, survival=False))
+    model = PopMortModel(**read_options(entry["options"], PopMortModel, folded(cells), survival=False))
     entry["options"].require(isinstance(model.population_fraction, int | float), "have a population_fraction")
     fits = tuple(read_count_fit(fit, converged=results["converged_"]) for fit in entry["fits"].items(1, MAX_MEMBERS))
     labels = read_columns(entry["groups"], len(fits))
@@ -170,7 +170,7 @@ def read_population_model(entry: Entry) -> PopMortModel:
     entry["groups"].require(distinct, "tell the fits apart")
     for name in labels:
         if isinstance(name, str):
-            replace(entry, value=name).expression(cells)
+            replace(entry, value=name).expression(folded(cells))
     layout = pd.DataFrame({name: values.array for name, values in cells.items()})
     needed = [*fits[0].design.variables, *(loose_name(layout, name) for name in labels)]
     entry["cells"].require(set(needed) <= set(cells), "have the columns that the model reads")

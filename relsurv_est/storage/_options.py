@@ -1,7 +1,7 @@
 """The saved form of a model's options, any of which may be run as code when it predicts, scores or is fitted again."""
 
 import inspect
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -27,8 +27,8 @@ def _write_option(value: Any) -> Any:
     return None if value is None else label_to_state(value)
 
 
-def read_options(entry: Entry, model: type, columns: Collection[Hashable], *, survival: bool) -> dict[str, Any]:
-    """``columns`` are those of the fitted data. With ``survival`` the formula's left side is Surv(...)."""
+def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival: bool) -> dict[str, Any]:
+    """``columns`` are the fitted data's folded names. With ``survival`` the formula's left side is Surv(...)."""
     known = [name for name in inspect.signature(model).parameters if name != "rate_table"]
     options = {}
     for name, option in entry.fields().items():
@@ -41,29 +41,32 @@ def read_options(entry: Entry, model: type, columns: Collection[Hashable], *, su
     left, right = sides(entry["formula"].text())
     for text in outcome(left) if left and survival else [left]:
         replace(entry, value=text or "").expression(columns)
-    if not entry.trusted:
-        _refuse_unsafe([text for text in (right, options.get("tvc")) if text])
+    if not entry.file.trusted:
+        _refuse_unsafe(entry, [text for text in (right, options.get("tvc")) if text])
     return options
 
 
-def _refuse_unsafe(terms: list[str]) -> None:
+def _refuse_unsafe(entry: Entry, terms: list[str]) -> None:
     for text in terms:
         refuse_unsafe_terms(text)
     # Imputation evaluates these on their own, and finds them even between quotes.
-    for call in calls_in(" + ".join(terms), ("I", "rcs")):
+    joined = " + ".join(terms)
+    entry.require(len(joined) * (joined.count("I(") + joined.count("rcs(")) <= 5_000_000, "have a shorter formula")
+    for call in calls_in(joined, ("I", "rcs")):
+        replace(entry, value=call.text).code()
         with suppress(SyntaxError):
             refuse_unsafe_source(call.arguments[0] if call.function == "rcs" else call.text)
 
 
-def _read_option(name: str, entry: Entry, columns: Collection[Hashable]) -> Any:
+def _read_option(name: str, entry: Entry, columns: frozenset[str]) -> Any:
     if name in _TEXTS or (name == "tvc" and entry):
-        return entry.text()
+        return entry.code()
     if isinstance(entry.value, list) and name not in _COLUMNS:
         return [_checked(item, item.label(), columns) for item in entry.items(most=20_000)]
     return _checked(entry, entry.label(), columns) if entry else None
 
 
-def _checked(entry: Entry, value: Hashable, columns: Collection[Hashable]) -> Hashable:
+def _checked(entry: Entry, value: Hashable, columns: frozenset[str]) -> Hashable:
     """Every text is taken for an expression, so that an option which is added later cannot be overlooked."""
     if isinstance(value, tuple):
         return tuple(_checked(entry, item, columns) for item in value)

@@ -22,7 +22,7 @@ from ..population._table import RateTable, mortality_of, table_of
 from ..uncertainty._base import Uncertainty
 from . import _archive
 from ._archive import CONTENTS, FORMAT, Damaged, Document
-from ._entry import Entry
+from ._entry import Entry, OpenFile
 from ._models import REGRESSIONS, read_population_model, read_regression, write_population_model, write_regression
 from ._options import write_options
 from ._populations import read_standard, read_table, write_standard, write_table
@@ -183,7 +183,7 @@ def _needs_trust(members: Mapping[str, bytes]) -> str:
 
 
 def _thing(members: Mapping[str, bytes], *, trusted: bool) -> Saved:
-    entry = Entry(_archive.parsed(members[CONTENTS]), "", dict(members), trusted)
+    entry = Entry(_archive.parsed(members[CONTENTS]), "", OpenFile(dict(members), trusted))
     kind = entry["kind"].choice(("rate_table", "standard", "population_model", *REGRESSIONS))
     if kind == "rate_table":
         return table_of(read_table(entry["table"]))

@@ -78,6 +78,8 @@ VAST = npy(np.zeros((1, 1))).replace(b"(1, 1), }" + b" " * 16, b"(999999999, 999
         ("table_counts", "table.sampling.person_years", "table.sampling.deaths.npy", "array of its own"),
         ("standard", "standard.age_breaks", [50, 70], "agree with age_breaks"),
         ("flexible_hazard", "options.colour", "red", "colour.*upgrade"),
+        ("flexible_hazard", "options.knots", ["a" * 90_000] * 100, "formulas past its limit"),
+        ("flexible_hazard", "options.tvc", f"`{'I(' * 9000}`", "shorter formula"),
         ("flexible_hazard", "fit.coefficients.0", "nan", "coefficients.0 must be a finite"),
         ("flexible_hazard", "fit.coefficients", [1.0], "coefficients must not have 1 items"),
         ("flexible_hazard", "fit.terms.time.0", 99, "terms.time.0"),
@@ -89,7 +91,7 @@ VAST = npy(np.zeros((1, 1))).replace(b"(1, 1), }" + b" " * 16, b"(999999999, 999
         ("multiplicative_weighted", "fit.curve.baseline.runs", None, "rows"),
         ("population_plain", "groups", [], "tell the fits apart"),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
 def test_nonsense_with_right_checksums_is_refused(name, place, value, message, tmp_path):
     with pytest.raises(ValueError, match=rf"bad\.rsurv.*{message}"):
