@@ -17,7 +17,9 @@ from sklearn.utils import estimator_html_repr
 import relsurv_est as rs
 
 ROOT = Path(__file__).resolve().parents[1]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+#: A block of code, and all that follows it up to the next.
+EXAMPLE = re.compile(r"^```python\n(.*?)^```(.*?)(?=^```python|\Z)", re.MULTILINE | re.DOTALL)
+SHOWN_WARNING = re.compile(r"^(\w+Warning): ", re.MULTILINE)
 #: A module may import from its own layer and from those before it.
 LAYERS = [
     "core",
@@ -43,15 +45,25 @@ LAYERS = [
 
 def pages():
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
-        if code := "\n".join(EXAMPLE.findall(page.read_text(encoding="utf-8"))):
-            yield pytest.param(code, id=page.name, marks=[pytest.mark.lifelines] * ("IndividualRS" in code))
+        if examples := EXAMPLE.findall(page.read_text(encoding="utf-8")):
+            needs_lifelines = any("IndividualRS" in code for code, _ in examples)
+            yield pytest.param(examples, id=page.name, marks=[pytest.mark.lifelines] * needs_lifelines)
 
 
-@pytest.mark.parametrize("code", list(pages()))
-def test_the_examples_in_the_manual_run_without_warnings(code, tmp_path, monkeypatch):
+@pytest.mark.parametrize("examples", list(pages()))
+def test_the_examples_in_the_manual_run_and_draw_just_the_warnings_that_they_show(examples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    exec(code, names)
+    for code, sequel in examples:
+        shown = {getattr(rs, name) for name in SHOWN_WARNING.findall(sequel)}
+        if not shown:
+            exec(code, names)
+            continue
+        with warnings.catch_warnings(record=True) as drawn:
+            for kind in shown:
+                warnings.simplefilter("always", kind)
+            exec(code, names)
+        assert shown <= {warning.category for warning in drawn}
     assert names["rs"] is rs
 
 
