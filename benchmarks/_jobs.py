@@ -19,6 +19,15 @@ UNPENALIZED = f"rcs(t, knots={TIME_KNOTS}) + sex + age"
 SURFACE = f"te(t, age, knots={[TIME_KNOTS, AGE_KNOTS]}) + sex"
 RANDOM_YEARS = f"s(t, knots={TIME_KNOTS}) + age + sex + re(year)"
 
+#: Warnings that are true of these jobs and do not bear on their speed. Any other is shown.
+EXPECTED_WARNINGS = (
+    "Dropped as aliased",  # The published model of mortality has two columns to spare.
+    "Without the assumption of cure",
+    "Nearly all the degrees of freedom are used",
+    ".* of the person-time is outside the rate table",  # Ederer I follows counterparts past the year 2000.
+    "The rate table's error is too large for the delta method",  # Beside that of a million patients.
+)
+
 
 def rates(country):
     return rs.RateTable.read(data_file(f"{country}_rates.csv"))
@@ -36,7 +45,7 @@ def patients(name, n=None):
 
 
 def finnish_table(raw):
-    counts = hmd_counts("FIN").query("1970 <= year <= 2000 and 15 <= age <= 99")
+    counts = hmd_counts("FIN").query("1970 <= year <= 2000 and 10 <= age <= 99")
     if raw:
         return rs.RateTable.from_frame(counts, by="sex", deaths="deaths", person_years="person_years")
     return rs.PopMortModel(SMOOTH_MORTALITY).fit(counts).rate_table()

@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from fnmatch import fnmatch
@@ -236,6 +237,8 @@ def chosen_rows():
 
 def main():
     rows, units, timed = chosen_rows(), [], 0.0
+    for message in _jobs.EXPECTED_WARNINGS:
+        warnings.filterwarnings("ignore", message)
     cold_start()
     print("| Job | Seconds | Ratio | At most | Peak MB |\n|---|---|---|---|---|", flush=True)
     for row in rows:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,13 @@ from ..core._kernel import one_blas_thread
 from ..core._query import Detail, Estimates
 from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, warn
+from ..nonparametric._base import NonParametricEstimator
+from ..nonparametric._individual import IndividualRS
 from ..population._mortality import Mortality
 from ..population._sampling import PoissonCounts
 from ..population._table import RateTable, mortality_of, table_of
 from ._base import Uncertainty
+from ._refit import final_step
 from ._target import Target, evaluations, remembered, require_se, source_of
 
 #: In standard deviations: the step of a finite difference, that of a probe of the curvature, and how far out the
@@ -129,8 +133,24 @@ class PopMortDelta(Uncertainty):
 
     def quantify(self, target: Target) -> Mapping[str, Array]:
         require_se(target, type(self).__name__)
+        if self._recipe is not None and isinstance(final_step(self.estimator_), IndividualRS):
+            self._refuse_steps("The curve of y")
         with one_blas_thread():
             return {"se": remembered(target, "se", partial(self._se, target))}
+
+    def quantile(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """The wrapped estimator's ``quantile``, with the columns of `summary`."""
+        self._check_fitted()
+        final = final_step(self.estimator_)
+        if self._recipe is not None and isinstance(final, NonParametricEstimator) and final.intervals is None:
+            self._refuse_steps("A centile of a non-parametric curve")
+        return super().quantile(*arguments, **options)
+
+    def _refuse_steps(self, what: str) -> None:
+        raise ValueError(
+            f"{what} moves in steps as the rates change, so refitting the estimator, as a Pipeline needs, gives no "
+            "derivative. Wrap the last step alone, or use PopMortResampling."
+        )
 
     def _in_words(self) -> str:
         return "the life table's sampling error is added by the delta method"

@@ -105,7 +105,7 @@ def evaluations(target: Target, draw: Draw, count: int, detail: Detail) -> Array
     if size == 1:
         return np.array(workers.map(partial(evaluation.of_draw, draw), count, cost=target.n_patients))
     task = partial(evaluation.of_batch, draw, count, size)
-    return np.concatenate(workers.map(task, -(-count // size), cost=2 * target.n_patients, units=count))
+    return np.concatenate(workers.map(task, -(-count // size), cost=size * target.n_patients, units=count))
 
 
 def remembered(target: Target, name: Hashable, compute: Callable[[], Array]) -> Array:

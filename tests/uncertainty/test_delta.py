@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import relsurv_est as rs
 from relsurv_est.core._query import Detail
@@ -105,3 +107,11 @@ def test_the_gradient_is_never_held_for_all_rows(monkeypatch, cohort, smooth):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2 * len(times) * mortality_of(smooth).rates.nbytes / 3
+
+
+@pytest.mark.filterwarnings("ignore::relsurv_est.CensoringWarning")
+@pytest.mark.parametrize(("kind", "method"), [(rs.PoharPerme, "quantile"), (rs.IndividualRS, "summary")])
+def test_steps_are_not_differentiated_by_refitting(cohort, smooth, kind, method):
+    delta = rs.PopMortDelta(make_pipeline(FunctionTransformer(), kind(EVERYONE, smooth))).fit(cohort)
+    with pytest.raises(ValueError, match="use PopMortResampling"):
+        getattr(delta, method)(0.2)
