@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,7 +13,7 @@ import sklearn
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from ..core._kernel import one_blas_thread, slices
+from ..core._kernel import one_blas_thread, slices, thread_map
 from ..core._warnings import Notice, UncertaintyWarning, held_warnings, warn
 
 if TYPE_CHECKING:
@@ -105,7 +105,8 @@ class Workers:
             size = min(5 * size, max(1, count // (4 * effective_n_jobs(n_jobs))))
         parts = slices(count, size)
         if len(parts) == 1 and getattr(backend, "supports_sharedmem", False):
-            yield _batch(task, parts[0], config)  # On this thread its kernels can use every core.
+            # So little work would be done before joblib next looked. A lone task stays here, with every core.
+            yield from thread_map(partial(_batch, task, config=config), slices(count, 1 if n_jobs == -1 else count))
             return
         if backend.supports_return_generator:
             parallel = Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
