@@ -51,7 +51,10 @@ class OtherCauses:
 
     def deaths(self, rng, rows):
         """A time of death for each of ``rows``, by inversion."""
-        target = rng.exponential(size=len(rows))
+        return self.time_of(rows, rng.exponential(size=len(rows)))
+
+    def time_of(self, rows, target):
+        """When each of ``rows`` reaches the cumulative hazard in ``target``."""
         high = np.minimum((self.hazard[rows] < target[:, None]).sum(axis=1), self.hazard.shape[1] - 1)
         (t0, t1), (h0, h1) = ((values[rows, high - 1], values[rows, high]) for values in (self.breaks, self.hazard))
         return t0 + (t1 - t0) * (target - h0) / (h1 - h0)

@@ -3,6 +3,7 @@
 The life table is his Poisson model of the Finnish counts for 1970 to 2000 and ages 15 to 99, at the full size and
 at a tenth of it. His non-parametric estimates are life tables from Stata's strs, taken here as annual. BS is
 CohortBootstrap and BS* JointBootstrap, with the same resampled cohorts. He drew 5,000 resamples.
+As in the paper, whole ages, months and years are taken as given, and the model predicts for fixed patients.
 """
 
 import warnings
@@ -62,20 +63,27 @@ PRINTED = {
 
 def estimators(table):
     standard = rs.Standard.internal(age_breaks=[45, 60, 75])
+    as_given = {"date": "year", "completed": False}
     return {
-        "Ederer II": rs.EdererII(EVERYONE, table, date="year", intervals=1, max_time=10, standard=standard),
-        "Pohar Perme": rs.PoharPerme(EVERYONE, table, date="year", intervals=1, max_time=10),
-        "Flexible": rs.FlexibleParametricRS(EVERYONE, table, date="year", df=5),
-        "Pohar Perme, exact": rs.PoharPerme(EVERYONE, table, date="diagnosis", max_time=10),
+        "Ederer II": rs.EdererII(EVERYONE, table, intervals=1, max_time=10, standard=standard, **as_given),
+        "Pohar Perme": rs.PoharPerme(EVERYONE, table, intervals=1, max_time=10, **as_given),
+        "Flexible": rs.FlexibleParametricRS(EVERYONE, table, df=5, **as_given),
+        "Pohar Perme, exact": rs.PoharPerme(EVERYONE, table, date="diagnosis", max_time=10, completed=False),
     }
+
+
+def whom(estimator, patients):
+    """The model has no covariates, so one patient's relative survival is everyone's."""
+    return {"data": patients.head(1)} if isinstance(estimator, rs.FlexibleParametricRS) else {}
 
 
 def standard_errors(table, patients, seed):
     parts = {}
     for name, (analytic, rubin) in PRINTED_SE.items():
         estimator = estimators(table)[name]
-        summary = rs.PopMortResampling(estimator, 200, seed, progress=False).fit(patients).summary(YEARS)
-        delta = rs.PopMortDelta(estimator, progress=False).fit(patients).summary(YEARS)
+        fixed = whom(estimator, patients)
+        summary = rs.PopMortResampling(estimator, 200, seed, progress=False).fit(patients).summary(YEARS, **fixed)
+        delta = rs.PopMortDelta(estimator, progress=False).fit(patients).summary(YEARS, **fixed)
         columns = {"analytic": summary.se_conventional, "paper": analytic, "rubin": summary.se, "paper_rubin": rubin}
         parts[name] = pd.DataFrame({"year": YEARS, **columns, "delta": delta.se}).set_index("year")
     return pd.concat(parts)
@@ -84,11 +92,11 @@ def standard_errors(table, patients, seed):
 def bootstrap(strategy, estimator, patients, chosen, with_bca):
     """Percentile and BCa limits by year. As in the paper, the centre is the mean of the resamples."""
     fit = strategy(estimator, chosen.resamples, "bca", chosen.seed, progress=False).fit(patients)
-    values = fit.resamples(YEARS).groupby("time").estimate
+    values = fit.resamples(YEARS, **whom(estimator, patients)).groupby("time").estimate
     lower, upper = (values.agg(np.nanquantile, share, method="weibull") for share in (0.025, 0.975))
     limits = {"Perc": np.transpose([lower, values.mean(), upper])}
     if with_bca:
-        summary = fit.summary(YEARS)
+        summary = fit.summary(YEARS, **whom(estimator, patients))
         limits["BCa"] = np.transpose([summary.lower, values.mean(), summary.upper])
     return limits
 
@@ -116,13 +124,13 @@ def main():
     show("Table 4: standard errors (200 redrawn tables)", standard_errors(tables[1], patients, chosen.seed), 5)
     wider = {}
     for name, estimator in estimators(tables[1]).items():
-        in_paper = name in PRINTED_SE
-        analytic = estimator.fit(patients).summary(YEARS)[["lower", "estimate", "upper"]].to_numpy()
+        in_paper, fixed = name in PRINTED_SE, whom(estimator, patients)
+        analytic = estimator.fit(patients).summary(YEARS, **fixed)[["lower", "estimate", "upper"]].to_numpy()
         cohort = bootstrap(rs.CohortBootstrap, estimator, patients, chosen, in_paper)
         for share, table in tables.items():
             uncertain = estimators(table)[name]
             joint = bootstrap(rs.JointBootstrap, uncertain, patients, chosen, in_paper)
-            delta = rs.PopMortDelta(uncertain, progress=False).fit(patients).summary([10]).iloc[0]
+            delta = rs.PopMortDelta(uncertain, progress=False).fit(patients).summary([10], **fixed).iloc[0]
             row = wider[name, share] = {
                 "estimate": delta.estimate,
                 "delta": 100 * (delta.se / delta.se_conventional - 1),

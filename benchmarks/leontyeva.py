@@ -6,7 +6,9 @@ level of mortality, and Poisson deaths. The 3,400 patients are simulated too: ag
 followed to the end of 2017, with a cure model chosen to resemble colon cancer. The paper does not give the degrees
 of freedom of its population model, so Gauffin's are used. Compare the relative precisions (rp, in per cent); the
 estimates belong to another cohort. The paper drew 1,000 tables. PopMortDelta, which has no Monte Carlo error, checks
-the national scenarios; the regional ones have too many coefficients for it to be quick.
+the scenarios with one population model; 21 of them have too many coefficients for it to be quick. As in the paper,
+the patients averaged over are fixed, and nothing is centred. Scenario I* is not in the paper: it is scenario I with
+one penalised model for all regions, which borrow strength from each other. Its printed values are those of I.
 """
 
 import warnings
@@ -19,7 +21,8 @@ from _truth import OtherCauses, draw_people, followed
 import relsurv_est as rs
 
 PATIENTS, SMALL, REGIONS = 3400, 318, 21
-#: The cohort's size, the share of the population, and whether the life table is by region.
+BORROWING = "deaths ~ te(age, year) + s(age, by=sex) + sex + re(region)"
+#: The cohort's size, the share of the population, and whether regions have rates of their own.
 SCENARIOS = {
     "A": (PATIENTS, 1, False),
     "B": (PATIENTS, 0.1, False),
@@ -31,6 +34,7 @@ SCENARIOS = {
     "H": (PATIENTS, 0.005, True),
     "I": (PATIENTS, 0.0005, True),
     "J": (SMALL, 0.1, True),
+    "I*": (PATIENTS, 0.0005, True),
 }
 #: Table 5, by scenario: the pooled estimate, its standard error and the relative precision.
 PRINTED = {
@@ -82,8 +86,9 @@ def compare(model, patients, chosen, with_delta):
     rubin = rs.PopMortResampling(model, chosen.resamples, chosen.seed, progress=False).fit(patients)
     delta = rs.PopMortDelta(model, progress=False).fit(patients)
     for measure, times in zip(PRINTED, ([5], None), strict=True):
-        row = rubin.summary(times, measure).iloc[0].rename({"relative_precision": "rp"})
-        row["rp_delta"] = delta.summary(times, measure).relative_precision.item() if with_delta else np.nan
+        row = rubin.summary(times, measure, data=patients).iloc[0].rename({"relative_precision": "rp"})
+        if with_delta:
+            row["rp_delta"] = delta.summary(times, measure, data=patients).relative_precision.item()
         yield row
 
 
@@ -96,17 +101,20 @@ def main():
     warnings.filterwarnings("ignore", "Dropped as aliased")
     rows = []
     for scenario, (size, share, by_region) in SCENARIOS.items():
-        population = rs.PopMortModel(SMOOTH_MORTALITY, by="region" if by_region else None, population_fraction=share)
+        formula, by = (BORROWING, None) if scenario == "I*" else (SMOOTH_MORTALITY, "region" if by_region else None)
+        population = rs.PopMortModel(formula, by=by, population_fraction=share)
         table = population.fit(regional if by_region else national).rate_table()
         terms = "sex + rcs(age, 4)"
-        model = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", table, df=5, tvc=terms, df_tvc=3)
+        model = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", table, df=5, tvc=terms, df_tvc=3, center_tvc=False)
         setting = {"scenario": scenario, "patients": size, "share": f"{share:.2%}", "regions": by_region}
-        rows += [{**setting, **row} for row in compare(model, patients.head(size), chosen, not by_region)]
+        rows += [{**setting, **row} for row in compare(model, patients.head(size), chosen, by is None)]
     error = (2 / chosen.resamples) ** 0.5
     print(f"{chosen.resamples} redrawn tables: rp has a Monte Carlo error of {error:.0%} of itself, or more if small.")
     results = pd.DataFrame(rows).set_index("scenario")
-    for measure, (pooled, se, precision) in PRINTED.items():
-        table = results[results.measure == measure].assign(paper_pooled=pooled, paper_se=se, paper_rp=precision)
+    for measure, printed in PRINTED.items():
+        paper = pd.DataFrame(np.transpose(printed), list("ABCDEFGHIJ"), ["paper_pooled", "paper_se", "paper_rp"])
+        paper.loc["I*"] = paper.loc["I"]
+        table = results[results.measure == measure].join(paper)
         columns = "patients share regions estimate pooled paper_pooled se paper_se rp rp_delta paper_rp n_failed"
         show(f"Marginal {measure}", table[columns.split()], 3, rp=2, rp_delta=2, paper_rp=2)
 
