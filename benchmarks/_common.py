@@ -91,11 +91,16 @@ def hmd_counts(country):
     return rs.read_hmd(*(data_file(f"hmd/{country}.{kind}_1x1.txt") for kind in ("Deaths", "Exposures")))
 
 
-def options(description, **counts):
-    """Read the command line: ``--seed``, and an option for each of ``counts``, whose values are the defaults."""
+def options(description, lists=None, **counts):
+    """Read the command line: ``--seed``, and an option for each of ``counts``, whose values are the defaults.
+
+    Each of ``lists`` makes an option that picks some of its values.
+    """
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name, default in {**counts, "seed": 1}.items():
         parser.add_argument(f"--{name.replace('_', '-')}", type=int, default=default, help="default: %(default)s")
+    for name, values in (lists or {}).items():
+        parser.add_argument(f"--{name}", nargs="+", choices=values, default=values)
     chosen = parser.parse_args()
     if too_few := [name for name in counts if getattr(chosen, name) < 2]:
         parser.error(f"--{too_few[0].replace('_', '-')} must be 2 or more")

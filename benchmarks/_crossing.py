@@ -169,7 +169,10 @@ def analyse(design, method, cohorts):
     if method.terms:
         first = None if population.window is None else FIXED
         whom = {"data": population.people[:first]} if first else {"standard": STANDARDS.get(standard)}
-        summary, curve = make().fit(patients).summary(TIMES, **whom), true_curve(population, method.estimand, first=first)
+        summary, curve = (
+            make().fit(patients).summary(TIMES, **whom),
+            true_curve(population, method.estimand, first=first),
+        )
     else:
         options = {"standard": STANDARDS[standard], "standardize": method.standardize} if standard else {}
         summary = make(**options).fit(patients).summary(TIMES, method.measure)

@@ -1,6 +1,5 @@
 """The studies of tests, of the questions that patients ask, of penalised models, and of an uncertain life table."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,9 +23,9 @@ def in_groups(population, rng, n=1000, first=500):
 
 
 def unequal_groups(population, rng):
-    """One group is followed for 1 to 6 years, and the other for 10 to 20."""
+    """One group is followed for 1 to 4 years, and the other for 8 to 10."""
     patients = in_groups(population, rng)
-    ends = np.where(patients.group, rng.uniform(1, 6, len(patients)), rng.uniform(10, 20, len(patients)))
+    ends = np.where(patients.group, rng.uniform(1, 4, len(patients)), rng.uniform(8, 10, len(patients)))
     return followed(patients, patients.death, ends)
 
 
@@ -121,7 +120,11 @@ def questions():
     net, expected = (
         curve[kind, later] / curve[kind, later][0] for curve in (cohorts.net, np.exp(-cohorts.other.on_grid()))
     )
-    truth = [cohorts.curves[LOSS][kind, -1], trapezoid(expected * (1 - net), GRID[later]), cohorts.curves[LOSS][:, -1].mean()]
+    truth = [
+        cohorts.curves[LOSS][kind, -1],
+        trapezoid(expected * (1 - net), GRID[later]),
+        cohorts.curves[LOSS][:, -1].mean(),
+    ]
 
     def losses(patients):
         loss, man = partial(model.fit(patients).summary, measure=LOSS), cohorts.pool.loc[[kind]]
@@ -206,7 +209,7 @@ def small_population():
     analyses = [
         Analysis("Conventional", partial(run, lambda estimator: estimator, "")),
         *(Analysis(f"PopMortDelta{name}", partial(run, delta, name)) for name in formulas),
-        Analysis("PopMortResampling", partial(run, rubin, ""), 0.25),
-        Analysis("JointBootstrap, normal", partial(run, joint, ""), 0.25),
+        Analysis("PopMortResampling", partial(run, rubin, ""), 0.2),
+        Analysis("JointBootstrap, normal", partial(run, joint, ""), 0.2),
     ]
     yield Study("300 people", draw, analyses, 200)

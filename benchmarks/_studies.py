@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from _common import NOMINAL, performance
-from scipy.stats import binom, norm
+from scipy.stats import binom, norm, t
+from sklearn.exceptions import ConvergenceWarning
 
 import relsurv_est as rs
 
@@ -59,7 +60,7 @@ def attempt(analysis, data):
             rows = analysis.run(data)[COLUMNS].to_numpy().tolist()
         except ValueError as refusal:
             return [[None, *[np.nan] * 5, "refused", str(refusal)]]
-    ours = [one for one in caught if issubclass(one.category, rs.RelativeSurvivalWarning)]
+    ours = [one for one in caught if issubclass(one.category, (rs.RelativeSurvivalWarning, ConvergenceWarning))]
     said = "+".join(sorted({one.category.__name__.removesuffix("Warning") for one in ours}))
     return [[*row, said, " ".join(str(one.message) for one in ours)] for row in rows]
 
@@ -88,7 +89,7 @@ def wrong_in_silence(rows):
     missed = silent & ~((rows.lower <= rows.truth) & (rows.truth <= rows.upper))
     if binom.sf(missed.sum() - 1, len(rows), 1 - NOMINAL[0] / 100) < CHANCE:
         return "coverage"
-    allowed = MATTERS * error.std() + norm.isf(CHANCE / 2) * error.sem()
+    allowed = MATTERS * error.std() + t.isf(CHANCE / 2, len(rows) - 1) * error.sem()
     return "bias" if rows.se.notna().any() and silent.mean() > 0.5 and abs(error.mean()) > allowed else ""
 
 
@@ -113,5 +114,5 @@ def judge(results):
         for quantity, rows in answered.groupby("quantity", sort=False):
             line = {**shared, "quantity": quantity, **scores.loc[quantity], "WRONG": wrong_in_silence(rows)}
             lines.append(line if rows.se.notna().any() else {**line, "bias": np.nan, "bias_mc": np.nan, "sd": np.nan})
-    order = "runs truth bias bias_mc sd se coverage coverage_mc failed refused warned kinds WRONG".split()
-    return pd.DataFrame(lines).set_index(["analysis", "quantity"]).reindex(columns=order)
+    order = "runs truth bias bias_mc sd se coverage coverage_mc failed refused warned kinds WRONG"
+    return pd.DataFrame(lines).set_index(["analysis", "quantity"]).reindex(columns=order.split())

@@ -93,19 +93,22 @@ def compare(model, patients, chosen, with_delta):
 
 
 def main():
-    chosen = options(__doc__, resamples=1000)
+    chosen = options(__doc__, {"scenarios": list(SCENARIOS)}, resamples=1000)
     rng = np.random.default_rng(chosen.seed)
     national = hmd_counts("SWE").query("1975 <= year <= 2017 and 18 <= age <= 99")
     regional, shares, levels = simulate_regions(rng, national)
     patients = simulate_patients(rng, national, shares, levels)
     warnings.filterwarnings("ignore", "Dropped as aliased")
     rows = []
-    for scenario, (size, share, by_region) in SCENARIOS.items():
+    for scenario in chosen.scenarios:
+        size, share, by_region = SCENARIOS[scenario]
         formula, by = (BORROWING, None) if scenario == "I*" else (SMOOTH_MORTALITY, "region" if by_region else None)
         population = rs.PopMortModel(formula, by=by, population_fraction=share)
         table = population.fit(regional if by_region else national).rate_table()
         terms = "sex + rcs(age, 4)"
-        model = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", table, df=5, tvc=terms, df_tvc=3, center_tvc=False)
+        model = rs.FlexibleParametricRS(
+            f"Surv(time, dead) ~ {terms}", table, df=5, tvc=terms, df_tvc=3, center_tvc=False
+        )
         setting = {"scenario": scenario, "patients": size, "share": f"{share:.2%}", "regions": by_region}
         rows += [{**setting, **row} for row in compare(model, patients.head(size), chosen, by is None)]
     error = (2 / chosen.resamples) ** 0.5
@@ -116,7 +119,7 @@ def main():
         paper.loc["I*"] = paper.loc["I"]
         table = results[results.measure == measure].join(paper)
         columns = "patients share regions estimate pooled paper_pooled se paper_se rp rp_delta paper_rp n_failed"
-        show(f"Marginal {measure}", table[columns.split()], 3, rp=2, rp_delta=2, paper_rp=2)
+        show(f"Marginal {measure}", table.reindex(columns=columns.split()), 3, rp=2, rp_delta=2, paper_rp=2)
 
 
 if __name__ == "__main__":
