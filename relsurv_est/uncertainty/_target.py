@@ -158,9 +158,7 @@ class _Evaluation:
                     f"counts must be {self.n_patients:,} whole numbers, 0 or more: how often each patient is taken."
                 )
             counts = counts.astype(np.min_scalar_type(int(counts.max())))
-        if table is not None and (
-            self.own is None or not mortality_of(table).axes.same_cells(mortality_of(self.own).axes)
-        ):
+        if table is not None and (self.own is None or not _same_cells(table, self.own)):
             raise ValueError(
                 "The table must have the cells of the estimator's own: make it with its .sample() or .scaled()."
             )
@@ -170,6 +168,11 @@ class _Evaluation:
         with np.errstate(all="ignore"):
             answer = self.evaluator(None if counts is None else counts.astype(float), rates, self.detail)
         return np.array([answer.value.ravel(), answer.se.ravel()][: 1 + (Detail.SE in self.detail)])
+
+
+def _same_cells(table: RateTable, other: RateTable) -> bool:
+    axes, others = mortality_of(table).axes, mortality_of(other).axes
+    return axes is others or axes.same_cells(others)
 
 
 def _stacked(arrays: Sequence[Array | None], as_fitted: Array | None) -> Array | None:
