@@ -3,12 +3,15 @@
 The estimate is a rough annual one, from a few thousand of the patients, so that asking costs next to nothing.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..core._kernel import kernel
 from ..core._types import TIE, Array
+from ..population._walk import band, cross
 from ._cohort import Cohort
 
 #: A shift matters if it passes this share of the standard error, and would show in the third decimal.
@@ -53,22 +56,40 @@ class Gauge:
         return Shift(float(change[k]), float(self._edges[k + 1])) if weight[k] > 1 else None
 
 
+@kernel
+def _annual_sums(people: tuple, follow_up: tuple, edges: Array) -> Array:
+    """By interval: the exposure; Σw of that, of deaths, of expected deaths and of time; Σw² of both kinds of death."""
+    (age, year, stratum, age_ends, year_ends, rates), (entry, exit_, dead, weight) = people, follow_up
+    sums = np.zeros((len(edges) - 1, 7))
+    for i in range(len(age)):
+        a, y, t, hazard = band(age_ends, age[i]), band(year_ends, year[i]), 0.0, 0.0
+        last, opening = max(exit_[i], entry[i]), 0.0
+        for k in range(-1, len(edges) - 1):
+            start, limit = t, min(max(edges[k + 1], entry[i]), last)
+            while t < limit:
+                rate = rates[stratum[i], y, a]
+                stop, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], limit, a, y)
+                hazard, t = hazard + rate * (stop - t), stop
+            if k >= 0:
+                dies = dead[i] and last - TIE <= edges[k + 1] and (k == 0 or last - TIE > edges[k])
+                w, expected = weight[i] * math.exp(min(opening, 30.0)), hazard - opening
+                exposed = ((edges[k + 1] if dies else limit) - start) / (edges[k + 1] - edges[k])
+                own = exposed, w * exposed, w * dies, w * expected, w * (limit - start), w * w * dies, w * w * expected
+                for column in range(7):
+                    sums[k, column] += own[column]
+                if last <= edges[k + 1]:
+                    break
+            opening = hazard
+    return sums
+
+
 def _net_survival(cohort: Cohort, edges: Array) -> tuple[Array, Array]:
     """An actuarial Pohar Perme estimate at each edge after the first, and its standard error."""
-    exit_time = np.maximum(cohort.exit, cohort.entry)[:, None]
-    times = np.clip(edges, cohort.entry[:, None], exit_time)
-    hazard, lived = cohort.people.hazard_at(times), np.diff(times)
-    ends_in = np.maximum(np.searchsorted(edges, exit_time - TIE) - 1, 0)
-    dies = (cohort.dead & cohort.observed)[:, None] & (ends_in == np.arange(len(edges) - 1))
-    exposed = np.where(dies, edges[1:] - times[:, :-1], lived) / np.diff(edges)
+    follow_up = cohort.entry, cohort.exit, cohort.dead & cohort.observed, cohort.weight
+    exposed, at_risk, deaths, expected, lived, *both = _annual_sums(cohort.people.arrays, follow_up, edges).T
     with np.errstate(all="ignore"):
-        weight = cohort.weight[:, None] * np.exp(np.minimum(hazard[:, :-1], 30))
-        at_risk, expected = (weight * exposed).sum(axis=0), np.diff(hazard)
-        step = (1 - (weight * dies).sum(axis=0) / at_risk) * np.exp(
-            (weight * expected).sum(axis=0) / (weight * lived).sum(axis=0) * np.diff(edges)
-        )
-        squares = np.maximum((weight**2 * dies).sum(axis=0), (weight**2 * expected).sum(axis=0))
-        usable = exposed.sum(axis=0) >= _FEWEST_AT_RISK
+        step = (1 - deaths / at_risk) * np.exp(expected / lived * np.diff(edges))
+        squares, usable = np.max(both, axis=0), exposed >= _FEWEST_AT_RISK
         survival = np.cumprod(np.where(usable, step, 1.0))
         se = survival * np.sqrt(np.cumsum(np.where(usable, squares / at_risk**2, 0.0)))
     return np.where(usable, survival, np.nan), se
