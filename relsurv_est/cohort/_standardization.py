@@ -9,14 +9,17 @@ from ..columns._labels import Groups
 from ..core._checks import listed
 from ..core._influence import Shared, summing
 from ..core._types import TIE, Array
-from ..core._warnings import CensoringWarning, warn
+from ..core._warnings import CensoringWarning, SparseDataWarning, warn
 from ..population._subjects import Subjects
-from ._cohort import Reading
+from ._cohort import Cohort, Reading
 from ._mix import Mix
 from ._standard import mix_of
 
 #: Years of diagnosis are pooled until every stratum has this many patients in them.
 FEWEST_IN_ERA = 10
+
+#: The smallest effective size of a standardised group whose interval holds its level.
+_FEWEST_EFFECTIVE = 30
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,25 @@ class Standardization:
         matters, it is therefore taken from those who are followed from diagnosis or, if a period analysis has been
         given everyone diagnosed, from each patient's own years of diagnosis.
         """
+        result = cls._placed(standard, reading, groups, by_strata=by_strata)
+        result._warn_if_small(reading.cohort)
+        return result
+
+    def _warn_if_small(self, cohort: Cohort) -> None:
+        shares = self.shares(cohort.weight)[0]
+        counts = np.bincount(self.joint, cohort.observed & cohort.first_rows, shares.size).reshape(shares.shape)
+        effective = 1 / (shares**2 / np.maximum(counts, 1)).sum(axis=1)
+        if (small := np.flatnonzero((effective < _FEWEST_EFFECTIVE) & ((shares > 0).sum(axis=1) > 1))).size:
+            where = f" of {listed(map(self.groups.name, small.tolist()), 3, quote=False)}" if self.groups.labels else ""
+            warn(
+                f"With the standard's weights, the patients{where} count as no more than {effective[small].max():.0f}. "
+                "Some strata then show no spread, and the intervals are too narrow. Pool years or groups, use wider "
+                "strata, or report survival without a standard.",
+                SparseDataWarning,
+            )
+
+    @classmethod
+    def _placed(cls, standard: object, reading: Reading, groups: Groups, *, by_strata: bool) -> "Standardization":
         result, cohort = cls._unchecked(standard, reading.subjects, groups), reading.cohort
         if not cohort.late_entry:
             return replace(result, counted=cohort.observed if reading.n_unobserved else None)._checked(

@@ -14,8 +14,8 @@ LITERAL = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _POWER = r"\^(?!\s*1(?![\d.]))(?=\s*(?:-?\s*\.?\d|\([-\d\s./]+\)))"
 
 _EQUIVALENTS = {
-    r"(s|te|re)\(": "s(), te() and re() are terms of their own in PenalizedExcessRS and PopMortModel only. Use one "
-    "of those, or write rcs(x, df) or C(group).",
+    r"(s|te|re)\(": "s(), te() and re() are terms of their own in PenalizedExcessRS and PopMortModel only, and hold "
+    "columns, not interactions. Otherwise write rcs(x, df) or C(group).",
     r"(ti|t2|pspline|tensor|smf|frailty[.\w]*)\(": "For a penalised spline or a random effect, write s(x), te(x, z) "
     "or re(group) in PenalizedExcessRS.",
     r"strata\(": "There is no strata(). In a model, write the column as a term and name it in tvc= too, which gives "

@@ -64,7 +64,10 @@ class Margin:
             count = min(check_count("df", df, 2, MAX_DF) + 1, len(distinct))
             placed = np.quantile(distinct, np.linspace(0, 1, count))
             if offset is not None:
-                placed = np.log(np.concatenate([[0.0], placed[1:-1], [max(last, placed[-1])]]) + offset)
+                # Times are tied by the day or the month, most of all at first, and there the knots are needed.
+                end, inner = max(last, placed[-1]), np.unique(np.quantile(matrix[:, 0], np.linspace(0, 1, count)[1:-1]))
+                inner = inner[inner < end] if (inner < end).any() else placed[1:-1]
+                placed = np.log(np.concatenate([[0.0], inner, [end]]) + offset)
         if len(placed) < 3 or (knots is None and len(distinct) < 3):
             raise ValueError(f"A smooth of {label!r} needs three or more knots and distinct values. Write it as it is.")
         vectors, penalty = _rotation(placed)

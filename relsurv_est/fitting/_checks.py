@@ -24,6 +24,8 @@ from ._newton import Optimum, Resample
 #: Fitted deaths are far from the observed ones if they are off by this share, and by this many standard deviations.
 _FAR_SHARE, _FAR_DEVIATIONS = 0.1, 4.5
 _PATIENTS = 3000
+#: By how many standard deviations the deaths must pass those expected.
+_CLEAR_EXCESS = 3
 
 
 def report_aliased(names: Sequence[str]) -> None:
@@ -33,6 +35,10 @@ def report_aliased(names: Sequence[str]) -> None:
             "see aliased_.",
             ModelFitWarning,
         )
+
+
+#: By how many standard deviations the deaths must pass those expected.
+_CLEAR_EXCESS = 3
 
 
 def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = "") -> None:
@@ -61,6 +67,8 @@ class Trust:
         # A fit that misses the deaths of the whole follow-up is reported now, and not again.
         self.fitting = fitting if fitting is not None and converged and not _warn_of_misfit(fitting, np.inf) else None
         self.sound: set[float] = set()
+        if self.fitting is not None and not isinstance(self.fitting.curve, RelativeCurve):
+            _warn_of_no_excess(self.fitting.cohort)
 
     def check(self, times: Array) -> None:
         if not self.converged:
@@ -76,6 +84,23 @@ class Trust:
             if time not in self.sound and _warn_of_misfit(self.fitting, time):
                 return
             self.sound.add(time)
+
+
+def _warn_of_no_excess(cohort: Cohort) -> None:
+    """An excess hazard is above 0 by its form, so near 0 its estimate and its error are no longer normal."""
+    weight, observed = cohort.weight, cohort.weight @ cohort.dead
+    # A part of the cohort settles nearly every case.
+    for part, margin in ((cohort.thinned(500), 1.3), (cohort, 1.0)):
+        hazard = np.nan_to_num(part.people.hazard_until(part.exit) - part.people.hazard_until(part.entry))
+        expected = part.weight @ hazard * weight.sum() / part.weight.sum()
+        if observed >= margin * expected + _CLEAR_EXCESS * np.sqrt(expected * (weight**2).sum() / weight.sum()):
+            return
+    warn(
+        f"The data show no clear excess mortality: {observed:,.0f} deaths, where the life table expects "
+        f"{expected:,.0f}. A model of the excess hazard is then unstable, and its intervals can be far too narrow. Use "
+        "PoharPerme, or MultiplicativeRS for covariates.",
+        ModelFitWarning,
+    )
 
 
 def _warn_of_misfit(fitting: Fitting, until: float) -> bool:

@@ -37,3 +37,12 @@ def warn_if_not_cured(fitting: Fitting) -> None:
             "Fit without cure=True, or with longer follow-up.",
             ModelFitWarning,
         )
+
+
+def largest_rise(fitting: Fitting) -> float:
+    """The most that anyone's fitted relative survival rises from an earlier low, within the follow-up."""
+    times = np.linspace(0, fitting.cohort.exit.max(), 61)[1:]
+    covariates = fitting.covariates[thinned_rows(len(fitting.cohort), 50)]
+    assert isinstance(fitting.curve, SplineCurve)
+    survival = fitting.curve.survival(fitting.fit.beta, covariates, times).value
+    return float((survival - np.minimum.accumulate(survival, axis=1)).max())

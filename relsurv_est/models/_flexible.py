@@ -16,7 +16,7 @@ from ..curves._spline import LINKS, LogTimeSplines, SplineCurve
 from ..design._design import INTERCEPT
 from ..design._splines import MAX_DF, centile_knots, centiles, check_knots
 from ..design._terms import Covariates, Terms
-from ..fitting._cure import warn_if_not_cured
+from ..fitting._cure import largest_rise, warn_if_not_cured
 from ..fitting._fitting import Fitting, Specification
 from ..fitting._royston_parmar import SplineLikelihood
 from ._excess_model import ExcessHazardModel, earliest_time, warn_of_coarse_hazard
@@ -31,6 +31,11 @@ _STATA_SCALES = {
     "logit": "odds",
     "normal": "probit",
 }
+
+#: With cure, a last knot that is more than so many times the one before it gets another between them.
+_LONGEST_TAIL = 4
+#: A level curve wavers a little, so with cure only a rise of this size is worth a warning.
+_NOTABLE_RISE = 0.02
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -118,6 +123,9 @@ class FlexibleParametricRS(ExcessHazardModel):
         knots = [self._time_knots(log_times, self.df, self.knots, "")]
         if design.time_varying:
             knots.append(self._time_knots(log_times, self.df_tvc, self.knots_tvc, "_tvc"))
+        if self.cure and self.rate_table is None:
+            # With no other cause of death, none can fall where the hazard has reached 0.
+            knots = [np.append(own[:-1], max(own[-1], log_times.max() + 0.05)) for own in knots]
         splines = LogTimeSplines(tuple(knots), self.cure)
         first, second = splines.widths[0], splines.widths[-1]
         baseline = {0: INTERCEPT} | {j: f"log_time[{j}]" for j in range(1, first + 1)}
@@ -152,6 +160,9 @@ class FlexibleParametricRS(ExcessHazardModel):
             placed = centile_knots(log_times, df, "the death times", f"df{suffix}")
             if self.cure and np.abs(placed - (late := centiles(log_times, (0, 95))[1])).min() > 1e-9:
                 placed = np.sort(np.append(placed, late))
+            if self.cure and placed[-1] - placed[-2] > np.log(_LONGEST_TAIL):
+                # The curve levels off at the last knot alone, unless one near the last deaths of the disease lets it.
+                placed = np.insert(placed, -1, placed[-2] + np.log(2))
         if self.cure and len(placed) < 3:
             raise ValueError(
                 f"With cure=True a spline needs three or more knots. Give knots{suffix}, or raise df{suffix}."
@@ -167,11 +178,12 @@ class FlexibleParametricRS(ExcessHazardModel):
         self.n_negative_excess_ = 0
         if isinstance(fitting.likelihood, SplineLikelihood):
             self.n_negative_excess_ = fitting.likelihood.n_negative(fitting.optimum.theta)
-        if self.n_negative_excess_ and self.converged_:
+        if self.n_negative_excess_ and self.converged_ and (not self.cure or largest_rise(fitting) > _NOTABLE_RISE):
             warn(
                 f"The fitted excess hazard is negative at {self.n_negative_excess_:,} of {self.n_deaths_:,} deaths, so "
                 "relative survival rises there. That is allowed, but look at predictions past the data, such as life "
-                "expectancy; a lower df or df_tvc usually removes it, and scale='log-hazard' always does.",
+                "expectancy; a lower df or df_tvc usually removes it"
+                + ("." if self.cure else ", and scale='log-hazard' always does."),
                 ModelFitWarning,
             )
         if self.cure and self.converged_:

@@ -66,7 +66,7 @@ def coefficient_plot(
 
 
 def smooths_table(results: Sequence[SmoothResult]) -> pd.DataFrame:
-    return pd.DataFrame(list(results), columns=SmoothResult._fields).set_index("name").rename_axis("term")
+    return pd.DataFrame(list(results), columns=SmoothResult._fields).set_index("name").rename_axis("term").astype(float)
 
 
 def random_effects_table(design: object, beta: Array, root: Array, term: str | None, level: float) -> pd.DataFrame:

@@ -335,7 +335,9 @@ class RegressionModel(SurvivalEstimator):
             )
         table = self._tabulate(query, level, ci) if bands else query.values()
         curves = [name for name in query.groups if name != over] + (["time"] if over and len(query.times) > 1 else [])
-        return plot_curves(table, curves, ax, bands=bands, x=over or "time", kind=kind, versus=versus)
+        return plot_curves(
+            table, curves, ax, bands=bands, x=over or "time", kind=kind, versus=versus, total=asked.total
+        )
 
     def _timed(self, times: Any, measure: Any, given: float | None) -> tuple[AtTimes, Array]:
         """The question, and the times as they are to be shown."""

@@ -112,7 +112,7 @@ class NonParametricEstimator(GroupedEstimator):
         self._breaks = (
             None if self.intervals is None else interval_breaks(self.intervals, cohort.exit.max(), self.max_time)
         )
-        if not reading.rounding_known:
+        if not reading.rounding_known and reading.follow_up.unit:
             _warn_of_coarse_times(cohort, self._breaks)
         if self._breaks is not None:
             self._warn_within_unit(self._breaks[:-1], "break")

@@ -16,7 +16,7 @@ from ..core._warnings import SparseDataWarning, warn
 from ._batch import fits_in_lanes
 from ._layout import Layout
 from ._sample import Cell, Estimate, Passes, Sample
-from ._support import warn_of_longevity, warn_of_weak_support
+from ._support import warn_of_early_extinction, warn_of_longevity, warn_of_weak_support
 from ._unseen import Unseen, last_drop
 
 #: Influence values are squared and summed about this many at a time.
@@ -209,6 +209,8 @@ class Evaluation:
         if "relative_survival" in self.measures and not any(support.concentrated for _, support, _ in supports):
             row = self.measures.index("relative_survival")
             warn_of_longevity(self.times, result.value[:, row], result.se[:, row])
+        if self.layout.cohort.truncated and self.measures[0].endswith("_survival"):
+            warn_of_early_extinction(self.times, result.value[:, 0], n_risk[:, 0])
         if self.layout.by_strata:
             self._warn_of_ended_strata(parts, going, result)
 

@@ -128,6 +128,10 @@ class Quantiles:
             curve.value.ravel(), curve.se.ravel(), np.broadcast_to(kinds, curve.se.shape).ravel(), level, ci
         )
         lower, upper = (self._crossing(side.reshape(curve.se.shape)) for side in curve.widened(*band, level))
+        if (tied := lower == upper).any():
+            # The whole band falls in one step of tied deaths, whose times are known only to lie between its neighbours.
+            step = np.searchsorted(self.grid, lower[tied])
+            lower[tied], upper[tied] = np.append(0.0, self.grid)[step], np.append(self.grid, self.grid[-1])[step + 1]
         return lower.ravel(), upper.ravel()
 
     def _tangent(self, centiles: Estimates, counts: Array | None, rates: Array | None, detail: Detail) -> _Tangent:

@@ -15,7 +15,7 @@ from ._influence import Paths
 from ._life_table import LateEntryTable, LifeTable
 from ._slopes import Slopes, Term, Weighting, terms_of
 from ._steps import Steps
-from ._support import Support, first_concentration
+from ._support import LEAST_GAP, Support, first_concentration
 from ._timeline import Timeline
 
 # The effective number at risk costs a visit to each patient at each time, so a long list of times goes without.
@@ -232,6 +232,7 @@ class Sample:
             start = curves.cut.slots(np.array([request.given]))[0] + 1
         n_risk, n_effective = steps.n_risk[start:], steps.n_effective[start:]
         empty = start + np.flatnonzero(n_risk == 0)
+        empty = empty[np.cumsum(np.diff(steps.time, prepend=0.0)[empty]) > LEAST_GAP]
         return Support(
             n_risk=np.append(steps.n_risk, 0.0)[slots],
             n_effective=np.append(steps.n_effective, np.nan)[slots],

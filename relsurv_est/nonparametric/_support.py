@@ -12,6 +12,8 @@ from ..core._warnings import LifeTableWarning, SparseDataWarning, warn
 #: The weights are concentrated when the effective number at risk is under both of these.
 FEWEST_EFFECTIVE = 10
 SMALLEST_SHARE = 0.2
+#: Gaps with nobody at risk matter once they add up to this many years.
+LEAST_GAP = 0.007
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,16 @@ def warn_of_weak_support(times: Array, cells: Sequence[tuple[str, Support, Array
             f"Nobody is at risk for a while {listed(empty, 3, quote=False, separator='; ')}. The estimate takes "
             "there to be no mortality in that gap. Widen the period, or condition on surviving past the gap with "
             "given=.",
+            SparseDataWarning,
+        )
+
+
+def warn_of_early_extinction(times: Array, survival: Array, n_risk: Array) -> None:
+    """Warn of survival, of shape (groups, times), that is 0 while some are still at risk."""
+    if (lost := ((survival == 0) & (n_risk > 1)).any(axis=0)).any():
+        warn(
+            f"Survival is 0 from time {times[lost].min():.3g} or before, though patients are still at risk: the few "
+            "who had entered earlier all died. Condition on surviving past those deaths with given=.",
             SparseDataWarning,
         )
 

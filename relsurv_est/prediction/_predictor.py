@@ -212,9 +212,10 @@ class Predictor:
             )
         if options.excess_until is not None:
             check_number("excess_until", options.excess_until)
-            if isinstance(self.fit.curve, RelativeCurve):
+            if isinstance(self.fit.curve, RelativeCurve) or not self.table.rates.any():
                 raise ValueError(
-                    "This model has no excess hazard to end. Leave out excess_until=, or use FlexibleParametricRS."
+                    "This model has no excess hazard to end. Leave out excess_until=, or use FlexibleParametricRS with "
+                    "a rate_table."
                 )
 
     def _check_settings(

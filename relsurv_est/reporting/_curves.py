@@ -26,9 +26,10 @@ def by_group(table: pd.DataFrame, groups: Sequence[Hashable]) -> Iterator[tuple[
         yield group_label(dict(zip(groups, key, strict=True))), rows
 
 
-def measure_label(measure: str, kind: str | None = None) -> str:
+def measure_label(measure: str, kind: str | None = None, *, total: bool = False) -> str:
     """An axis label for a measure, or for its difference or ratio, which has no unit."""
     label = MEASURES[measure].label if measure in MEASURES else literal(measure)
+    label = f"{label.replace('Probability of death', 'Deaths')}, total" if total else label
     return label if kind is None else f"{label.partition(' (')[0] if kind == 'ratio' else label}: {kind}"
 
 
@@ -43,6 +44,7 @@ def plot_curves(
     dashed: bool = False,
     prefix: str = "",
     versus: str = "",
+    total: bool = False,
 ) -> "Axes":
     """One line for each group. Colours carry on from lines already on the axes, unless ``dashed`` pairs them.
 
@@ -61,7 +63,7 @@ def plot_curves(
             ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
     measure = table["measure"].iloc[0]
     across = {"time": TIME_LABEL, "age": "Age at diagnosis (years)"}.get(str(x), literal(x))
-    ax.set(xlabel=across, ylabel=measure_label(measure, kind))
+    ax.set(xlabel=across, ylabel=measure_label(measure, kind, total=total))
     ax.margins(x=0)
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", steps=[1, 2, 5, 10])

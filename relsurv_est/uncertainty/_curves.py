@@ -45,7 +45,7 @@ def plot_from_tables(
     hidden = ["measure", over] + (["time"] if over is None or table["time"].nunique() == 1 else [])
     groups = [name for name in label_columns(table) if name not in hidden]
     table = table if "measure" in table else table.assign(measure="estimate")
-    ax = plot_curves(table, groups, ax, bands=bands, x=over or "time", kind=kind)
+    ax = plot_curves(table, groups, ax, bands=bands, x=over or "time", kind=kind, total=bool(options.get("total")))
     if table["measure"].iloc[0] == "transformed_survival" and over is None:
         ax.set_xlabel("y, survival on the scale of the population")
     return ax

@@ -342,3 +342,17 @@ def test_a_group_needs_clusters_of_its_own():
     for kind in (rs.PoharPerme, rs.FlexibleParametricRS):
         with pytest.warns(rs.ClusterWarning, match="under 10 clusters"):
             estimate(patients, 1, "Surv(time, dead) ~ I(hospital < 3)", kind=kind, cluster="hospital")
+
+
+def test_late_entry_warns_of_a_lone_death_and_not_of_a_day():
+    later = pd.DataFrame({"age": 60.3, "start": [0] + [0.5] * 50, "time": [0.5, *np.linspace(2, 9, 50)]})
+    formula = "Surv(time, dead, entry=start) ~ 1"
+    with pytest.warns(rs.SparseDataWarning, match="still at risk"):
+        estimate(later.assign(dead=later.start == 0), 5, formula)
+    patients = simulate(500).query("time > 0.003")
+    assert estimate(patients.assign(start=1 / 365.25), 5, formula) == approx(estimate(patients, 5), abs=0.001)
+
+
+def test_a_small_standardised_group_is_named():
+    with pytest.warns(rs.SparseDataWarning, match="count as no more than"):
+        estimate(simulate(25), 1, standard=rs.Standard.internal([60, 75]))

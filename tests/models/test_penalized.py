@@ -188,3 +188,10 @@ def test_a_bootstrap_counts_the_error_of_shrinkage():
 def test_the_deviation_of_tiny_areas_has_a_modest_upper_limit():
     found = rs.PenalizedExcessRS("Surv(time, dead) ~ age + re(area)", TABLE).fit(areas(3, 0.3, 1200, 600)[0]).smooths()
     assert 0.3 < found.sd_upper.iloc[-1] < 1
+
+
+def test_tied_times_leave_knots_where_the_deaths_are():
+    patients = simulate(8000, level=0.9, shape=0.6)
+    model = rs.PenalizedExcessRS("Surv(time, dead) ~ age", TABLE, completed=False)
+    knots = model.fit(patients.assign(time=np.ceil(patients.time * 12) / 12)).covariate_knots_["t"]
+    assert (np.asarray(knots) < patients.time[patients.dead].median() + 1 / 12).sum() >= 4

@@ -294,3 +294,38 @@ def test_survivors_years_lost_are_those_of_a_cohort_that_starts_then():
     found = fit.fit(patients).summary([6], measures, given=2)
     later = fit.fit(patients.query("time > 2").eval("age = age + 2").eval("time = time - 2")).summary([4], measures)
     assert_allclose(found[["estimate", "se"]], later[["estimate", "se"]], rtol=1e-4)
+
+
+def cured_soon(n, share, seed=0):
+    """The uncured are all but gone by three years."""
+    rng, patients = np.random.default_rng(seed), simulate(n, seed, level=1e-12, censor=(5, 15))
+    disease = np.where(rng.random(n) < share, np.inf, rng.weibull(1.1, n) / 2)
+    return patients.assign(dead=patients.dead | (disease < patients.time), time=np.minimum(disease, patients.time))
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5])
+def test_the_cure_fraction_of_a_disease_that_kills_early(share):
+    found = rs.FlexibleParametricRS("Surv(time, dead) ~ 1", TABLE, cure=True).fit(cured_soon(20_000, share))
+    row = found.summary(measure="cure_fraction").iloc[0]
+    assert abs(row.estimate - share) < 2.5 * row.se
+
+
+def test_cure_with_no_other_cause_of_death():
+    rng = np.random.default_rng(0)
+    death = np.where(rng.random(3000) < 0.45, np.inf, rng.weibull(1.1, 3000))
+    patients = pd.DataFrame({"time": np.minimum(death, 12), "dead": death < 12})
+    found = rs.FlexibleParametricRS("Surv(time, dead) ~ 1", None, cure=True).fit(patients)
+    assert found.summary(measure="cure_fraction").estimate.item() == approx(1 - patients.dead.mean(), abs=0.005)
+
+
+def test_a_model_of_no_excess_is_not_trusted():
+    with pytest.warns(rs.RelativeSurvivalWarning) as said:
+        rs.FlexibleParametricRS("Surv(time, dead) ~ 1", TABLE, df=1).fit(simulate(2000, level=0.003))
+    assert any("no clear excess" in str(one.message) for one in said)
+
+
+def test_a_centile_among_tied_deaths_has_an_interval():
+    patients = simulate(20_000, level=2)
+    fit = rs.PoharPerme("Surv(time, dead) ~ 1", TABLE, completed=False)
+    found = fit.fit(patients.assign(time=np.ceil(patients.time * 12) / 12)).quantile(0.25).iloc[0]
+    assert found.lower < fit.fit(patients).quantile(0.25).estimate.item() < found.upper
