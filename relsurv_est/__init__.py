@@ -42,7 +42,7 @@ from .uncertainty._imputation import MultipleImputation
 from .uncertainty._rubin import PopMortResampling
 from .uncertainty._target import Target
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CensoringWarning",

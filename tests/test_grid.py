@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from direct import constant_table
+from numpy.testing import assert_allclose
 
 import relsurv_est as rs
 
@@ -19,6 +20,9 @@ GROUPED = {
 }
 MODELS = {
     "FlexibleParametricRS": {"df": 2},
+    "FlexibleParametricRS cure": {"df": 3, "cure": True},
+    "FlexibleParametricRS log-hazard": {"df": 2, "scale": "log-hazard"},
+    "PenalizedExcessRS": {},
     "PiecewiseExcessRS": {"intervals": [0, 1, 5]},
     "MultiplicativeRS cox": {},
     "MultiplicativeRS constant": {"baseline": "constant"},
@@ -32,6 +36,10 @@ COMMON = {
     "period": ({"period": ("2001-01-01", "2012-12-31")}, {}),
     "weights and max_time": ({"weights": "age", "max_time": 4}, {}),
     "given": ({}, {"given": 0.05}),
+    "completed and cluster": (
+        {"formula": "Surv(months / 12, dead) ~ stage", "age": "years", "completed": True, "cluster": "hospital"},
+        {},
+    ),
 }
 FOR_GROUPED = {
     "intervals": ({"intervals": 0.5}, {}),
@@ -59,10 +67,11 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "option"), CASES)
-def test_the_grid(cohort, smooth, name, option):
+def test_the_grid(cohort, smooth, name, option, tmp_path):
     options, question = (COMMON | FOR_GROUPED | FOR_MODELS)[option]
     options = {"formula": "Surv(time, dead) ~ stage", **(GROUPED | MODELS).get(name, {}), **options}
     estimator, cohort = getattr(rs, name.split()[0])(rate_table=smooth, **options), cohort[:400]
+    cohort = cohort.assign(months=cohort.time * 12 // 1, years=cohort.age // 1, hospital=np.arange(400) % 50)
     if (name, option) in REFUSED:
         with pytest.raises(ValueError, match=REFUSED[name, option]):
             estimator.fit(cohort)
@@ -77,10 +86,8 @@ def test_the_grid(cohort, smooth, name, option):
     for measure in rs.core._measures.MEASURES:
         if measure in estimator._measures:
             measures.append(measure)
-        else:
-            with pytest.raises(
-                ValueError, match="given= does not apply" if measure in estimator._measures else "Choose from"
-            ):
+        elif not (name.endswith("cure") and "cure" in measure):
+            with pytest.raises(ValueError, match="Choose from|cure=True"):
                 estimator.summary(measure=measure, **question)
     strategies = [
         rs.CohortBootstrap(estimator, 4, random_state=0),
@@ -101,3 +108,33 @@ def test_the_grid(cohort, smooth, name, option):
             assert list(table.measure) == measures * groups
             assert (table.se >= 0).all()
             assert (table.lower <= table.upper).all()
+    check_centiles(estimator, strategies, {key: value for key, value in question.items() if key != "times"})
+    check_imputation(estimator, cohort, question)
+    check_saving(estimator, cohort, question, tmp_path / "fit", saved=name in MODELS)
+
+
+def check_centiles(estimator, strategies, question):
+    own = estimator.quantile(0.1, **question)
+    assert (own.estimate > 0).all()
+    assert list(strategies[0].quantile(0.1, **question).estimate) == list(own.estimate)
+
+
+def check_imputation(estimator, cohort, question):
+    gaps = cohort.assign(stage=cohort.stage.mask(np.arange(len(cohort)) % 50 == 7))
+    pooled = (
+        rs.MultipleImputation(estimator, "stage", n_imputations=2, random_state=0, n_jobs=1)
+        .fit(gaps)
+        .summary(**question)
+    )
+    own = estimator.summary(**question)
+    assert (abs(pooled.estimate - own.estimate) < own.se).all()
+
+
+def check_saving(estimator, cohort, question, path, *, saved):
+    if not saved:
+        with pytest.raises(ValueError, match="patients"):
+            rs.save(estimator, path)
+        return
+    rs.save(estimator, path)
+    loaded, own = (fit.summary(data=cohort[:50], **question) for fit in (rs.load(path, trusted=True), estimator))
+    assert_allclose(loaded[["estimate", "se"]], own[["estimate", "se"]], rtol=1e-9)

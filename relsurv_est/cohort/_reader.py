@@ -107,7 +107,9 @@ class CohortReader:
         cohort = self._numbered(cohort, doubting)
 
         axes, rounding_known = self.table.axes, self.rounding_settled
-        outside = cohort.people.check_cover(axes, cohort.entry, np.maximum(cohort.exit, cohort.entry))
+        # A move to the middle of a year can take the last patients past a table that does cover them.
+        moved = cohort.unit / 2 + (subjects.units.get("date", 0.0) / 2 if "date" in subjects.completed else 0.0)
+        outside = cohort.people.check_cover(axes, cohort.entry, np.maximum(cohort.exit - moved, cohort.entry))
         cohort.people.refuse_holes(axes, cohort.exit)
         if doubting:
             gauge = Gauge(cohort)

@@ -56,7 +56,7 @@ class UncertaintyWarning(RelativeSurvivalWarning):
 
 
 class FileWarning(RelativeSurvivalWarning):
-    """A file was read by a guess, or a part of it was left out."""
+    """A file was read by a guess or in part, or a saved one needs trust or keeps the options of the fit."""
 
 
 class Notice(NamedTuple):

@@ -120,8 +120,8 @@ def with_gaps(frame: pd.DataFrame, unknown: Mapping[Hashable, Sequence[object]])
                 values = values.convert_dtypes()
             values = values.mask(labels.spread(np.array([spelling_key(one) in keys for one in labels.levels]), True))
             if isinstance(values.dtype, pd.CategoricalDtype):
-                values = values.cat.remove_categories(
-                    [one for one in values.cat.categories if spelling_key(one) in keys]
+                values = values.cat.set_categories(
+                    [one for one in values.cat.categories if spelling_key(one) not in keys]
                 )
             result[name] = values
     return result

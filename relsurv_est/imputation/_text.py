@@ -41,9 +41,11 @@ class Written(NamedTuple):
 
 
 def calls_in(text: str, functions: Collection[str]) -> list[Written]:
-    """The calls of these functions."""
+    """The calls of these functions, outside quotes."""
     found = []
-    for start in re.finditer(rf"(?<![\w.])({'|'.join(functions)})\(", text):
+    for start in re.finditer(rf"{_QUOTED}|(?<![\w.])({'|'.join(functions)})\(", text):
+        if start[1] is None:
+            continue
         depth, cuts = 1, [start.end()]
         for token in re.compile(rf"{_QUOTED}|[()\[\]{{}},]").finditer(text, start.end()):
             depth += (token[0] in "([{") - (token[0] in ")]}")

@@ -192,6 +192,9 @@ class Hakulinen(_MatchedAtDiagnosis):
         # Dates known only to the year or the month put some exits a little past the closing date.
         overhang = np.where(reading.cohort.observed, reading.cohort.exit - closing, 0)
         remedy = "Give the true closing date, or censor the follow-up at this one."
+        if "date" in reading.subjects.completed and (span := reading.subjects.diagnosis.span) is not None:
+            overhang = overhang - span / 2
+        overhang = overhang - reading.cohort.unit / 2
         refuse_rows(overhang > 1, follow_up.source, "ends over a year after closing_date", remedy)
         if (late := overhang > 1 / 12).any():
             warn(

@@ -11,6 +11,8 @@ from ._people import People
 
 #: Mortality levels off near this rate, at about this age.
 _PLATEAU, _PLATEAU_AGE = 0.7, 105
+#: Few offices publish later ages than this, so a table that reaches it is not doubted.
+_OLD_ENOUGH = 99
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _early_end(axes: Axes, rates: Array, oldest: float) -> Iterator[Doubt]:
     while count > 1 and np.array_equal(rates[..., count - 1], rates[..., count - 2], equal_nan=True):
         count -= 1
     ages, rates = axes.ages[:count], rates[..., :count]
-    if count < 4 or ages[-1] >= _PLATEAU_AGE or oldest <= ages[-1] + 1:
+    if count < 4 or ages[-1] >= _OLD_ENOUGH or oldest <= ages[-1] + 1:
         return
     middles = (ages[1:] + ages[:-1]) / 2
     earlier = min(int(np.searchsorted(middles, middles[-1] - 15)), len(middles) - 2)

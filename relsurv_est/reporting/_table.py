@@ -13,6 +13,21 @@ SUPPRESSED = "*"
 
 #: The entries of a summary's ``attrs`` that the note repeats.
 _FACTS = ("method", "standard", "life table", "reference table", "period", "uncertainty")
+#: Those facts of a life table that tell how its file was read, which a reader of the note does not need.
+_READING = ("sheet ", "column ", "unit ", "checked against ", "left out ")
+_METHODS = {
+    "PoharPerme": "net survival by the Pohar Perme estimator",
+    "EdererI": "Ederer I",
+    "EdererII": "Ederer II",
+    "StandardizedRS": "standardised relative survival of Sasieni and Brentnall",
+    "ReferenceAdjustedCrude": "non-parametric crude probabilities",
+    "FlexibleParametricRS": "flexible parametric model",
+    "PiecewiseExcessRS": "piecewise constant excess hazard model",
+    "PenalizedExcessRS": "penalised excess hazard model",
+    "MultiplicativeRS": "multiplicative model",
+    "TransformedRS": "regression on the transformed time scale",
+    "IndividualRS": "individual relative survival",
+}
 _COUNTS = {"n_risk": "patients at risk", "n_effective": "effective patients at risk"}
 
 
@@ -135,7 +150,10 @@ def _provenance(about: Mapping[Hashable, Any]) -> list[str]:
     facts = {name: str(about[name]) for name in _FACTS if name in about}
     for name, text in facts.items():
         if text.startswith("RateTable(") and text.endswith(")"):
-            facts[name] = text.removeprefix("RateTable(")[:-1].replace("'", "")
+            parts = text.removeprefix("RateTable(")[:-1].replace("'", "").split("; ")
+            facts[name] = "; ".join(part for part in parts if not part.startswith(_READING))
+        elif name == "method":
+            facts[name] = _METHODS.get(text, text)
         elif text.startswith("Standard.icss(") and text.count("(") == 1:
             facts[name] = f"International Cancer Survival Standard {text.removeprefix('Standard.icss(')[:-1]}"
     return [f"{name.capitalize()}: {text}." for name, text in facts.items()]

@@ -49,7 +49,7 @@ def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival
 def _refuse_unsafe(entry: Entry, terms: list[str]) -> None:
     for text in terms:
         refuse_unsafe_terms(text)
-    # Imputation evaluates these on their own, and finds them even between quotes.
+    # Imputation evaluates these on their own.
     joined = " + ".join(terms)
     entry.require(len(joined) * (joined.count("I(") + joined.count("rcs(")) <= 5_000_000, "have a shorter formula")
     for call in calls_in(joined, ("I", "rcs")):

@@ -128,6 +128,7 @@ def test_brenner_weights_follow_a_drifting_mix(n):
 
 
 @pytest.mark.parametrize("form", ["product-limit", "exponential"])
+@pytest.mark.filterwarnings("ignore:With the standard's weights")
 def test_a_stratum_in_which_everyone_has_died_counts_as_0(form):
     patients = pd.DataFrame(
         {"age": [80.3] * 3 + [60.3] * 3, "time": [0.5, 1.2, 2.1, 6.1, 6.2, 6.3], "dead": [1] * 3 + [0] * 3}

@@ -190,8 +190,11 @@ def test_the_deviation_of_tiny_areas_has_a_modest_upper_limit():
     assert 0.3 < found.sd_upper.iloc[-1] < 1
 
 
+@pytest.mark.filterwarnings("ignore:Nearly all the degrees")
 def test_tied_times_leave_knots_where_the_deaths_are():
     patients = simulate(8000, level=0.9, shape=0.6)
-    model = rs.PenalizedExcessRS("Surv(time, dead) ~ age", TABLE, completed=False)
-    knots = model.fit(patients.assign(time=np.ceil(patients.time * 12) / 12)).covariate_knots_["t"]
-    assert (np.asarray(knots) < patients.time[patients.dead].median() + 1 / 12).sum() >= 4
+    model = rs.PenalizedExcessRS("Surv(time, dead) ~ age", TABLE, completed=["time"])
+    found = model.fit(patients.assign(time=np.floor(patients.time * 12) / 12)).summary([0.25, 1])
+    assert (np.asarray(model.covariate_knots_["t"]) < patients.time[patients.dead].median() + 1 / 12).sum() >= 4
+    exact = model.set_params(completed=None).fit(patients).summary([0.25, 1])
+    assert (abs(found.estimate - exact.estimate) < exact.se / 2).all()

@@ -151,7 +151,9 @@ def test_a_constant_baseline_gives_the_standardised_mortality_ratio(cohort, us):
         row = model.fit(cohort).coefficients().iloc[0]
         assert (row.ratio, row.se) == approx((ratio, cohort.dead.sum() ** -0.5))
         assert_allclose(model.predict(cohort, [5])[5], np.exp(-ratio * hazards.cumulative(5)))
-        assert model.log_likelihood_ == approx(cohort.dead @ (np.log(ratio * hazards.own("rate", cohort.time)) - 1))
+        # As in an excess hazard model, the population's own cumulative hazard is left out.
+        whole = cohort.dead @ (np.log(ratio * hazards.own("rate", cohort.time)) - 1)
+        assert model.log_likelihood_ == approx(whole + hazards.own("cumulative", cohort.time).sum())
 
 
 @pytest.mark.parametrize(

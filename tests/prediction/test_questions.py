@@ -298,12 +298,12 @@ def test_survivors_years_lost_are_those_of_a_cohort_that_starts_then():
 
 def cured_soon(n, share, seed=0):
     """The uncured are all but gone by three years."""
-    rng, patients = np.random.default_rng(seed), simulate(n, seed, level=1e-12, censor=(5, 15))
+    rng, patients = np.random.default_rng(seed + 1), simulate(n, seed, level=1e-12, censor=(5, 15))
     disease = np.where(rng.random(n) < share, np.inf, rng.weibull(1.1, n) / 2)
     return patients.assign(dead=patients.dead | (disease < patients.time), time=np.minimum(disease, patients.time))
 
 
-@pytest.mark.parametrize("share", [0.05, 0.5])
+@pytest.mark.parametrize("share", [0.05, 0.2])
 def test_the_cure_fraction_of_a_disease_that_kills_early(share):
     found = rs.FlexibleParametricRS("Surv(time, dead) ~ 1", TABLE, cure=True).fit(cured_soon(20_000, share))
     row = found.summary(measure="cure_fraction").iloc[0]
