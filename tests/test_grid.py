@@ -87,7 +87,7 @@ def test_the_grid(cohort, smooth, name, option, tmp_path):
         if measure in estimator._measures:
             measures.append(measure)
         elif not (name.endswith("cure") and "cure" in measure):
-            with pytest.raises(ValueError, match="Choose from|cure=True"):
+            with pytest.raises(ValueError, match=r"Choose from|cure=True"):
                 estimator.summary(measure=measure, **question)
     strategies = [
         rs.CohortBootstrap(estimator, 4, random_state=0),
