@@ -13,7 +13,7 @@ from ..core._checks import as_list, check_choice, check_number, check_times
 from ..core._docstrings import inherit_options
 from ..core._measures import choose_measures
 from ..core._query import Query
-from ..core._types import PACKAGE, TIE, Array
+from ..core._types import PACKAGE, TIE, Array, Frame, Measures, Outcomes, Times
 from ..population._mortality import Mortality
 from ..population._subjects import Completion, PersonColumns, Subjects
 from ..population._table import RateTable, table_of
@@ -114,7 +114,7 @@ class SurvivalEstimator(Displayed):
     def _mortality(self) -> Mortality:
         return check_table(self.rate_table, "rate_table")
 
-    def _start(self, X: Any, y: Any, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
+    def _start(self, X: Frame, y: Outcomes, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
         """Read the cohort for a fit, and record what was read."""
         self._forget()
         reader = self._reader(last=last)
@@ -132,7 +132,7 @@ class SurvivalEstimator(Displayed):
         self.n_features_in_ = len(self.feature_names_in_)
         return reading
 
-    def _query(self, times: Any, measure: Any, **options: Any) -> Query:
+    def _query(self, times: Times, measure: Measures, **options: Any) -> Query:
         raise NotImplementedError
 
     def _tabulate(self, query: Query, level: float, ci: str | None) -> pd.DataFrame:
@@ -149,7 +149,7 @@ class SurvivalEstimator(Displayed):
         about |= {} if reference is None else {"reference table": repr(table_of(reference))}
         return about | ({} if self.period is None else {"period": " to ".join(map(str, self.period))})
 
-    def _choose_measures(self, measure: Any) -> list[str]:
+    def _choose_measures(self, measure: Measures) -> list[str]:
         self._check_fitted()
         return choose_measures(measure, *self._offered())
 
@@ -157,14 +157,14 @@ class SurvivalEstimator(Displayed):
         """The default measures, and all that there are."""
         return self._default_measures, self._measures
 
-    def _survival_measures(self, measure: Any) -> list[str]:
+    def _survival_measures(self, measure: Measures) -> list[str]:
         """Those asked for, among the measures that have centiles."""
         self._check_fitted()
         default, offered = self._offered()
         falling = [name for name in offered if name.endswith("_survival")]
         return choose_measures(measure, [name for name in default if name in falling] or falling[:1], falling)
 
-    def _one_measure(self, measure: Any) -> str:
+    def _one_measure(self, measure: Measures) -> str:
         if len(as_list(measure)) > 1:
             raise ValueError(f"Give one measure here, not {measure!r}.")
         return self._choose_measures(measure)[0]
@@ -176,9 +176,9 @@ class SurvivalEstimator(Displayed):
         years = years[years > (given or 0)]
         return years if years.size else np.array([last])
 
-    def _plot_times(self, times: Any, given: float | None, count: int) -> Array:
+    def _plot_times(self, times: Times, given: float | None, count: int) -> Array:
         """The caller's times, or an even grid up to the caller's one time or the last follow-up."""
-        if np.ndim(times) > 0:
+        if np.asarray(times).ndim > 0:
             return np.unique(check_times(times))
         last = self._last_time if times is None else check_times(times)[0]
         return np.linspace(given or 0.0, last, count)
@@ -244,7 +244,9 @@ def answering_through(estimator: SurvivalEstimator, tabulate: Tabulate) -> Any:
     return view
 
 
-def curve_request(estimator: SurvivalEstimator, times: Any, measure: Any, given: float | None) -> tuple[Array, str]:
+def curve_request(
+    estimator: SurvivalEstimator, times: Times, measure: Measures, given: float | None
+) -> tuple[Array, str]:
     """The times and the measure with which to draw a curve from ``summary`` alone."""
     last = estimator._default_times().max() if times is None else times
     return estimator._plot_times(last, given, 41), estimator._one_measure(measure)

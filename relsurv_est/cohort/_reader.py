@@ -11,7 +11,7 @@ from ..columns._frame import evaluate
 from ..columns._numbers import numbers as read_numbers
 from ..columns._precision import nominal
 from ..core._checks import refuse_rows, rows
-from ..core._types import TIE, Array
+from ..core._types import TIE, Array, Frame, Outcomes
 from ..core._warnings import DroppedRowsWarning, warn
 from ..population._mortality import Mortality
 from ..population._people import People
@@ -58,7 +58,9 @@ class CohortReader:
     #: Whether to leave rounded columns without comment: the user has said how to take them.
     rounding_settled: bool
 
-    def read(self, X: Any, y: Any, needs: Needs, *, keep_unobserved: bool = False, doubting: bool = True) -> Reading:
+    def read(
+        self, X: Frame, y: Outcomes, needs: Needs, *, keep_unobserved: bool = False, doubting: bool = True
+    ) -> Reading:
         """Patients who are never at risk are left out unless ``keep_unobserved``.
 
         A fit is ``doubting``: it looks for signs that the columns or the table do not mean what they seem to.

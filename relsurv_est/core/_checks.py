@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._types import Array
+from ._types import Array, Times
 
 MOST_TIMES, LATEST_TIME = 100_000, 10_000
 
@@ -84,7 +84,7 @@ def check_number(name: str, value: Any, *, zero: bool = False) -> float:
     raise ValueError(f"{name} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}.")
 
 
-def check_times(times: Any, name: str = "times", *, endless: bool = False) -> Array:
+def check_times(times: Times, name: str = "times", *, endless: bool = False) -> Array:
     """Years since diagnosis as a flat array of floats, in the caller's order."""
     try:
         given = np.atleast_1d(np.asarray(times))

@@ -1,9 +1,10 @@
 """The one vocabulary of measures that every estimator draws on."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ._checks import as_list, check_choice
+from ._types import Measures
 
 
 class Measure(NamedTuple):
@@ -39,7 +40,7 @@ YEARS_LOST = ("years_lost_disease", "years_lost_other")
 LIFETIME = ("life_expectancy", "expected_life_expectancy", "loss_in_life_expectancy", "proportion_of_life_lost")
 
 
-def choose_measures(measure: Any, default: Sequence[str], available: Sequence[str]) -> list[str]:
+def choose_measures(measure: Measures, default: Sequence[str], available: Sequence[str]) -> list[str]:
     """The measures that were asked for, checked against those that the estimator has."""
     measures = as_list(measure) or list(default)
     for name in measures:

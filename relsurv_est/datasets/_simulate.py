@@ -13,7 +13,7 @@ from ..cohort._estimator import prediction_frame
 from ..columns._frame import as_frame, column
 from ..columns._numbers import numbers
 from ..core._checks import check_count, check_number, check_times
-from ..core._types import DAYS_PER_YEAR, Array
+from ..core._types import DAYS_PER_YEAR, Array, Frame, Times
 from ..population import _walk
 from ..population._subjects import Subjects
 from ..population._table import RateTable
@@ -52,11 +52,11 @@ class ExcessHazard:
                 level = np.where(values == label, level * check_number("A hazard ratio", ratio, zero=True), level)
         return level
 
-    def net_survival(self, X: Any, times: Any) -> pd.DataFrame:
+    def net_survival(self, X: Frame, times: Times) -> pd.DataFrame:
         """Each patient's true net survival, as X's index by times. Its ``.mean()`` is the cohort's."""
         frame = as_frame(X)
         survival = np.exp(-np.outer(self._levels(frame), check_times(times) ** self.shape))
-        return prediction_frame(survival, frame.index, np.atleast_1d(times))
+        return prediction_frame(survival, frame.index, np.atleast_1d(np.asarray(times)))
 
 
 def simulate_cohort(

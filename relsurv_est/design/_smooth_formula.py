@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..columns._formula_terms import expand, masked_formula
 from ..columns._syntax import brief, called, column_name, syntax_tree
+from ..core._types import Times
 from ..population._subjects import Subjects
 from ._factors import model_frame, variables
 
@@ -119,7 +120,7 @@ def _written_smooth(factor: str) -> WrittenSmooth:
     return WrittenSmooth(kind, margins, ast.unparse(options["by"]) if "by" in options else None)
 
 
-def time_frame(times: Any) -> Subjects:
+def time_frame(times: Times) -> Subjects:
     return Subjects(pd.DataFrame({TIME: np.asarray(times, float)}, copy=False), "age", "date", None)
 
 

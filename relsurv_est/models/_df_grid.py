@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from sklearn.base import clone
 
+from ..core._types import Frame
 from ..core._warnings import held_warnings, warn
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 MOST_FITS = 1000
 
 
-def grid_of_fits(model: "PopMortModel", X: Any, df: Mapping[str, Iterable[int]]) -> pd.DataFrame:
+def grid_of_fits(model: "PopMortModel", X: Frame, df: Mapping[str, Iterable[int]]) -> pd.DataFrame:
     if not df or any(f"{{{name}}}" not in model.formula for name in df):
         raise ValueError(
             "Each keyword needs its placeholder in the formula: df_grid(X, a=range(1, 6)) for 'rcs(age, {a})'."

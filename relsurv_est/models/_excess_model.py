@@ -10,7 +10,7 @@ from ..cohort._cohort import Cohort
 from ..columns._precision import MONTH, UNITS
 from ..core._checks import as_list
 from ..core._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
-from ..core._types import TIE
+from ..core._types import TIE, Times
 from ..core._warnings import RoundingWarning, warn
 from ..curves._curve import ExcessCurve
 from ..nonparametric._classical import net_survival
@@ -59,7 +59,12 @@ class ExcessHazardModel(RegressionModel):
         return "Hazard ratio" if self.rate_table is None else "Excess hazard ratio"
 
     def plot_fit(
-        self, times: Any = None, *, by: str | Sequence[str] | None = None, level: float = 0.95, ax: "Axes | None" = None
+        self,
+        times: Times = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Check the model: its marginal relative survival, dashed, over the Pohar Perme estimate and its band.
 
@@ -75,7 +80,7 @@ class ExcessHazardModel(RegressionModel):
         predicted = self._at_times(grid, "relative_survival", Options(by=by)).values()
         return plot_curves(predicted, labels, ax, bands=False, dashed=True, prefix="Model")
 
-    def plot_stacked(self, times: Any = None, *, ax: Any = None, **options: Any) -> Any:
+    def plot_stacked(self, times: Times = None, *, ax: Any = None, **options: Any) -> Any:
         """Stack the probabilities of death from the disease and from other causes, a panel for each group or setting.
 
         ``times`` is the last time to draw, or the very times, and ``options`` are those of `summary`. ``ax`` and the
@@ -90,7 +95,7 @@ class ExcessHazardModel(RegressionModel):
 
     def plot_surface(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str = "excess_hazard",
         *,
         over: str = "age",

@@ -17,7 +17,7 @@ from ..core._checks import as_list, check_choice, check_number, refuse_rows, row
 from ..core._intervals import interval
 from ..core._kernel import one_blas_thread
 from ..core._significance import ChiSquaredTest, with_wald_tests
-from ..core._types import Array
+from ..core._types import Array, Frame, Outcomes
 from ..core._warnings import DroppedRowsWarning, each_warning_once, held_warnings, warn
 from ..design._design import INTERCEPT, MAX_CELLS
 from ..design._factors import model_frame
@@ -135,14 +135,16 @@ class PopMortModel(Displayed):
     year: str | None = "year"
     missing: str = "raise"
 
-    def _read(self, X: Any, y: Any) -> _Counts:
+    def _read(self, X: Frame, y: Outcomes) -> _Counts:
         """The cells that have person-years or not, with their deaths and person-years."""
         check_choice("missing", self.missing, ("raise", "drop"))
         cells, (left, right) = _cells(X), sides(self.formula)
         if bool(left) == (y is not None):
             raise ValueError("Give the deaths once: on the left of the formula, as in 'deaths ~ rcs(age, 4)', or as y.")
         died = (
-            evaluate(cells.frame, left, "the deaths") if left else pd.Series(np.ravel(y), cells.frame.index, name="y")
+            evaluate(cells.frame, left, "the deaths")
+            if left
+            else pd.Series(np.asarray(y).ravel(), cells.frame.index, name="y")
         )
         amounts = []
         for values in (died, evaluate(cells.frame, self.exposure, "exposure=, the person-years")):
@@ -163,7 +165,7 @@ class PopMortModel(Displayed):
             _Counts(cells, *amounts) if kept is None else _Counts(cells.take(kept), amounts[0][kept], amounts[1][kept])
         )
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Fit to a frame with one row a cell. ``y`` is the deaths, if the formula has no left side."""
         self._forget()
         fraction = check_number("population_fraction", self.population_fraction)
@@ -251,7 +253,7 @@ class PopMortModel(Displayed):
             raise ValueError("This plot is of one fit, and by= makes several. Fit one group alone.")
         return self._fit.fits[0]
 
-    def predict(self, X: Any) -> pd.Series:
+    def predict(self, X: Frame) -> pd.Series:
         """The fitted rate of each row, per person-year."""
         self._check_fitted()
         return self._rates(_cells(X))
@@ -262,7 +264,7 @@ class PopMortModel(Displayed):
             rates[own] = np.exp(fit.matrix(cells.take(own)) @ fit.beta)
         return pd.Series(rates, index=cells.frame.index, name="rate")
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Frame, y: Outcomes = None) -> float:
         """The mean Poisson log-likelihood of the cells that have person-years. Higher is better."""
         self._check_fitted()
         cells, deaths, exposure = self._read(X, y)
@@ -354,7 +356,7 @@ class PopMortModel(Displayed):
             blocks.append((matrix @ fit.beta, matrix @ fit.root))
         return table_of(Mortality.estimated(axes, LogNormal(blocks), source))
 
-    def df_grid(self, X: Any, **df: Iterable[int]) -> pd.DataFrame:
+    def df_grid(self, X: Frame, **df: Iterable[int]) -> pd.DataFrame:
         """Fit every combination of some degrees of freedom, as in Gauffin's tables 2 and 3.
 
         The formula holds a placeholder for each: with ``"deaths ~ rcs(age, {a}) + rcs(year, {y})"``, call

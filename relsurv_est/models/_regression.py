@@ -14,10 +14,9 @@ from ..cohort._standard import Standard
 from ..columns._labels import Groups
 from ..core._checks import check_probabilities, check_times
 from ..core._kernel import one_blas_thread
-from ..core._measures import LIFETIME
 from ..core._query import Detail, Query
 from ..core._significance import ChiSquaredTest, with_wald_tests
-from ..core._types import Array
+from ..core._types import Array, Frame, Measures, Outcomes, Times
 from ..curves._relative import RelativeCurve
 from ..design._factors import model_frame, variables
 from ..fitting._checks import Trust, refuse_incomparable, report_aliased, report_optimum
@@ -28,7 +27,7 @@ from ..population._subjects import Subjects
 from ..population._table import RateTable, mortality_of
 from ..prediction._averages import Coefficients
 from ..prediction._predictor import Fitted, Options, Predictor
-from ..prediction._questions import LATEST_CENTILE, AtTimes, Centiles, Question
+from ..prediction._questions import LATEST_CENTILE, AtTimes, Centiles, Question, all_endless, check_plot_over
 from ..prediction._scenarios import Setting, scenarios
 from ..reporting._curves import plot_curves
 from ..reporting._style import group_label
@@ -38,9 +37,6 @@ from ._term_kinds import term_kinds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-#: The measures that default to the whole of life.
-_ENDLESS = (*LIFETIME, "cure_fraction")
 
 
 @dataclass(repr=False, eq=False)
@@ -85,7 +81,7 @@ class RegressionModel(SurvivalEstimator):
             model_frame(text, subjects)
         return [name for text in self._term_texts() for name in variables(text, subjects.frame)]
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Fit the model by maximum likelihood.
 
         Parameters
@@ -135,7 +131,7 @@ class RegressionModel(SurvivalEstimator):
 
     def summary(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | list[str] | None = None,
         *,
         data: Any = None,
@@ -210,7 +206,7 @@ class RegressionModel(SurvivalEstimator):
 
     def contrast(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | list[str] | None = None,
         *,
         kind: str = "difference",
@@ -262,8 +258,8 @@ class RegressionModel(SurvivalEstimator):
 
     def predict(
         self,
-        X: Any,
-        times: Any = None,
+        X: Frame,
+        times: Times = None,
         measure: str | None = None,
         *,
         reference_table: RateTable | None = None,
@@ -283,7 +279,7 @@ class RegressionModel(SurvivalEstimator):
 
     def plot(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | None = None,
         *,
         over: str | None = None,
@@ -314,17 +310,12 @@ class RegressionModel(SurvivalEstimator):
         if over is None:
             grid = self._plot_times(times, asked.given, 101)
             undefined = measure.endswith("_hazard") or measure == "proportion_of_life_lost" or kind == "ratio"
-            query = self._at_times(grid[grid > grid[0] * (np.ndim(times) == 0)] if undefined else grid, measure, asked)
+            query = self._at_times(
+                grid[grid > grid[0] * (np.asarray(times).ndim == 0)] if undefined else grid, measure, asked
+            )
         else:
-            if times is None and measure not in _ENDLESS:
-                raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
-            if kind is not None and len(settings) < 2:
-                raise ValueError(
-                    "To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}]."
-                )
-            spread = [
-                {over: value, **setting} for value in self._predictor.grid_of(over, asked.data) for setting in settings
-            ]
+            check_plot_over(over, measure, timed=times is not None, lone=kind is not None and len(settings) < 2)
+            spread = [{over: value, **one} for value in self._predictor.grid_of(over, asked.data) for one in settings]
             query = self._at_times(times, measure, replace(asked, at=spread), run=len(settings))
         versus = ""
         if kind is not None:
@@ -339,21 +330,16 @@ class RegressionModel(SurvivalEstimator):
             table, curves, ax, bands=bands, x=over or "time", kind=kind, versus=versus, total=asked.total
         )
 
-    def _timed(self, times: Any, measure: Any, given: float | None) -> tuple[AtTimes, Array]:
+    def _timed(self, times: Times, measure: Measures, given: float | None) -> tuple[AtTimes, Array]:
         """The question, and the times as they are to be shown."""
         measures = self._choose_measures(measure)
-        endless = [name in _ENDLESS for name in measures]
-        if times is None and any(endless) and not all(endless):
-            raise ValueError(
-                "Give times=, or ask for the cure fraction and the measures of life expectancy on their own: they "
-                "default to the whole of life."
-            )
+        endless = all_endless(measures, timed=times is not None)
         if times is None:
-            times = np.array([np.inf]) if all(endless) else self._default_times(given)
-        wanted = check_times(times, endless=all(endless))
-        return AtTimes(measures, wanted, check_given(given, wanted), self._last_time), np.atleast_1d(times)
+            times = np.array([np.inf]) if endless else self._default_times(given)
+        wanted = check_times(times, endless=endless)
+        return AtTimes(measures, wanted, check_given(given, wanted), self._last_time), np.atleast_1d(np.asarray(times))
 
-    def _at_times(self, times: Any, measure: Any, options: Options, *, run: int | None = None) -> Query:
+    def _at_times(self, times: Times, measure: Measures, options: Options, *, run: int | None = None) -> Query:
         question, times = self._timed(times, measure, options.given)
         return replace(self._ask(question, options, question.times, run=run), times=times)
 
@@ -395,7 +381,7 @@ class RegressionModel(SurvivalEstimator):
         baseline = np.array(fit.curve.terms.names, object)[term_kinds(fit).baseline]
         return coefficient_plot(table, terms, baseline, self._ratio_label(), ax)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Frame, y: Outcomes = None) -> float:
         """The mean log-likelihood per patient of a cohort, which need not be the fitted one. Higher is better.
 
         All follow-up up to ``max_time`` is scored, also past the last break of ``intervals``, so that a model gains

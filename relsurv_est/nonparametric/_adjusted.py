@@ -9,7 +9,7 @@ import numpy as np
 from ..cohort._cohort import Reading, check_table
 from ..core._checks import check_choice
 from ..core._measures import CRUDE, SURVIVAL, YEARS_LOST
-from ..core._types import Array
+from ..core._types import Array, Times
 from ..core._warnings import LifeTableWarning, warn
 from ..population._overlay import Overlay
 from ..population._table import RateTable
@@ -131,7 +131,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
     def _reference_table(self) -> RateTable | None:
         return self.reference_table
 
-    def plot_stacked(self, times: Any = None, *, given: float | None = None, ax: Any = None) -> Any:
+    def plot_stacked(self, times: Times = None, *, given: float | None = None, ax: Any = None) -> Any:
         """Stack the probabilities of death from the disease and from other causes, a panel for each group.
 
         ``times`` is the last time to draw, or the very times. ``ax`` and the result are one Axes or, with
@@ -141,7 +141,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
         query = self._query(self._curve_times(times, given), ["crude_disease", "crude_other"], given)
         return plot_stacked(query.values(), list(query.groups), ax)
 
-    def plot_adjustment(self, times: Any = None, *, ax: Any = None) -> Any:
+    def plot_adjustment(self, times: Times = None, *, ax: Any = None) -> Any:
         """Draw the observed beside the adjusted probabilities, as in figure 1 of Rutherford et al.
 
         ``times``, ``ax`` and the result are as in `plot_stacked`.

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ..columns._precision import MONTH, UNITS, on_grid
 from ..core._checks import check_choice, check_times, listed
 from ..core._measures import SURVIVAL, YEARS_LOST
 from ..core._query import Query, check_result_size
-from ..core._types import TIE, Array
+from ..core._types import TIE, Array, Frame, Measures, Outcomes, Times
 from ..core._warnings import RoundingWarning, warn
 from ..population._overlay import Overlay
 from ..population._subjects import Subjects
@@ -91,7 +91,7 @@ class NonParametricEstimator(GroupedEstimator):
             mix_of(self.standard).labels(subjects)
         return super()._needs(subjects)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Check and take in a cohort. The sums are made later, up to the times that are asked for.
 
         Parameters
@@ -171,7 +171,7 @@ class NonParametricEstimator(GroupedEstimator):
             cohort.people.refuse_holes(self._table.axes, reach)
         return reach
 
-    def _query(self, times: Any, measure: Any, given: float | None = None) -> Query:  # type: ignore[override]
+    def _query(self, times: Times, measure: Measures, given: float | None = None) -> Query:  # type: ignore[override]
         measures = self._choose_measures(measure)
         if set(measures) & {"crude_disease", "crude_other", *YEARS_LOST}:
             warn_of_coarse_unit(self._cohort, "the split of the deaths by cause")
@@ -182,7 +182,11 @@ class NonParametricEstimator(GroupedEstimator):
             self._warn_within_unit(wanted[wanted < self._last_time], "time")
         about = self._about(self.standard, self._reference, given)
         return Query(
-            self._groups.labels, measures, np.atleast_1d(times), self._curve_at(measures, given, wanted), about=about
+            self._groups.labels,
+            measures,
+            np.atleast_1d(np.asarray(times)),
+            self._curve_at(measures, given, wanted),
+            about=about,
         )
 
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluation:
@@ -231,9 +235,9 @@ class NonParametricEstimator(GroupedEstimator):
         self._reach(self._breaks[-1])
         return life_table_frame(self._layout, self._request(self._breaks, None), self._estimate, level, ci)
 
-    def _curve_times(self, times: Any, given: float | None) -> Array:
+    def _curve_times(self, times: Times, given: float | None) -> Array:
         grid = self._plot_times(times, given, 301)
-        if np.ndim(times) > 0:
+        if np.asarray(times).ndim > 0:
             return grid
         if self._breaks is not None:
             last = self._breaks[-1] if times is None else grid[-1]
@@ -247,7 +251,7 @@ class NonParametricEstimator(GroupedEstimator):
 
     def plot(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | None = None,
         *,
         given: float | None = None,

@@ -17,7 +17,7 @@ from ..columns._labels import Groups
 from ..core._checks import check_probabilities, check_times, listed
 from ..core._measures import choose_measures
 from ..core._query import Detail, Evaluator
-from ..core._types import TIE, Array
+from ..core._types import TIE, Array, Frame, Outcomes, Times
 from ..population._subjects import Subjects
 from ._quantiles import Quantiles
 
@@ -33,7 +33,7 @@ class GroupedEstimator(SurvivalEstimator):
             subjects.labels(expression, _ROLE)
         return [name for expression in expressions for name in used_columns(subjects.frame, expression)]
 
-    def _start(self, X: Any, y: Any, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
+    def _start(self, X: Frame, y: Outcomes, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
         reading = super()._start(X, y, last=last, keep_unobserved=keep_unobserved)
         subjects = reading.subjects
         self._groups = subjects.groups(grouping(sides(self.formula)[1]), _ROLE)
@@ -49,7 +49,7 @@ class GroupedEstimator(SurvivalEstimator):
 
     def summary(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | list[str] | None = None,
         *,
         given: float | None = None,
@@ -83,7 +83,7 @@ class GroupedEstimator(SurvivalEstimator):
 
     def contrast(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | list[str] | None = None,
         *,
         kind: str = "difference",
@@ -148,7 +148,7 @@ class GroupedEstimator(SurvivalEstimator):
         return self._cohort.robust
 
     def predict(
-        self, X: Any, times: Any = None, measure: str | None = None, *, given: float | None = None
+        self, X: Frame, times: Times = None, measure: str | None = None, *, given: float | None = None
     ) -> pd.DataFrame:
         """The estimate for each row's group, as a frame of X's index by times."""
         query = self._query(times, self._one_measure(measure), given=given)

@@ -17,7 +17,7 @@ from ..core._checks import as_list, check_choice, check_times, listed, refuse_ro
 from ..core._influence import Units, spread
 from ..core._query import Query, refuse_clash
 from ..core._significance import ChiSquaredTest, chi_squared_test
-from ..core._types import Array
+from ..core._types import Array, Frame, Measures, Outcomes, Times
 from ..core._warnings import CensoringWarning, warn
 from ..population import _walk
 from ..reporting._curves import plot_curves
@@ -58,7 +58,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
 
     _measures = _default_measures = ("transformed_survival",)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Take in a cohort. ``y`` is the time and the event, if the formula has no left side."""
         check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
         self._patients = self._start(X, y).subjects.detached()
@@ -78,7 +78,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         with np.errstate(divide="ignore"):
             return -np.log1p(-y) if self._probability else y
 
-    def transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+    def transform(self, X: Frame, y: Outcomes = None) -> pd.DataFrame:
         """X with the columns ``y``, ``y_event`` and ``y_entry``: its exit, event and entry on the new scale.
 
         A patient may have several rows, each with its own entry, as for time-varying covariates. Rows that are
@@ -96,7 +96,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
             frame = frame[list(fitted)]  # scikit-learn's pandas output names the columns by position.
         return frame.assign(**{name: added[name].to_numpy() for name in _COLUMNS})
 
-    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+    def fit_transform(self, X: Frame, y: Outcomes = None) -> pd.DataFrame:
         """`fit`, then `transform`."""
         return self.fit(X, y).transform(X, y)
 
@@ -105,7 +105,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         self._check_fitted()
         return np.array([*(self.feature_names_in_ if input_features is None else input_features), *_COLUMNS], object)
 
-    def inverse_transform(self, X: Any, y: float | None = None) -> pd.Series:
+    def inverse_transform(self, X: Frame, y: float | None = None) -> pd.Series:
         """The years after diagnosis at which each row reaches a value of y: X's column ``y``, or the one given."""
         self._check_fitted()
         subjects = self._person.read(X)
@@ -131,7 +131,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         times = deciles if self._probability else -np.log1p(-deciles)
         return times[times > given] if given is not None and given < times[-1] else times
 
-    def _query(self, times: Any, measure: Any, given: float | None = None) -> Query:  # type: ignore[override]
+    def _query(self, times: Times, measure: Measures, given: float | None = None) -> Query:  # type: ignore[override]
         measures = self._choose_measures(measure)
         times = self._default_times(given) if times is None else times
         values = check_times(times)
@@ -140,7 +140,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
                 f"Here times are values of y, from 0 to 1, not years; {values.max():g} is too large. Try [0.25, 0.5]."
             )
         curve = self._curve_at(measures, check_given(given, values), values)
-        return Query(self._groups.labels, measures, np.atleast_1d(times), curve, about=self._about())
+        return Query(self._groups.labels, measures, np.atleast_1d(np.asarray(times)), curve, about=self._about())
 
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> YCurve:
         start = None if given is None else float(self._to_hazard(np.array(given, float)))
@@ -247,7 +247,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
 
     def plot(
         self,
-        times: Any = None,
+        times: Times = None,
         measure: str | None = None,
         *,
         bands: bool = True,

@@ -12,7 +12,7 @@ import pandas as pd
 from ..columns._frame import as_frame
 from ..columns._labels import match_levels, means_sex, spelling_key
 from ..core._checks import as_list, check_number, check_times, listed, refuse_rows, suggestion
-from ..core._types import Array
+from ..core._types import Array, Frame, Times
 from ..files._hmd import hmd_files
 from ..reporting._html import html_view
 from . import _walk
@@ -216,7 +216,7 @@ class RateTable:
         return rates.reshape(arrays[0].shape)[()]
 
     def expected_survival(
-        self, X: Any, times: Any, *, age: str = "age", date: str = "date", birth_date: str | None = None
+        self, X: Frame, times: Times, *, age: str = "age", date: str = "date", birth_date: str | None = None
     ) -> pd.DataFrame:
         """The chance S*(t) that people like those in ``X`` live ``times`` more years: X's index by times.
 
@@ -227,11 +227,13 @@ class RateTable:
         people.check_cover(self._mortality.axes, 0.0, distinct[0][-1])
         warn_if_unsuited(self._mortality.axes, people, distinct[0][-1], years=False)
         survival = np.exp(-people.hazard_at(distinct[0]))[:, distinct[1]]
-        return pd.DataFrame(survival, index=frame.index, columns=pd.Index(np.atleast_1d(times), name="time"))
+        return pd.DataFrame(
+            survival, index=frame.index, columns=pd.Index(np.atleast_1d(np.asarray(times)), name="time")
+        )
 
     def life_expectancy(
         self,
-        X: Any,
+        X: Frame,
         horizon: float | None = None,
         *,
         age: str = "age",

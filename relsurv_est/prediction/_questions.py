@@ -192,3 +192,22 @@ class Centiles:
             with np.errstate(divide="ignore", invalid="ignore"):
                 mean = mean.scaled(np.where(reached, (later - earlier) / (at(earlier).value - at(later).value), 0.0))
         return replace(mean, value=np.where(reached, time, np.nan))
+
+
+def all_endless(measures: list[str], *, timed: bool) -> bool:
+    """Whether the measures all default to the whole of life. Without times, they must agree in that."""
+    endless = [name in (*LIFETIME, "cure_fraction") for name in measures]
+    if not timed and any(endless) and not all(endless):
+        raise ValueError(
+            "Give times=, or ask for the cure fraction and the measures of life expectancy on their own: they "
+            "default to the whole of life."
+        )
+    return all(endless)
+
+
+def check_plot_over(over: str, measure: str, *, timed: bool, lone: bool) -> None:
+    """``lone`` is whether a contrast is asked for with fewer than two settings."""
+    if not timed and not all_endless([measure], timed=False):
+        raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
+    if lone:
+        raise ValueError("To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}].")

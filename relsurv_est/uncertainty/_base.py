@@ -17,7 +17,7 @@ from ..columns._frame import as_frame
 from ..core._intervals import normal_quantile
 from ..core._query import Detail, Estimates, Query
 from ..core._significance import with_wald_tests
-from ..core._types import Array
+from ..core._types import Array, Frame, Outcomes, Times
 from ..core._warnings import held_warnings
 from ..imputation._analysis import layers
 from ..population._table import RateTable, mortality_of
@@ -112,7 +112,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             )
         self._memory, self._config = Memory(), get_config()
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Fit the wrapped estimator."""
         self._begin()
         frame = as_frame(X)
@@ -171,13 +171,13 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         """A wrapped model's ``coefficients``, with the columns of `summary`."""
         return self._table_for(Call("coefficients", (), options))
 
-    def predict(self, X: Any, *arguments: Any, **options: Any) -> Any:
+    def predict(self, X: Frame, *arguments: Any, **options: Any) -> Any:
         """The wrapped estimator's predictions. For their intervals, give ``data=`` and ``by=`` to `summary`."""
         self._check_fitted()
         with config_context(**self._config):
             return final_step(self.estimator_).predict(as_final_step_sees(self.estimator_, X), *arguments, **options)
 
-    def plot(self, times: Any = None, *arguments: Any, **options: Any) -> "Axes":
+    def plot(self, times: Times = None, *arguments: Any, **options: Any) -> "Axes":
         """The wrapped estimator's ``plot``, with this strategy's bands."""
         self._check_fitted()
         if self._recipe is None:

@@ -33,11 +33,11 @@ def plot_from_tables(
         arguments = [measure]
         if over is None:
             undefined_at_0 = kind == "ratio" or measure.endswith("hazard") or measure == "proportion_of_life_lost"
-            grid = grid if np.ndim(times) > 0 else np.linspace(grid[0], grid[-1], 121)
+            grid = grid if np.asarray(times).ndim > 0 else np.linspace(grid[0], grid[-1], 121)
             times = grid[grid > 0] if undefined_at_0 else grid
         elif times is None and measure not in LIFETIME:
             raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
-    elif over is None and times is not None and np.ndim(times) == 0:
+    elif over is None and times is not None and np.asarray(times).ndim == 0:
         times = np.linspace(0, times, 41)
     given = (times, *arguments) if times is not None or arguments else ()
     call = Call("summary" if kind is None else "contrast", given, options)

@@ -17,7 +17,7 @@ from ..core._checks import as_list, check_count, listed
 from ..core._intervals import intervals
 from ..core._kernel import one_blas_thread
 from ..core._measures import kind_of
-from ..core._types import Array
+from ..core._types import Array, Frame, Outcomes, Times
 from ..core._warnings import Notice, UncertaintyWarning, held_warnings, warn
 from ..imputation._analysis import Analysis, layers
 from ..imputation._chain import Imputer
@@ -140,7 +140,7 @@ class MultipleImputation(Uncertainty):
     unknown: object = None
     n_iterations: int = 10
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Frame | Sequence[Frame], y: Outcomes = None) -> Self:
         """Impute, and fit the estimator to each completed data set.
 
         Parameters
@@ -154,7 +154,7 @@ class MultipleImputation(Uncertainty):
         if any(isinstance(layer, MultipleImputation) for layer in layers(self.estimator)):
             raise ValueError("One MultipleImputation imputes several columns together: give it a list as columns=.")
         entropy, elsewhere = entropy_of(self.random_state), isinstance(X, list | tuple)
-        analysis, imputer = self._adopt(X, y) if elsewhere else self._learn(as_frame(X), y)
+        analysis, imputer = self._adopt(X, y) if isinstance(X, list | tuple) else self._learn(as_frame(X), y)
         count = len(self._frames) if elsewhere else check_count("n_imputations", self.n_imputations, 2, 10_000)
         estimator = analysis.with_fixed_knots()
         self._term_names = {fixed.in_names: written.in_names for written, fixed in analysis.fixed_knots.values()}
@@ -317,7 +317,7 @@ class MultipleImputation(Uncertainty):
         lower, upper = intervals(estimate, se, call.kinds(table), table.attrs["level"], call.options.get("ci"))
         return table[label_columns(table)].assign(estimate=estimate, se=se, lower=lower, upper=upper)
 
-    def predict(self, X: Any, times: Any = None, measure: str | None = None, **options: Any) -> Any:
+    def predict(self, X: Frame, times: Times = None, measure: str | None = None, **options: Any) -> Any:
         """The pooled predictions. Rows of the fitted data may have gaps, which take each imputation's values."""
         self._check_fitted()
         people, final = self._completing(X), self._final()
@@ -329,7 +329,7 @@ class MultipleImputation(Uncertainty):
         pooled = scale.back(scale.forward(values).mean(axis=0)).reshape(np.shape(each[0]))
         return pd.DataFrame(pooled, each[0].index, each[0].columns) if isinstance(each[0], pd.DataFrame) else pooled
 
-    def plot(self, times: Any = None, *arguments: Any, **options: Any) -> "Axes":
+    def plot(self, times: Times = None, *arguments: Any, **options: Any) -> "Axes":
         """The wrapped estimator's ``plot``, with the pooled curves and their bands."""
         self._check_fitted()
 
