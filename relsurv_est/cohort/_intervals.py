@@ -1,12 +1,12 @@
 """The option ``intervals``: a width or a list of breaks."""
 
 from collections.abc import Sized
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..core._checks import check_number, check_times
-from ..core._types import TIE, Array
+from ..core._types import TIE, Array, Times
 
 MAX_INTERVALS = 10_000
 
@@ -25,7 +25,7 @@ def interval_breaks(intervals: Any, last: float, max_time: float | None = None) 
     else:
         if len(intervals) > MAX_INTERVALS:
             raise ValueError(f"intervals holds {len(intervals):,} breaks, and at most {MAX_INTERVALS:,} are allowed.")
-        breaks = check_times(list(intervals), "intervals")
+        breaks = check_times(cast(Times, intervals), "intervals")
         breaks = breaks if breaks[0] == 0 else np.append(0.0, breaks)
         if len(breaks) < 2 or (np.diff(breaks) <= TIE).any():
             raise ValueError(f"intervals must be a width or rising breaks, such as [0, 1, 2, 5], not {intervals!r}.")

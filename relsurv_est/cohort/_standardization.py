@@ -171,16 +171,21 @@ class Standardization:
 
     def weighting_influence(self, own: Array, weight: Array, counts: Array | float) -> tuple[Array, list[Shared]]:
         """Influence values for fixed Brenner weights, with what each patient does to those weights put in."""
-        era, cell, n_eras, counted = self._eras()
-        moved, part = own * np.reshape(counts, (-1, 1)), weight * counted
-        by_stratum = (summing(self.joint, self.groups.size * self.strata.size) @ moved).reshape(
-            self.groups.size, self.strata.size, -1
+        _, cell, n_eras, counted = self._eras()
+        moved, part, size = own * np.reshape(counts, (-1, 1)), weight * counted, n_eras * self.strata.size
+        sums = (summing(cell, size) @ moved).reshape(n_eras, self.strata.size, -1)
+        totals = np.bincount(cell, part * counts, size).reshape(n_eras, self.strata.size, 1)
+        of_era, of_cell = (
+            top / np.where(bottom > 0, bottom, np.inf)
+            for top, bottom in ((sums.sum(axis=1, keepdims=True), totals.sum(axis=1, keepdims=True)), (sums, totals))
         )
-        for codes, size, sign in ((cell, n_eras * self.strata.size, -1), (era, n_eras, 1)):
-            total = np.bincount(codes, part * counts, size)
-            mean = (summing(codes, size) @ moved) / np.where(total > 0, total, np.inf)[:, None]
-            own = own + sign * part[:, None] * mean[codes]
-        return self.share_influence(own, by_stratum, weight, counts)
+        result = (of_era - of_cell).reshape(size, -1)[cell]
+        result *= part[:, None]
+        result += own
+        if self.mix.weights is not None:
+            return result, []
+        by_stratum = summing(self.joint, self.groups.size * self.strata.size) @ moved
+        return self.share_influence(result, by_stratum.reshape(self.groups.size, self.strata.size, -1), weight, counts)
 
     def share_influence(
         self, own: Array, by_stratum: Array, weight: Array, counts: Array | float

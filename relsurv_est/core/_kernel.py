@@ -172,4 +172,9 @@ def thinned_rows(count: int, most: int) -> Array:
     """At most so many rows, spread over all of them in a way that no period in their order can follow."""
     if count <= most:
         return np.arange(count)
-    return np.sort((np.arange(most) * 0.6180339887498949 % 1 * count).astype(np.intp))
+    return (_spread_out(most) * count).astype(np.intp)
+
+
+@cache
+def _spread_out(count: int) -> Array:
+    return np.sort(np.arange(count) * 0.6180339887498949 % 1)
