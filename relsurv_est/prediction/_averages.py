@@ -193,7 +193,8 @@ class _Run:
                     self.by_cell[where] = gradient
                 if not self.errors:
                     continue
-                loadings = np.concatenate([gradient[..., :fitted] @ self.fit.root, gradient[..., fitted:]], axis=-1)
+                by_root = np.tensordot(gradient[..., :fitted], self.fit.root, 1)  # One product, where @ makes many.
+                loadings = np.concatenate([by_root, gradient[..., fitted:]], axis=-1)
                 if position == 0 and (len(scenarios) > 1 or groups.start == 0):
                     first = loadings if len(scenarios) > 1 else loadings[:1]
                 self.variance[where], self.cross[where] = (loadings**2).sum(axis=-1), (loadings * first).sum(axis=-1)
@@ -235,7 +236,7 @@ class _Run:
         if audience.standardization is not None:
             own, shared = audience.standardization.weighting_influence(own, audience.weight, copies)
         scores, bread = self._influence
-        shared = [*shared, Shared(scores, slopes @ bread, slopes[..., :0])]
+        shared = [*shared, Shared(scores, np.tensordot(slopes, bread, 1), slopes[..., :0])]
         return spread(
             own,
             audience.groups.codes,
