@@ -40,10 +40,10 @@ class Written(NamedTuple):
             return self.text
 
 
-def calls_in(text: str, functions: Collection[str]) -> list[Written]:
-    """The calls of these functions, outside quotes."""
+def calls_in(text: str, functions: Collection[str], *, in_quotes: bool = False) -> list[Written]:
+    """The calls of these functions. Text in quotes is a name or a label, and is skipped unless ``in_quotes``."""
     found = []
-    for start in re.finditer(rf"{_QUOTED}|(?<![\w.])({'|'.join(functions)})\(", text):
+    for start in re.finditer(("" if in_quotes else f"{_QUOTED}|") + rf"(?<![\w.])({'|'.join(functions)})\(", text):
         if start[1] is None:
             continue
         depth, cuts = 1, [start.end()]

@@ -49,10 +49,10 @@ def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival
 def _refuse_unsafe(entry: Entry, terms: list[str]) -> None:
     for text in terms:
         refuse_unsafe_terms(text)
-    # Imputation evaluates these on their own.
+    # Imputation evaluates these on their own. A stray quote must not hide one from this check.
     joined = " + ".join(terms)
     entry.require(len(joined) * (joined.count("I(") + joined.count("rcs(")) <= 5_000_000, "have a shorter formula")
-    for call in calls_in(joined, ("I", "rcs")):
+    for call in calls_in(joined, ("I", "rcs"), in_quotes=True):
         replace(entry, value=call.text).code()
         with suppress(SyntaxError):
             refuse_unsafe_source(call.arguments[0] if call.function == "rcs" else call.text)
