@@ -137,6 +137,13 @@ def uncertain_loss(strategy, raw=False, **options):
     )
 
 
+def imputed_net():
+    frame = patients("colon")
+    net = rs.PoharPerme("Surv(exit, dead) ~ stage", rates("finland"), **TEN_YEARS)
+    imputed = rs.MultipleImputation(net, "stage", unknown="Unknown", random_state=1, progress=False)
+    return lambda: imputed.fit(frame).summary(YEARS)
+
+
 def regression(name, n, **options):
     frame, table = patients("ami", n), rates("slovenia")
     return lambda: getattr(rs, name)("Surv(time, dead) ~ sex + age", table, completed=False, **options).fit(frame)

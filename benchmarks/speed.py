@@ -199,6 +199,9 @@ def uncertainty_rows():
     yield Row("resampling-loss", label, ours(loss, "PopMortResampling", n_resamples=1000, **draws), 2.5)
     yield Row("delta-loss", "`PopMortDelta` of it", ours(loss, "PopMortDelta", runs=5), 0.5)
     yield Row("delta-loss-raw", "The same, with raw counts", ours(loss, "PopMortDelta", raw=True))
+    yield Row(
+        "imputation", "`MultipleImputation` of stage, 20 times, `PoharPerme`, `colon.csv`", ours(_jobs.imputed_net), 1.5
+    )
 
 
 ROWS = [

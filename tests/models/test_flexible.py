@@ -25,6 +25,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fitted excess hazard is nega
             ("FlexibleParametricRS", {"scale": scale, "df": 3, "tvc": "stage", "df_tvc": 2})
             for scale in ("hazard", "odds", "probit")
         ),
+        *(
+            ("FlexibleParametricRS", {"scale": scale, "df": 3, "completed": ["time"]})
+            for scale in ("hazard", "probit", "log-hazard")
+        ),
         ("PiecewiseExcessRS", {"intervals": [0, 1, 3, 8], "tvc": "stage"}),
         ("MultiplicativeRS", {}),
         ("MultiplicativeRS", {"baseline": "constant"}),
@@ -33,7 +37,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The fitted excess hazard is nega
 )
 def test_score_and_information_are_the_derivatives(cohort, us, name, options):
     rng = np.random.default_rng(0)
-    cohort["time"] = np.ceil(cohort.time * 52) / 52
+    cohort["time"] = np.floor(cohort.time * 12) / 12 if "completed" in options else np.ceil(cohort.time * 52) / 52
     fit = getattr(rs, name)(FORMULA, us, period=("2002-01-01", "2012-12-31"), **options).fit(cohort)
     fitting = predictor_of(fit).fitting
     resample = _newton.Resample(rng.integers(0, 3, fit.n_patients_), rng.uniform(0.5, 2, fit.n_patients_))
