@@ -98,11 +98,10 @@ class Fitting:
             if finer is not curve:
                 self._fit_on_finer_grid(finer)
 
-        plain = len(self.design.names if isinstance(self.design, Covariates) else self.design.plain.names)
+        plain = self._plain_covariates
         if cohort.clusters is not None and cohort.clusters.max() + 1 >= FEWEST_CLUSTERS:
-            names = self.design.names if isinstance(self.design, Covariates) else self.design.plain.names
-            check_clusters_of_terms(cohort.clusters, cohort.first_rows, self.covariates[:, :plain], names)
-        aliasing = None if self.basis.kept.all() else Basis.of(self.covariates[:, :plain], len(cohort))
+            check_clusters_of_terms(cohort.clusters, cohort.first_rows, plain, self._plain_names)
+        aliasing = None if self.basis.kept.all() else Basis.of(plain, len(cohort))
         shown = np.append(self.basis.kept, np.zeros(curve.terms.levels, bool))
         self._template = Fit(
             design=self.design,
@@ -127,6 +126,15 @@ class Fitting:
     @property
     def converged(self) -> bool:
         return self.optimum.converged and (self._smoothed is None or self._smoothed.settled)
+
+    @property
+    def _plain_names(self) -> list[str]:
+        """Those of the ordinary terms, whose columns come before any of smooths or random effects."""
+        return list(self.design.names if isinstance(self.design, Covariates) else self.design.plain.names)
+
+    @property
+    def _plain_covariates(self) -> Array:
+        return self.covariates[:, : len(self._plain_names)]
 
     def _fit_to(self, curve: Curve) -> None:
         self.curve, self.penalised, self._smoothed = curve, None, None
@@ -256,11 +264,7 @@ class Fitting:
 
     def _loses_a_term(self, counts: Array) -> bool:
         """Whether a resample has left out a whole category, whose coefficient then says nothing."""
-        plain = (
-            self.covariates
-            if isinstance(self.design, Covariates)
-            else self.covariates[:, : len(self.design.plain.names)]
-        )
+        plain = self._plain_covariates
         return bool(Basis.of(plain[counts > 0], 1).kept.sum() < Basis.of(plain, 1).kept.sum())
 
     def _solution(self, optimum: Optimum, resample: Resample, *, errors: bool) -> Solution:

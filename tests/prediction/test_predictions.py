@@ -1,18 +1,16 @@
 """The prediction path of the excess-hazard models."""
 
-import copy
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from differences import delta_method_errors
 from direct import EVERYONE, Hazards, constant_table
 from numpy.testing import assert_allclose
 from pytest import approx
 
 import relsurv_est as rs
-from relsurv_est.models._regression import predictor_of, restore
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
 FORMULA = "Surv(time, dead) ~ stage + rcs(age, 2)"
@@ -82,15 +80,7 @@ def test_standard_errors_are_the_delta_methods(model, cohort, given):
             ]
         )
 
-    predictor = predictor_of(model)
-
-    def moved(step):
-        fit = copy.copy(model)
-        restore(fit, replace(predictor, cohort=None, fit=replace(predictor.fit, beta=predictor.fit.beta + step)), {})
-        return estimates(fit).estimate.to_numpy()
-
-    slopes = [(moved(1e-4 * column) - moved(-1e-4 * column)) / 2e-4 for column in predictor.fit.root.T]
-    assert_allclose(estimates(model).se, np.linalg.norm(slopes, axis=0), rtol=1e-6, atol=1e-10)
+    assert_allclose(estimates(model).se, delta_method_errors(model, estimates), rtol=1e-6, atol=1e-10)
 
 
 def test_one_row_predicts_the_same_alone_and_a_summary_is_the_mean(model, cohort):

@@ -1,18 +1,15 @@
 """Cure, centiles, survivors, totals, and the intervals of marginal estimates."""
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
+from differences import delta_method_errors
 from known import CELLS, EVERYONE, TABLE, in_episodes, simulate
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import integrate
 
 import relsurv_est as rs
-from relsurv_est.models._regression import predictor_of, restore
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative", "ignore:Nearly all the degrees")
 
@@ -55,15 +52,7 @@ def test_every_gradient_is_that_of_finite_differences(model, patients):
             fit.quantile([0.2, 0.4], falling, by="arm", given=0.2, **some),
         ])  # fmt: skip
 
-    predictor = predictor_of(model)
-
-    def moved(step):
-        fit = copy.copy(model)
-        restore(fit, replace(predictor, cohort=None, fit=replace(predictor.fit, beta=predictor.fit.beta + step)), {})
-        return estimates(fit).estimate.to_numpy()
-
-    slopes = [(moved(1e-4 * column) - moved(-1e-4 * column)) / 2e-4 for column in predictor.fit.root.T]
-    assert_allclose(estimates(model).se, np.linalg.norm(slopes, axis=0), rtol=1e-5, atol=1e-9)
+    assert_allclose(estimates(model).se, delta_method_errors(model, estimates), rtol=1e-5, atol=1e-9)
 
 
 def test_a_centile_is_where_the_curve_falls_that_far(model, patients):
