@@ -7,7 +7,8 @@ saved. A file that exists stands for those that users hold, and is never written
 import hashlib
 import json
 import zipfile
-from functools import cache
+from functools import cache, reduce
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
@@ -128,6 +129,27 @@ def rewritten(source, target, change):
         for name, data in {**members, "SHA256SUMS": sums}.items():
             new.writestr(name, data)
     return target
+
+
+def setting(place, value):
+    """A change to one value of the document, or to a whole member."""
+
+    def change(document, members):
+        if place.endswith(".npy"):
+            members[place] = value
+            return
+        *path, last = (int(key) if key.isdigit() else key for key in place.split("."))
+        reduce(getitem, path, document)[last] = value
+
+    return change
+
+
+def texts_in(value, place=""):
+    if isinstance(value, str):
+        yield place[1:]
+    elif isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from texts_in(item, f"{place}.{key}")
 
 
 if __name__ == "__main__":

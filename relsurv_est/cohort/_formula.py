@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..columns._expressions import compiled
 from ..columns._formula_terms import expand
-from ..columns._syntax import LITERAL, called, column_name, equivalent, syntax_tree
+from ..columns._syntax import LITERAL, called, equivalent, name_or_text, syntax_tree
 
 _EXAMPLE = "Write it as 'Surv(time, event) ~ covariates' or 'Surv(time, event, entry=...) ~ covariates'."
 
@@ -48,11 +48,7 @@ def outcome(left: str) -> Outcome:
     if len(call.args) > 2 or sorted(map(str, names)) not in (["event", "time"], ["entry", "event", "time"]):
         raise ValueError(f"{left!r} must have a time and an event, and may name an entry. {_EXAMPLE}")
     nodes = [*call.args, *(keyword.value for keyword in call.keywords)]
-    return Outcome(**{str(name): _written(node) for name, node in zip(names, nodes, strict=True)})
-
-
-def _written(node: ast.expr) -> str:
-    return column_name(node) or ast.unparse(node)
+    return Outcome(**{str(name): name_or_text(node) for name, node in zip(names, nodes, strict=True)})
 
 
 @lru_cache(maxsize=256)
@@ -72,5 +68,5 @@ def grouping(right: str) -> tuple[str, ...]:
         match node:
             case ast.Call(ast.Name("I"), [inner], []) | ast.Call(ast.Name("C" | "factor"), [ast.Name() as inner], []):
                 node = inner
-        groups.append(_written(node))
+        groups.append(name_or_text(node))
     return tuple(dict.fromkeys(groups))

@@ -5,45 +5,21 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from types import CodeType, SimpleNamespace
+from types import CodeType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core._types import Array
-from ._kinds import Contrast, categories, kind_of, plain
+from ._kinds import kind_of, plain
 from ._labels import gaps_in
 from ._numbers import numbers, spelt_numbers
+from ._safety import unsafe_part
 from ._syntax import brief, called, column_name, equivalent, syntax_tree
+from ._vocabulary import FUNCTIONS, MISSING_AWARE, MODULES, OF_NUMBERS, SUMMARIES, module_of
+from ._walk import Walk
 
-CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
-_MODULES = {"np": np, "pd": pd, "contr": SimpleNamespace(**{name: Contrast(name) for name in CONTRASTS})}
-FUNCTIONS: dict[str, Any] = {
-    "I": lambda values: values,
-    "C": categories,
-    "factor": lambda values, levels=None: categories(values, levels=levels),
-    "exp10": lambda values: 10.0**values,
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "exp2", "sqrt")},
-    **{name: Contrast(name.lower()) for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
-    **{builtin.__name__: builtin for builtin in (abs, bool, float, int, round, str)},
-}
-
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-#: Functions of numbers that work row by row.
-MATHEMATICS = _words(
-    "abs absolute ceil clip cos exp exp2 exp10 expm1 floor fmax fmin log log10 log1p log2 maximum minimum power rint "
-    "round sign sin sqrt square tanh trunc"
-)
-#: Functions that give each row something of the others.
-SUMMARIES = _words("average max mean median min nanmean nanmedian percentile quantile rank std sum var qcut")
-_OF_NUMBERS = MATHEMATICS | (SUMMARIES - {"min", "max", "rank"}) | _words("cut digitize center scale standardize")
-#: An expression that calls one of these has said what a missing value means.
-_MISSING_AWARE = _words("isna isnull notna notnull isnan isnat fillna combine_first nan_to_num fmin fmax")
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "sub",
@@ -63,7 +39,8 @@ _OPERATORS: dict[type, str] = {
 
 @dataclass(frozen=True)
 class Expression:
-    code: CodeType
+    #: A harmless tree, which is walked; or any other, compiled as Python. Only the first can come from a file.
+    code: ast.expr | CodeType
     #: The names that may be columns, and those of them whose gaps the expression does not provide for.
     names: tuple[str, ...]
     exposed: frozenset[str]
@@ -75,8 +52,15 @@ class Expression:
     def run(self, columns: Mapping[str, pd.Series], functions: Mapping[str, Any]) -> tuple[Any, list[Array]]:
         """The value, and the rows in which text that was read as a number stood for an unknown one."""
         reader = _Reader()
-        scope = {"__columns": {**FUNCTIONS, **columns}, "__functions": {**_MODULES, **FUNCTIONS, **functions}}
-        return eval(self.code, {**scope, "__read": reader}), reader.unknown
+        scope = {
+            "__columns": {**FUNCTIONS, **columns},
+            "__functions": {**MODULES, **FUNCTIONS, **functions},
+            "__read": reader,
+        }
+        if isinstance(self.code, CodeType):
+            return eval(self.code, scope), reader.unknown
+        n_rows = max(map(len, columns.values()), default=1)
+        return Walk(self.code, scope, n_rows).value(), reader.unknown
 
 
 @lru_cache(maxsize=512)
@@ -90,8 +74,11 @@ def compiled(text: str, functions: frozenset[str] = frozenset()) -> Expression:
         called(call) in SUMMARIES and all(keyword.arg != "axis" for keyword in call.keywords)
         for call in _nodes(tree, ast.Call)
     )
+    harmless = unsafe_part(tree) is None
     rewriter = _Rewriter(tree, text, functions)
-    code = compile(ast.fix_missing_locations(ast.Expression(rewriter.visit(tree))), "<expression>", "eval")
+    code = rewriter.visit(tree)
+    if not harmless:
+        code = compile(ast.fix_missing_locations(ast.Expression(code)), "<expression>", "eval")
     return Expression(
         code, tuple(rewriter.names), frozenset(rewriter.exposed - rewriter.aware), frozenset(calls), summarises
     )
@@ -99,15 +86,6 @@ def compiled(text: str, functions: frozenset[str] = frozenset()) -> Expression:
 
 def _nodes(tree: ast.AST, *kinds: type) -> Iterator[Any]:
     return (node for node in ast.walk(tree) if isinstance(node, kinds))
-
-
-def module_of(node: ast.AST, *, has_arguments: bool = True) -> str | None:
-    """The module that an attribute belongs to. A column may be called ``pd`` too, as in ``pd.fillna(0)``."""
-    match node:
-        case ast.Attribute(ast.Name(name), attribute) if name in _MODULES:
-            if not hasattr(pd.Series, attribute) or (hasattr(_MODULES[name], attribute) and has_arguments):
-                return name
-    return None
 
 
 def _look_up(table: str, name: str) -> ast.expr:
@@ -127,7 +105,7 @@ class _Rewriter(ast.NodeTransformer):
         self._bound = {node.id for node in _nodes(tree, ast.Name) if isinstance(node.ctx, ast.Store)}
         self._bound |= {node.arg for node in _nodes(tree, ast.arg)}
         methods = [call for call in _nodes(tree, ast.Call) if isinstance(call.func, ast.Attribute)]
-        aware = {node for call in methods if called(call) in _MISSING_AWARE for node in ast.walk(call)}
+        aware = {node for call in methods if called(call) in MISSING_AWARE for node in ast.walk(call)}
         # A gap in one of the values that where() chooses between matters only if it is chosen, and then it shows.
         choices = [call for call in methods if called(call) in ("where", "mask", "select")]
         self._chosen = {node for call in choices for part in (call.func, *call.args[1:]) for node in ast.walk(part)}
@@ -139,7 +117,8 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if node.id in self._bound:
             return node
-        self.names[name := node.id.strip("`")] = None
+        name = str(column_name(node))
+        self.names[name] = None
         if node not in self._chosen:
             self.exposed.add(name)
         return _look_up("__columns", name)
@@ -167,7 +146,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name, function, has_arguments = called(node), node.func, bool(node.args or node.keywords)
-        of_numbers = name in _OF_NUMBERS
+        of_numbers = name in OF_NUMBERS
         if isinstance(function, ast.Name) and function.id not in self._bound:
             if name not in FUNCTIONS and name not in self._functions:
                 advice = equivalent(f"{name}(") or " Those of NumPy and pandas are written as in np.floor(x)."

@@ -5,11 +5,13 @@ formulaic does the algebra, but sees only stand-ins for the factors, so that no 
 
 import ast
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ..core._checks import first_line
-from ._syntax import LITERAL, brief, check_length, equivalent, quoted, syntax_tree
+from ._syntax import LITERAL, brief, check_length, column_name, equivalent, quoted, syntax_tree, text_of
 
 #: The most factors that may be written, terms that they may expand to, and factors in one interaction.
 MAX_FACTORS = 300
@@ -77,7 +79,22 @@ def _factor(text: str, first: re.Match[str]) -> tuple[str, int]:
         tree = syntax_tree(text[first.end() : end - 1] if word == "{" else text[first.start() : end])
     except SyntaxError:
         raise _unreadable(text, equivalent(text[first.start() : end])) from None
-    return quoted(tree.id.strip("`")) if isinstance(tree, ast.Name) else ast.unparse(tree), end
+    return quoted(column_name(tree)) if isinstance(tree, ast.Name) else text_of(tree), end
+
+
+def as_factor(expression: str) -> str:
+    """An expression as a formula must write it, so that none of its signs is taken for the formula's own."""
+    with suppress(ValueError):
+        if written_factors(expression) == Expansion((expression,), "f0"):
+            return expression
+    return f"{{{expression}}}"
+
+
+def with_factors(text: str, replacements: Mapping[str, str]) -> str:
+    """The same terms, with other expressions in place of some of their factors."""
+    factors, masked = written_factors(text)
+    written = {f"f{k}": as_factor(replacements.get(factor, factor)) for k, factor in enumerate(factors)}
+    return " ".join(written.get(piece, piece) for piece in masked.split())
 
 
 def _products(node: ast.expr) -> float:

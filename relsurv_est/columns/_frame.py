@@ -9,10 +9,11 @@ import pandas as pd
 from ..core._checks import listed, suggestion
 from ..core._types import Array
 from ..core._warnings import held_warnings
-from ._expressions import FUNCTIONS, Expression, compiled
+from ._expressions import Expression, compiled
 from ._kinds import Contrast, from_other_library, plain, widened
 from ._labels import Labels, gaps_in, match_levels
-from ._syntax import brief, equivalent
+from ._syntax import ColumnName, brief, equivalent
+from ._vocabulary import FUNCTIONS
 
 
 def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
@@ -106,7 +107,7 @@ def compute(
 
 def _expression(frame: pd.DataFrame, text: Hashable, role: str) -> Expression | None:
     """The compiled text, or None if it names a column."""
-    if not isinstance(text, str) or loose_name(frame, text) in frame.columns:
+    if not isinstance(text, str) or isinstance(text, ColumnName) or loose_name(frame, text) in frame.columns:
         return None
     try:
         return compiled(text)

@@ -1,15 +1,18 @@
-"""Which expressions may be run although they come from a file.
+"""Which expressions may be evaluated although they come from a file.
 
 Only columns, literals, operators and the functions named here pass. None of them reaches a file or an attribute by
 its name, changes a column in place, or makes a result whose size a number in the text decides.
+
+A tree that passes is never compiled: ``_walk`` evaluates it, and bounds each step. Its parts are handed on only
+through ``text_of`` and as a ``ColumnName``, so neither a string nor a name in it can become syntax.
 """
 
 import ast
 import re
-from collections.abc import Collection, Hashable, Mapping
 
-from ._expressions import CONTRASTS, FUNCTIONS, MATHEMATICS, compiled, module_of
+from ._formula_terms import written_factors
 from ._syntax import brief, syntax_tree
+from ._vocabulary import CONTRASTS, FUNCTIONS, MATHEMATICS, module_of
 
 
 def _taking(most: int, names: str) -> dict[str, int]:
@@ -29,7 +32,9 @@ _BY_MODULE = {
     | _taking(3, "cut qcut"),
     "contr": dict.fromkeys(CONTRASTS, 2),
 }
-_PLAIN = {**dict.fromkeys(FUNCTIONS, 1), **_taking(2, "C factor round Helmert")}
+_PLAIN = {**dict.fromkeys(FUNCTIONS, 1), **_taking(2, "round Helmert")}
+#: The library's own terms, which check their arguments themselves.
+_TERMS = {"C", "factor", "rcs", "bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize", "s", "te", "re"}
 _METHODS = {
     **_taking(0, "abs isna isnull notna notnull mean median min max std lower upper casefold len total_seconds"),
     **_taking(1, "astype combine_first fillna isin map round quantile eq ne lt le gt ge"),
@@ -54,36 +59,30 @@ _LARGEST = 100
 _LONGEST = 200
 
 
-def refuse_unsafe_expression(text: Hashable, columns: Collection[Hashable] = ()) -> None:
-    """Refuse a column's name or an expression unless it is known to be harmless.
-
-    Text that is not Python can only ever be a name, and passes. So does a name among ``columns`` that looks like a
-    call which could never be made, such as ``Age (years)``.
-    """
-    if not isinstance(text, str):
-        return
-    try:
-        tree = syntax_tree(text)
-    except SyntaxError:
-        return
-    if text in columns:
-        try:
-            compiled(text)
-        except (SyntaxError, ValueError):
-            return
-    refuse_unsafe_tree(tree, text)
-
-
-def refuse_unsafe_tree(tree: ast.expr, text: str, functions: Mapping[str, Collection[str]] | None = None) -> None:
-    """The same for a tree that may also call some further functions, each with its own keywords."""
+def refuse_unsafe(expression: str) -> None:
+    """Refuse an expression unless it is known to be harmless. Text that is no expression raises a SyntaxError."""
+    tree = syntax_tree(expression)
     if sum(isinstance(node, ast.BinOp | ast.Call) for node in ast.walk(tree)) > _LARGEST:
-        raise _unsafe(text, f"more than {_LARGEST} operations")
+        raise _unsafe(expression, f"more than {_LARGEST} operations")
+    if (part := unsafe_part(tree)) is not None:
+        raise _unsafe(expression, brief(ast.unparse(part)))
+
+
+def refuse_unsafe_terms(text: str) -> None:
+    """Refuse the right side of a formula, or a ``tvc``, unless each factor is known to be harmless."""
+    for factor in written_factors(text).factors:
+        refuse_unsafe(factor)
+
+
+def unsafe_part(tree: ast.expr) -> ast.expr | None:
+    """A node that is not known to be harmless, if there is one."""
     waiting = [tree]
     while waiting:
         node = waiting.pop()
-        if (parts := _parts(node, functions or {})) is None:
-            raise _unsafe(text, brief(ast.unparse(node)))
+        if (parts := _parts(node)) is None:
+            return node
         waiting += parts
+    return None
 
 
 def _unsafe(text: str, part: str) -> ValueError:
@@ -93,7 +92,7 @@ def _unsafe(text: str, part: str) -> ValueError:
     )
 
 
-def _parts(node: ast.expr, functions: Mapping[str, Collection[str]]) -> list[ast.expr] | None:
+def _parts(node: ast.expr) -> list[ast.expr] | None:
     """What is left to check of a node, or None if the node itself is not allowed."""
     match node:
         case ast.Name():
@@ -116,17 +115,17 @@ def _parts(node: ast.expr, functions: Mapping[str, Collection[str]]) -> list[ast
             limits = [index.lower, index.upper, index.step] if isinstance(index, ast.Slice) else [index]
             return [value] if all(limit is None or _is_small(limit) for limit in limits) else None
         case ast.Call():
-            return _call_parts(node, functions)
+            return _call_parts(node)
     return None
 
 
-def _call_parts(call: ast.Call, functions: Mapping[str, Collection[str]]) -> list[ast.expr] | None:
+def _call_parts(call: ast.Call) -> list[ast.expr] | None:
     arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
     keywords = {keyword.arg for keyword in call.keywords}
     receiver: list[ast.expr] = []
     match call.func:
-        case ast.Name(name) if name in functions:
-            return arguments if keywords <= set(functions[name]) else None
+        case ast.Name(name) if name in _TERMS:
+            return None if None in keywords else arguments
         case ast.Name(name):
             allowed = _PLAIN
         case ast.Attribute(value, name):

@@ -1,8 +1,10 @@
 """The text of an expression: quoted names, limits, and the spellings of R and Stata. Nothing is run here."""
 
 import ast
+import copy
 import keyword
 import re
+import unicodedata
 from collections.abc import Hashable
 
 MAX_CHARACTERS = 100_000
@@ -48,6 +50,10 @@ _EQUIVALENTS = {
 }
 
 
+class ColumnName(str):
+    """Text that is known to be a column's name. It is never read as an expression, whatever it looks like."""
+
+
 def equivalent(text: str) -> str:
     """How to write here what some text says in R or Stata, after a space; or nothing."""
     code = re.sub(LITERAL, "x", text[:2000])
@@ -59,7 +65,9 @@ def equivalent(text: str) -> str:
 def quoted(name: Hashable) -> str:
     """A column's name as an expression must write it."""
     text = str(name)
-    return text if text.isidentifier() and not keyword.iskeyword(text) else f"`{text}`"
+    if text.isidentifier() and not keyword.iskeyword(text) and unicodedata.is_normalized("NFKC", text):
+        return text
+    return f"Q({text!r})" if "`" in text else f"`{text}`"
 
 
 def brief(text: str) -> str:
@@ -126,9 +134,40 @@ class _Quoter(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def text_of(tree: ast.expr) -> str:
+    """Text whose ``syntax_tree`` is this very tree. A part of a formula is handed on only in this form.
+
+    So what is true of a tree, such as that it is harmless, stays true however often it is written and read again.
+    """
+    text = ast.unparse(_Unquoter().visit(copy.deepcopy(tree)))
+    try:
+        same = ast.dump(syntax_tree(text)) == ast.dump(tree)
+    except SyntaxError:
+        same = False
+    if not same:
+        raise ValueError(f"{brief(text)} can be read in two ways. Write it more plainly, or compute it as a column.")
+    return text
+
+
+class _Unquoter(ast.NodeTransformer):
+    """Backticks cannot hold a name that has one in it, and ``Q()`` can."""
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = column_name(node) or ""
+        return ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []) if "`" in name else node
+
+
 def column_name(node: ast.AST) -> str | None:
     """The name, if the node is nothing but a name."""
-    return node.id.strip("`") if isinstance(node, ast.Name) else None
+    if not isinstance(node, ast.Name):
+        return None
+    return ColumnName(node.id[1:-1]) if node.id.startswith("`") else node.id
+
+
+def name_or_text(node: ast.expr) -> str:
+    """What to call a column or an expression, in a form that ``evaluate`` takes."""
+    name = column_name(node)
+    return text_of(node) if name is None else name
 
 
 def called(node: ast.AST) -> str | None:

@@ -13,12 +13,13 @@ import pandas as pd
 
 from ..columns._formula_terms import MAX_FACTORS, MAX_INTERACTION, expand, masked_formula
 from ..columns._label_state import label_from_state, label_to_state
+from ..columns._safety import refuse_unsafe, refuse_unsafe_terms
 from ..columns._syntax import brief
 from ..core._checks import first_line, listed, refuse_rows
 from ..core._types import Array
 from ..population._subjects import Subjects
 from ._bases import Basis
-from ._factors import INTERCEPT, Factor, parse, refuse_unsafe_source, refuse_unsafe_terms, variables
+from ._factors import INTERCEPT, Factor, parse, variables
 from ._state import checked, factor_from_state, factor_to_state
 
 __all__ = ["INTERCEPT", "Design"]
@@ -134,7 +135,7 @@ class Design:
         if not trusted:
             refuse_unsafe_terms(text)
             for factor in factors:
-                refuse_unsafe_source(factor.source.expression)
+                refuse_unsafe(factor.source.expression)
         return design
 
     @cached_property

@@ -9,29 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..columns._formula_terms import expand, written_factors
+from ..columns._expressions import Expression, compiled
+from ..columns._formula_terms import expand
 from ..columns._frame import headers, named, no_column, operands
 from ..columns._kinds import kind_of
 from ..columns._labels import Labels
 from ..columns._numbers import numbers, numbers_or_nan, spelt_numbers
-from ..columns._safety import refuse_unsafe_tree
-from ..columns._syntax import brief, column_name, quoted, syntax_tree
+from ..columns._syntax import brief, column_name, quoted, syntax_tree, text_of
 from ..core._checks import listed, refuse_rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, held_warnings, warn
 from ..population._subjects import Subjects
 from ._bases import LEARNERS, Basis
 from ._levels import Levels
-from ._sources import ROLE, SHIFTS, Source, code_of
+from ._sources import ROLE, Source, code_of
 
 INTERCEPT = "Intercept"
 #: Text of this many distinct numbers is more likely a measurement than a set of codes.
 _MANY_NUMBERS = 20
-_OPTIONS = (
-    *("df", "knots", "winsor", "degree", "raw", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
-    *("constraints", "cyclic", "center", "scale", "rescale", "ddof", "by", "contrasts", "levels", "spans_intercept"),
-)
-_SAFE_CALLS = dict.fromkeys([*LEARNERS, *SHIFTS, "C", "s", "te", "re"], _OPTIONS)
+#: The calls that say how a factor is coded.
+_WRAPPERS = frozenset({"C", "factor", *LEARNERS})
 
 
 class Written(NamedTuple):
@@ -40,7 +37,7 @@ class Written(NamedTuple):
     name: str
     source: Source
     wrapper: str | None
-    #: An expression for the wrapper's other arguments, as a tuple and a dictionary.
+    #: The wrapper's call without its first argument.
     options: str | None
 
 
@@ -53,25 +50,17 @@ def _taken_apart(factor: str) -> Written:
     node = syntax_tree(factor)
     name, wrapper, options = column_name(node) or factor, None, None
     match node:
-        case ast.Call(ast.Name(function), [first, *others], keywords) if function in ("C", "factor", *LEARNERS):
+        case ast.Call(ast.Name(function) as callee, [first, *others], keywords) if function in _WRAPPERS:
             node, wrapper = first, function
             if others or keywords:
-                names: list[ast.expr | None] = [ast.Constant(one.arg) if one.arg else None for one in keywords]
-                both = [ast.Tuple(others), ast.Dict(names, [one.value for one in keywords])]
-                options = ast.unparse(ast.Tuple(both))
-                code_of(options)
-    code_of(expression := ast.unparse(node))
+                options = text_of(ast.Call(callee, others, keywords))
+                _options_code(options, wrapper)
+    code_of(expression := text_of(node))
     return Written(f"`{name}`" if name == INTERCEPT else name, Source(expression), wrapper, options)
 
 
-def refuse_unsafe_terms(text: str) -> None:
-    """Refuse the right side of a formula, or a ``tvc``, unless each factor is known to be harmless."""
-    for factor in written_factors(text).factors:
-        refuse_unsafe_source(factor)
-
-
-def refuse_unsafe_source(expression: str) -> None:
-    refuse_unsafe_tree(syntax_tree(expression), expression, _SAFE_CALLS)
+def _options_code(options: str, wrapper: str) -> Expression:
+    return compiled(options, frozenset({wrapper}))
 
 
 def variables(text: str, frame: pd.DataFrame) -> list[Any]:
@@ -80,8 +69,11 @@ def variables(text: str, frame: pd.DataFrame) -> list[Any]:
         raise ValueError(f"Terms are written as a string, such as 'sex + age', not {text!r}.")
     found: dict[Hashable, None] = {}
     for written in parse(text):
-        for expression in filter(None, (written.source.expression, written.options)):
-            for name, header in headers(frame, code_of(expression)).items():
+        codes = [code_of(written.source.expression)]
+        if written.options and written.wrapper:
+            codes.append(_options_code(written.options, written.wrapper))
+        for code in codes:
+            for name, header in headers(frame, code).items():
                 if header not in frame.columns:
                     raise no_column(name, frame, ROLE)
                 found[header] = None
@@ -168,11 +160,19 @@ class Factor:
         return self.coding.columns(read)[:, int(reduced) :]
 
 
+@dataclass(frozen=True)
+class _Arguments:
+    positional: tuple[Any, ...]
+    named: dict[str, Any]
+
+
 def _options(written: Written, frame: pd.DataFrame) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    if written.options is None:
+    if written.options is None or written.wrapper is None:
         return (), {}
-    code = code_of(written.options)
-    return code.run(operands(frame, code, ROLE), {})[0]
+    code = _options_code(written.options, written.wrapper)
+    collect = {written.wrapper: lambda *positional, **named: _Arguments(positional, named)}
+    arguments = code.run(operands(frame, code, ROLE), collect)[0]
+    return arguments.positional, arguments.named
 
 
 def _numbers(source: Source, values: pd.Series, subjects: Subjects) -> pd.Series:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns._formula_terms import expand, masked_formula
-from ..columns._syntax import brief, called, column_name, syntax_tree
+from ..columns._formula_terms import as_factor, expand, masked_formula
+from ..columns._syntax import brief, called, column_name, syntax_tree, text_of
 from ..core._types import Times
 from ..population._subjects import Subjects
 from ._factors import model_frame, variables
@@ -72,7 +72,7 @@ def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
         elif with_time and any(map(holds_time, own)):
             timed.append((tuple(filter(holds_time, own)), tuple(one for one in own if not holds_time(one))))
         elif own:
-            plain.append(":".join(map(_as_factor, own)))
+            plain.append(":".join(map(as_factor, own)))
         else:
             intercept = True
     if len({smooth.name for smooth in smooths}) < len(smooths):
@@ -84,13 +84,8 @@ def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
     return WrittenTerms(formula, tuple(timed), tuple(smooths), with_time)
 
 
-def _as_factor(expression: str) -> str:
-    node = syntax_tree(expression)
-    return expression if isinstance(node, ast.Name | ast.Call) else f"{{{expression}}}"
-
-
 def product_of(factors: tuple[str, ...], joiner: str = ":") -> str:
-    return joiner.join(map(_as_factor, factors))
+    return joiner.join(map(as_factor, factors))
 
 
 def _written_smooth(factor: str) -> WrittenSmooth:
@@ -116,8 +111,8 @@ def _written_smooth(factor: str) -> WrittenSmooth:
         if listed_by_margin and len(value) != len(call.args):
             raise ValueError(f"{brief(factor)} needs its {name} as a list with one entry for each variable.")
         each.append(list(value) if listed_by_margin else [value] * len(call.args))
-    margins = tuple(zip(map(ast.unparse, call.args), *each, strict=True))
-    return WrittenSmooth(kind, margins, ast.unparse(options["by"]) if "by" in options else None)
+    margins = tuple(zip(map(text_of, call.args), *each, strict=True))
+    return WrittenSmooth(kind, margins, text_of(options["by"]) if "by" in options else None)
 
 
 def time_frame(times: Times) -> Subjects:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..columns._expressions import MATHEMATICS, Expression, compiled
+from ..columns._expressions import Expression, compiled
 from ..columns._frame import Computed, compute, named, operands
 from ..columns._kinds import kind_of, widened
 from ..columns._labels import Labels, find_levels, gaps_in
 from ..columns._syntax import column_name, syntax_tree
+from ..columns._vocabulary import MATHEMATICS
 from ..core._checks import listed, refuse_rows
 from ..core._warnings import held_warnings
 from ..population._subjects import Subjects

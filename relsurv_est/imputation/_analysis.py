@@ -1,5 +1,6 @@
 """What an analysis reads, which is what its imputations must be predicted from."""
 
+import ast
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,9 +13,11 @@ from sklearn.base import BaseEstimator, clone
 from ..cohort._formula import sides
 from ..cohort._outcome import FollowUp, read_follow_up
 from ..cohort._standard import Standard, mix_of
+from ..columns._formula_terms import expand, with_factors
 from ..columns._frame import as_frame, column, evaluate, loose_name
 from ..columns._labels import Labels
 from ..columns._numbers import numbers
+from ..columns._syntax import called, name_or_text, text_of
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import held_warnings
@@ -22,7 +25,7 @@ from ..design._splines import centile_knots
 from ..population._subjects import Subjects
 from ..population._table import RateTable, mortality_of
 from ._columns import Incomplete, filled
-from ._text import Written, calls_in, columns_in
+from ._text import calls_in, columns_in
 
 #: The functions whose columns depend on the centiles or the spread of their argument.
 _LEARNT = ("rcs", "bs", "ns", "cr", "cs", "cc", "poly")
@@ -119,10 +122,12 @@ class Analysis:
         return isinstance(self._option("formula"), str) and hasattr(self.final, "rate_table")
 
     @cached_property
-    def _terms(self) -> str:
+    def _factors(self) -> list[str]:
+        """Those of the formula and of ``tvc``."""
         if not self._is_ours:
-            return ""
-        return " + ".join(str(text) for text in (sides(self._option("formula"))[1], self._option("tvc")) if text)
+            return []
+        texts = [text for text in (sides(self._option("formula"))[1], self._option("tvc")) if text]
+        return list(dict.fromkeys(factor for text in texts for factor in expand(text).factors))
 
     def _varies(self, text: Hashable) -> bool:
         return not self.varying.isdisjoint(columns_in(text, self.frame))
@@ -167,8 +172,8 @@ class Analysis:
 
     def categorical(self) -> set[Hashable]:
         """The columns that the analysis takes as categories, even if they hold numbers."""
-        wrapped = [call.arguments[0] for call in calls_in(self._terms, ("C", "factor", "re"))]
-        return {*self._strata(), *(loose_name(self.frame, text.strip("`")) for text in wrapped)}
+        wrapped = [name_or_text(call.args[0]) for call in calls_in(self._factors, ("C", "factor", "re"))]
+        return {*self._strata(), *(loose_name(self.frame, text) for text in wrapped)}
 
     def _strata(self) -> list[Hashable]:
         names: list[Hashable] = []
@@ -187,13 +192,14 @@ class Analysis:
             if self._is_ours:
                 found |= self._age_and_date()
                 said |= {self._option("age"), self._option("date")}
-            for name in [*self._strata(), *columns_in(self._terms, self.frame)]:
+            in_terms = [name for factor in self._factors for name in columns_in(factor, self.frame)]
+            for name in [*self._strata(), *in_terms]:
                 if name in self.frame.columns and name not in said:
                     found[name] = column(self.frame, name, "the formula")
-            for call in calls_in(self._terms, ["I"]):
-                if not self._varies(call.text):
+            for term in map(text_of, calls_in(self._factors, ["I"])):
+                if not self._varies(term):
                     with suppress(ValueError):  # Such as a term in time, which no row has a value of.
-                        found[call.text] = evaluate(self.frame, call.text, "the formula")
+                        found[term] = evaluate(self.frame, term, "the formula")
             if (weights := self._option("weights")) is not None and self._is_ours:
                 weight = numbers(evaluate(self.frame, weights, "weights="))
                 found[weights] = pd.Series(np.log(np.where(weight > 0, weight, np.nan)))
@@ -220,37 +226,41 @@ class Analysis:
         return found
 
     @cached_property
-    def fixed_knots(self) -> Mapping[str, tuple[Written, Written]]:
+    def fixed_knots(self) -> Mapping[str, str]:
         """Each ``rcs(x, df)`` of an imputed column, and the same with knots at the centiles of the observed values."""
-        observed, fixed = self.observed, {}
+        fixed = {}
         for call in self._learnt():
-            x, *others = call.arguments
-            df = others[0].removeprefix("df").strip(" =") if len(others) == 1 else ""
-            if call.function == "rcs" and df.isdigit():
-                values = numbers(evaluate(self.frame, x, "the formula"))
-                values = values[np.isfinite(values) & (observed | (observed.sum() < 10 * int(df)))]
-                arguments = [x, f"knots={centile_knots(values, int(df), repr(x)).tolist()}"]
-                fixed[call.text] = call, Written(f"rcs({', '.join(arguments)})", "rcs", arguments)
+            match call:
+                case ast.Call(ast.Name("rcs"), [x, ast.Constant(int(df))], []) | ast.Call(
+                    ast.Name("rcs"), [x], [ast.keyword("df", ast.Constant(int(df)))]
+                ):
+                    values = numbers(evaluate(self.frame, name_or_text(x), "the formula"))
+                    few_observed = self.observed.sum() < 10 * df
+                    values = values[np.isfinite(values) & (self.observed | few_observed)]
+                    knots = centile_knots(values, df, repr(name_or_text(x)))
+                    fixed[text_of(call)] = f"rcs({text_of(x)}, knots={knots.tolist()})"
         return fixed
 
-    def _learnt(self) -> list[Written]:
-        calls = calls_in(self._terms, _LEARNT) if self.has_gaps else []
+    def _learnt(self) -> list[ast.Call]:
+        calls = calls_in(self._factors, _LEARNT) if self.has_gaps else []
         return [
             call
             for call in calls
-            if self._varies(call.arguments[0]) and not (call.function == "rcs" and "knots" in call.arguments[-1])
+            if self._varies(text_of(call.args[0]))
+            and not (called(call) == "rcs" and any(keyword.arg == "knots" for keyword in call.keywords))
         ]
 
     def unsettled_terms(self) -> list[str]:
         """The terms whose columns still differ between imputations."""
-        return [call.text for call in self._learnt() if call.text not in self.fixed_knots]
+        return [text for text in map(text_of, self._learnt()) if text not in self.fixed_knots]
 
     def with_fixed_knots(self) -> BaseEstimator:
         """An unfitted estimator whose splines have the same knots in every imputation."""
         estimator = clone(self.estimator)
-        final = list(layers(estimator))[-1]
-        for option in ("formula", "tvc"):
-            for text, (_, fixed) in self.fixed_knots.items():
-                if isinstance(own := getattr(final, option, None), str):
-                    final.set_params(**{option: own.replace(text, fixed.text)})
+        if self.fixed_knots:
+            final = list(layers(estimator))[-1]
+            left, right = sides(final.formula)
+            final.set_params(formula=f"{left} ~ {with_factors(right, self.fixed_knots)}".strip())
+            if self._option("tvc"):
+                final.set_params(tvc=with_factors(final.tvc, self.fixed_knots))
         return estimator

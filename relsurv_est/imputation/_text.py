@@ -1,58 +1,41 @@
-"""Finding columns and calls in the text of a formula, without judging whether it is a valid one."""
+"""Finding columns and calls in the parts of a formula."""
 
 import ast
-import itertools
-import re
-from collections.abc import Collection, Hashable
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Iterator
 
 import pandas as pd
 
 from ..columns._frame import loose_name
-
-_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
-_NAME = re.compile(rf"""`([^`]*)`|\bQ\(\s*['"](.*?)['"]\s*\)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))""")
+from ..columns._syntax import ColumnName, column_name, syntax_tree
 
 
 def columns_in(text: Hashable, frame: pd.DataFrame) -> list[Hashable]:
-    """The columns that a name, an expression or some terms mention."""
+    """The columns that a name or an expression mentions."""
     if text is None:
         return []
-    names = [text]
-    if isinstance(text, str) and loose_name(frame, text) not in frame.columns:
-        names = ["".join(groups) for groups in _NAME.findall(text)]
+    names: list[Hashable] = [text]
+    if isinstance(text, str) and not isinstance(text, ColumnName) and loose_name(frame, text) not in frame.columns:
+        try:
+            names = list(_names(syntax_tree(text)))
+        except SyntaxError:  # Whoever reads it will say what is wrong.
+            return []
     return [header for header in dict.fromkeys(loose_name(frame, name) for name in names) if header in frame.columns]
 
 
-class Written(NamedTuple):
-    """A call in a formula."""
-
-    text: str
-    function: str
-    arguments: list[str]
-
-    @property
-    def in_names(self) -> str:
-        """As the name of a term spells it."""
-        try:
-            return ast.unparse(ast.parse(self.text))
-        except SyntaxError:
-            return self.text
+def _names(node: ast.AST) -> Iterator[str]:
+    """The names in a tree, as they are written, without those of its functions."""
+    if (name := column_name(node)) is not None:
+        yield name
+    for child in ast.iter_child_nodes(node):
+        if not (isinstance(node, ast.Call) and child is node.func and isinstance(child, ast.Name)):
+            yield from _names(child)
 
 
-def calls_in(text: str, functions: Collection[str], *, in_quotes: bool = False) -> list[Written]:
-    """The calls of these functions. Text in quotes is a name or a label, and is skipped unless ``in_quotes``."""
-    found = []
-    for start in re.finditer(("" if in_quotes else f"{_QUOTED}|") + rf"(?<![\w.])({'|'.join(functions)})\(", text):
-        if start[1] is None:
-            continue
-        depth, cuts = 1, [start.end()]
-        for token in re.compile(rf"{_QUOTED}|[()\[\]{{}},]").finditer(text, start.end()):
-            depth += (token[0] in "([{") - (token[0] in ")]}")
-            if depth == 0 or (depth == 1 and token[0] == ","):
-                cuts.append(token.end())
-            if depth == 0:
-                arguments = [text[low : high - 1].strip() for low, high in itertools.pairwise(cuts)]
-                found.append(Written(text[start.start() : token.end()], start[1], arguments))
-                break
-    return found
+def calls_in(factors: Collection[str], functions: Collection[str]) -> list[ast.Call]:
+    """The calls of these functions that have a first argument."""
+    return [
+        node
+        for factor in factors
+        for node in ast.walk(syntax_tree(factor))
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in functions and node.args
+    ]

@@ -3,16 +3,18 @@
 import ast
 import math
 from collections.abc import Collection, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..columns._expressions import module_of
+from ..columns._expressions import compiled
 from ..columns._label_state import label_from_state, label_to_state
-from ..columns._safety import refuse_unsafe_expression
-from ..columns._syntax import syntax_tree
+from ..columns._safety import refuse_unsafe
+from ..columns._syntax import ColumnName, syntax_tree
+from ..columns._vocabulary import module_of
 from ..core._checks import listed
 from ..core._types import Array
 from ._archive import CONTENTS, INTEGERS, REALS, Damaged, Document, array_in
@@ -80,10 +82,12 @@ class Entry:
     def expression(self, columns: frozenset[str]) -> str:
         """Text that is evaluated unless the data have a column of that name. ``columns`` are ``folded`` names."""
         text = self.code()
-        if not self.file.trusted:
-            named = folded([text]) <= columns
-            if not (named and _is_dotted_name(text)):
-                refuse_unsafe_expression(text, [text] * named)
+        if self.file.trusted:
+            return text
+        if folded([text]) <= columns and _is_no_code(text):
+            return ColumnName(text)
+        with suppress(SyntaxError):  # Text that is not Python can only ever be a name.
+            refuse_unsafe(text)
         return text
 
     def choice(self, known: Collection[str]) -> str:
@@ -155,15 +159,16 @@ def folded(names: Iterable[Hashable]) -> frozenset[str]:
     return frozenset(str(name).strip().casefold() for name in names)
 
 
-def _is_dotted_name(text: str) -> bool:
-    """Whether it is a name such as R's ``age.dx``. Taken for Python, that calls nothing and reaches no module."""
+def _is_no_code(text: str) -> bool:
+    """Whether a name only looks like Python, as ``Age (years)`` and R's ``age.dx`` do, and could do nothing as that."""
     try:
-        node = syntax_tree(text)
-    except SyntaxError:
-        return False
+        compiled(text)
+    except (SyntaxError, ValueError):
+        return True
+    node = syntax_tree(text)
     while isinstance(node, ast.Attribute) and not node.attr.startswith("_") and not module_of(node):
         node = node.value
-    return isinstance(node, ast.Name)
+    return isinstance(node, ast.Name) and not text.isidentifier() and "`" not in text
 
 
 def write_labels(labels: Iterable[Hashable]) -> list[Any]:

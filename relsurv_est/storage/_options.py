@@ -2,14 +2,12 @@
 
 import inspect
 from collections.abc import Hashable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ..cohort._formula import outcome, sides
 from ..columns._label_state import label_to_state
-from ..design._factors import refuse_unsafe_source, refuse_unsafe_terms
-from ..imputation._text import calls_in
+from ..columns._safety import refuse_unsafe_terms
 from ._archive import Document
 from ._entry import Entry
 
@@ -42,20 +40,9 @@ def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival
     for text in outcome(left) if left and survival else [left]:
         replace(entry, value=text or "").expression(columns)
     if not entry.file.trusted:
-        _refuse_unsafe(entry, [text for text in (right, options.get("tvc")) if text])
+        for terms in filter(None, (right, options.get("tvc"))):
+            refuse_unsafe_terms(terms)
     return options
-
-
-def _refuse_unsafe(entry: Entry, terms: list[str]) -> None:
-    for text in terms:
-        refuse_unsafe_terms(text)
-    # Imputation evaluates these on their own. A stray quote must not hide one from this check.
-    joined = " + ".join(terms)
-    entry.require(len(joined) * (joined.count("I(") + joined.count("rcs(")) <= 5_000_000, "have a shorter formula")
-    for call in calls_in(joined, ("I", "rcs"), in_quotes=True):
-        replace(entry, value=call.text).code()
-        with suppress(SyntaxError):
-            refuse_unsafe_source(call.arguments[0] if call.function == "rcs" else call.text)
 
 
 def _read_option(name: str, entry: Entry, columns: frozenset[str]) -> Any:

@@ -157,7 +157,7 @@ class MultipleImputation(Uncertainty):
         analysis, imputer = self._adopt(X, y) if isinstance(X, list | tuple) else self._learn(as_frame(X), y)
         count = len(self._frames) if elsewhere else check_count("n_imputations", self.n_imputations, 2, 10_000)
         estimator = analysis.with_fixed_knots()
-        self._term_names = {fixed.in_names: written.in_names for written, fixed in analysis.fixed_knots.values()}
+        self._term_names = {fixed: written for written, fixed in analysis.fixed_knots.items()}
         self._unsettled = analysis.unsettled_terms()
         strategy = estimator if isinstance(estimator, Uncertainty) else _Conventional(estimator)
         task = _Task(strategy, self._frames, y, imputer, entropy)
