@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._dates import Dates, dates
-from ..core._kernel import thinned_rows
+from ..core._thinning import order_by_content, thinned
 from ..core._types import TIE, Array
 from ..population._mortality import Mortality
 from ..population._people import People
@@ -72,9 +72,15 @@ class Cohort:
         }
         return replace(self, people=self.people.take(index), **rows)
 
-    def thinned(self, most: int) -> "Cohort":
-        """About ``most`` of the rows, for a rough check. The stride is irrational, so it follows no pattern in them."""
-        return self if len(self) <= most else self.take(thinned_rows(len(self), most))
+    def order_by_content(self, *further: Array) -> Array:
+        """The rows in an order that does not depend on the frame's. ``further`` columns tell like patients apart."""
+        people = self.people
+        own = people.age, self.exit, self.dead, self.entry, people.year, people.stratum, self.weight
+        return order_by_content(*own, *further)
+
+    def thinned_rows(self, most: int, *further: Array) -> Array:
+        """At most so many of the rows, for a rough check."""
+        return np.arange(len(self)) if len(self) <= most else thinned(self.order_by_content(*further), most)
 
     def censored(self, end: Array | float) -> "Cohort":
         cut = self.exit > end + TIE

@@ -29,9 +29,13 @@ class Gauge:
         self._whole = whole
 
     @cached_property
+    def rows(self) -> Array:
+        return self._whole.thinned_rows(_PATIENTS)
+
+    @cached_property
     def cohort(self) -> Cohort:
         """The patients who are looked at. Other readings are made from these."""
-        return self._whole.thinned(_PATIENTS)
+        return self._whole.take(self.rows)
 
     @cached_property
     def _edges(self) -> Array:

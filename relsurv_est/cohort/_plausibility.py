@@ -9,7 +9,6 @@ import pandas as pd
 from ..columns._frame import column, loose_name, used_columns
 from ..columns._labels import Labels, spelling_key
 from ..core._checks import listed, refuse_rows, rows
-from ..core._kernel import thinned_rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, LifeTableWarning, held_warnings, warn
 from ..population._axes import Axes
@@ -97,20 +96,23 @@ def _misread_labels(event: str, name: Hashable, values: pd.Series, dead: Array) 
 
 def _check_direction(subjects: Subjects, follow_up: FollowUp, event: str) -> None:
     """The living are censored together when follow-up closes, and deaths are spread out before then."""
-    chosen = thinned_rows(len(follow_up.exit), 2000)
-    dead, end, reach = follow_up.event[chosen] == 1, follow_up.exit[chosen], 0.1 + follow_up.unit
-    if dead.sum() < 15 or (~dead).sum() < 15:
+    dead, end, reach = follow_up.event == 1, follow_up.exit, 0.1 + follow_up.unit
+    n_dead = np.count_nonzero(dead)
+    n_living = len(dead) - n_dead
+    if min(n_dead, n_living) < 15:
         return
     ends = [(end, reach)]
     try:
         with held_warnings():
-            start = subjects.diagnosis.take(chosen) if "date" in subjects.units else subjects.take(chosen).diagnosis
+            # Dates that the fit does not need are read apart, so that their gaps do not count.
+            start = (subjects if "date" in subjects.units else subjects.columns.read(subjects.frame)).diagnosis
         ends.append((start.year + end, reach + (0 if start.span is None else start.span.max())))
     except ValueError:  # The life table has no calendar, so the cohort needs no dates.
         pass
     for time, width in ends:
-        closing = time >= np.nanmax(time) - width
-        of_deaths, of_living = closing[dead].mean(), closing[~dead].mean()
+        closing = time >= np.fmax.reduce(time) - width
+        of_deaths = np.count_nonzero(closing & dead) / n_dead
+        of_living = np.count_nonzero(closing & ~dead) / n_living
         if of_deaths > max(0.5, 3 * of_living) or of_deaths > max(0.25, 10 * of_living):
             warn(
                 f"{of_deaths:.0%} of the deaths in {event!r} fall at the very end of follow-up, and {of_living:.0%} of "
@@ -184,10 +186,12 @@ def _copies(frame: pd.DataFrame, name: Hashable, follow_up: FollowUp) -> bool:
     """Whether a column of numbers is the event, or the time of death, in other units."""
     if name not in frame.columns or len(frame) < 50 or frame[name].dtype.kind not in "biuf":
         return False
-    chosen = thinned_rows(len(frame), 1000)
-    number, dead = frame[name].iloc[chosen].to_numpy(dtype=float, na_value=np.nan), follow_up.event[chosen] == 1
+    number, dead = frame[name].to_numpy(dtype=float, na_value=np.nan), follow_up.event == 1
+    return _in_proportion(number, follow_up.event) or _in_proportion(number[dead], follow_up.exit[dead])
 
-    def alike(a: Array, b: Array) -> bool:
-        return len(a) >= 20 and np.ptp(a) > 0 and np.ptp(b) > 0 and abs(np.corrcoef(a, b)[0, 1]) > 0.9999
 
-    return alike(number, 1.0 * dead) or alike(number[dead], follow_up.exit[chosen][dead])
+def _in_proportion(first: Array, second: Array) -> bool:
+    if len(first) < 20 or np.ptp(first) == 0 or np.ptp(second) == 0:
+        return False
+    first, second = first - first.mean(), second - second.mean()
+    return bool((first @ second) ** 2 > 0.9999**2 * (first @ first) * (second @ second))

@@ -120,7 +120,7 @@ class CohortReader:
                 rounding_known = warn_of_rounding(gauge, subjects, follow_up, period=window is not None)
             if not self.rounding_settled or subjects.completed:
                 warn_of_nothing_to_complete(subjects, follow_up)
-                warn_of_what_middles_leave(gauge, follow_up)
+                warn_of_what_middles_leave(gauge, follow_up, cohort.unit)
         return Reading(
             cohort=cohort,
             subjects=subjects,

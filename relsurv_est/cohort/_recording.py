@@ -6,7 +6,6 @@ import numpy as np
 
 from ..columns._precision import AGE_UNITS, MONTH, UNITS, heaped_unit, nominal, on_grid, whole_durations
 from ..core._checks import as_list, check_choice, listed
-from ..core._kernel import thinned_rows
 from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import RoundingWarning, warn
 from ..population._subjects import Subjects
@@ -165,7 +164,7 @@ def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp, *, p
 
 def _spans(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> tuple[Array, Array]:
     """To within how many years the gauge's patients' dates of diagnosis, and any of exit, are known."""
-    rows = thinned_rows(len(follow_up.exit), len(gauge.cohort))
+    rows = gauge.rows
     spans = (subjects.diagnosis.span if "date" in subjects.units else None), follow_up.exit_span
     first, last = (np.zeros(len(rows)) if span is None else span[rows] for span in spans)
     return first, last
@@ -188,10 +187,10 @@ def _with_dates_at_middles(gauge: Gauge, subjects: Subjects, follow_up: FollowUp
     return replace(cohort, people=people, exit=exit_time)
 
 
-def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp) -> None:
-    """Warn of rounding that no choice of a middle can mend."""
-    cohort = gauge.cohort
-    if cohort.unit >= 0.5:
+def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp, unit: float) -> None:
+    """Warn of rounding that no choice of a middle can mend. ``unit`` is that in whose middles the times stand."""
+    if unit >= 0.5:
+        cohort = gauge.cohort
         first = cohort.entry < cohort.unit
         passing = (cohort.entry > TIE) | (~cohort.dead & (cohort.exit < cohort.unit - TIE))
         dying = (cohort.dead & (cohort.exit < cohort.unit)).sum() / max(first.sum(), 1)
@@ -208,8 +207,11 @@ def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp) -> None:
         return
     # The difference of two dates in whole months errs either way, and heaps the deaths on the anniversaries.
     width = heaped_unit(follow_up.exit[(follow_up.event == 1) & (follow_up.exit > 0.75 * MONTH)])
+    if not width:
+        return
+    cohort = gauge.cohort
     later = cohort.exit + width / 2 * (1 if cohort.goes_on is None else ~cohort.goes_on)
-    if width and (shift := gauge.shift(replace(cohort, exit=later), 0.5)) is not None:
+    if (shift := gauge.shift(replace(cohort, exit=later), 0.5)) is not None:
         warn(
             "The dates of diagnosis and of exit both seem to lack their day or month, so deaths heap on the "
             f"anniversaries, and {shift.time:.3g}-year net survival is too low by about {abs(shift.size):.2g}. No "

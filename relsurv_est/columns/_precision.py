@@ -23,8 +23,8 @@ AGE_UNITS = {5.0: "five-year bands", 1.0: "years", MONTH: "months"}
 _OTHER_MONTHS = (30 / 365.25, 30.4 / 365.25, 30.5 / 365.25, 30 / 365, 30.4 / 365, 30.5 / 365, 30.44 / 365)
 #: So many rows are looked at first: exact data, which are the rule, fail on these already.
 _GLANCE = 64
-#: More different values than this among them, off a unit's grid, rule that unit out.
-_MOST_STRAYS = 12
+#: A column is in a unit if no more than this share of it is off that unit's grid.
+_STRAYS = 0.05
 
 
 def restored(years: Array) -> Array:
@@ -53,12 +53,19 @@ def snapped(years: Array, unit: float) -> Array:
     return np.where(on_grid(years, unit, 6e-5), np.rint(years / unit) * unit, years) if unit == MONTH else years
 
 
+def _first_rows(values: Array) -> Array:
+    """Enough of a column to hold, as a rule, more strays than all of it may. That settles it whatever the order."""
+    return values[: _GLANCE + int(1.5 * _STRAYS * len(values))]
+
+
 def _prevails(values: Array, whole: Callable[[Array], Array]) -> bool:
     """Whether a column is whole but for a few strays, or for one or two values such as a mean or a closing date."""
-    if len(set(values[:_GLANCE][~whole(values[:_GLANCE])].tolist())) > _MOST_STRAYS:
+    first = _first_rows(values)
+    strays = first[~whole(first)]
+    if len(strays) > _STRAYS * len(values) and len(set(strays[:_GLANCE].tolist())) > 2:
         return False
     mask = whole(values)
-    if mask.mean() >= 0.95:
+    if np.count_nonzero(~mask) <= _STRAYS * len(values):
         return True
     others = len(np.unique(values[~mask]))
     return others <= 2 and len(np.unique(values[mask])) >= 2 * others + 2
@@ -71,19 +78,18 @@ def nominal(unit: float) -> float:
 
 def whole_durations(years: Array, unit: float) -> Array:
     """Which lengths are whole units. Months may have gone by way of days, or been printed with few decimals."""
-    printed = unit == MONTH and on_grid(years[:_GLANCE], 0.001).all()
-    return on_grid(years, unit, 0.0051 if printed else 1e-6 + np.minimum(2e-4 * years, unit / 20))
+    return _whole_test(years, unit)(years)
+
+
+def _whole_test(years: Array, unit: float) -> Callable[[Array], Array]:
+    if unit == MONTH and _prevails(years, partial(on_grid, unit=0.001)):
+        return partial(on_grid, unit=unit, slack=0.0051)
+    return lambda some: on_grid(some, unit, 1e-6 + np.minimum(2e-4 * some, unit / 20))
 
 
 def duration_unit(years: Array) -> float:
     """The coarsest unit in which lengths of follow-up were recorded, or 0."""
-    units, first = np.array([*UNITS, *_OTHER_MONTHS]), np.unique(years[:_GLANCE])[:, None]
-    # One look at the first rows, with the widest slack that any unit has, rules most of them out.
-    possible = (~on_grid(first, units, np.maximum(0.0051, 1e-6 + 2e-4 * first))).sum(axis=0) <= _MOST_STRAYS
-    for unit in units[possible].tolist():
-        if _prevails(years, partial(whole_durations, unit=unit)):
-            return unit
-    return 0.0
+    return next((unit for unit in (*UNITS, *_OTHER_MONTHS) if _prevails(years, _whole_test(years, unit))), 0.0)
 
 
 def age_unit(years: Array) -> float:
@@ -118,7 +124,8 @@ def date_unit(dates: Dates) -> float:
 def heaped_unit(years: Array) -> float:
     """A year or a month if nearly all of many lengths lie within a few days of whole ones, or else 0."""
     for unit in (1.0, MONTH) if len(years) >= 30 else ():
-        if on_grid(years[:2000], unit, 3.2 / 365).mean() >= 0.95:
+        parts = _first_rows(years), years
+        if all(np.count_nonzero(~on_grid(part, unit, 3.2 / 365)) <= _STRAYS * len(years) for part in parts):
             return unit
     return 0.0
 

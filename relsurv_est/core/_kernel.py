@@ -20,7 +20,7 @@ from numba.core.caching import FunctionCache, NullCache
 from numba.extending import intrinsic, register_jitable
 from threadpoolctl import ThreadpoolController
 
-from ._types import PACKAGE, Array
+from ._types import PACKAGE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -166,15 +166,3 @@ def slices(length: int, size: int) -> list[slice]:
     """Consecutive slices of nearly equal size, none longer than ``size``."""
     count = max(1, -(-length // max(size, 1)))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
-
-
-def thinned_rows(count: int, most: int) -> Array:
-    """At most so many rows, spread over all of them in a way that no period in their order can follow."""
-    if count <= most:
-        return np.arange(count)
-    return (_spread_out(most) * count).astype(np.intp)
-
-
-@cache
-def _spread_out(count: int) -> Array:
-    return np.sort(np.arange(count) * 0.6180339887498949 % 1)

@@ -10,7 +10,6 @@ from sklearn.exceptions import ConvergenceWarning
 from ..cohort._cohort import Cohort
 from ..columns._precision import MONTH
 from ..core._checks import listed
-from ..core._kernel import thinned_rows
 from ..core._types import TIE, Array
 from ..core._warnings import ModelFitWarning, warn
 from ..curves._log_hazard import LogHazardCurve
@@ -35,10 +34,6 @@ def report_aliased(names: Sequence[str]) -> None:
             "see aliased_.",
             ModelFitWarning,
         )
-
-
-#: By how many standard deviations the deaths must pass those expected.
-_CLEAR_EXCESS = 3
 
 
 def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = "") -> None:
@@ -68,7 +63,7 @@ class Trust:
         self.fitting = fitting if fitting is not None and converged and not _warn_of_misfit(fitting, np.inf) else None
         self.sound: set[float] = set()
         if self.fitting is not None and not isinstance(self.fitting.curve, RelativeCurve):
-            _warn_of_no_excess(self.fitting.cohort)
+            _warn_of_no_excess(self.fitting)
 
     def check(self, times: Array) -> None:
         if not self.converged:
@@ -86,11 +81,12 @@ class Trust:
             self.sound.add(time)
 
 
-def _warn_of_no_excess(cohort: Cohort) -> None:
+def _warn_of_no_excess(fitting: Fitting) -> None:
     """An excess hazard is above 0 by its form, so near 0 its estimate and its error are no longer normal."""
+    cohort = fitting.cohort
     weight, observed = cohort.weight, cohort.weight @ cohort.dead
     # A part of the cohort settles nearly every case.
-    for part, margin in ((cohort.thinned(500), 1.3), (cohort, 1.0)):
+    for part, margin in ((cohort.take(fitting.some_rows(500)), 1.3), (cohort, 1.0)):
         hazard = np.nan_to_num(part.people.hazard_until(part.exit) - part.people.hazard_until(part.entry))
         expected = part.weight @ hazard * weight.sum() / part.weight.sum()
         if observed >= margin * expected + _CLEAR_EXCESS * np.sqrt(expected * (weight**2).sum() / weight.sum()):
@@ -105,7 +101,7 @@ def _warn_of_no_excess(cohort: Cohort) -> None:
 
 def _warn_of_misfit(fitting: Fitting, until: float) -> bool:
     """Compare the deaths up to a time with those that the model expects, in a few thousand of the patients."""
-    rows = thinned_rows(len(fitting.cohort), _PATIENTS)
+    rows = fitting.some_rows(_PATIENTS)
     rows = rows[fitting.cohort.entry[rows] < until - TIE]
     cohort, covariates, fit = fitting.cohort.take(rows).censored(until), fitting.covariates[rows], fitting.fit
     # Coarse follow-up does not tell for how long the dead were at risk.

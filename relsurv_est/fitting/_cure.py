@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..core._kernel import thinned_rows
 from ..core._warnings import ModelFitWarning, warn
 from ..curves._spline import LINKS, SplineCurve
 from ._fitting import Fitting
@@ -24,7 +23,7 @@ def warn_if_not_cured(fitting: Fitting) -> None:
     if not optimum.converged:
         return
     # From the last knot on, η rises by the line alone.
-    end, slope, rows = min(curve.cured_at, cohort.exit.max()), optimum.theta[-1], thinned_rows(len(cohort), 2000)
+    end, slope, rows = min(curve.cured_at, cohort.exit.max()), optimum.theta[-1], fitting.some_rows(2000)
     basis = curve.splines.at(np.array([curve.cured_at]))
     eta = curve.terms.predictor(fitting.coefficients(optimum.theta[:-1]), fitting.covariates[rows], basis)[:, 0]
     cumulative, rise, *_ = LINKS[curve.scale](eta + slope * np.log(end))
@@ -42,7 +41,7 @@ def warn_if_not_cured(fitting: Fitting) -> None:
 def largest_rise(fitting: Fitting) -> float:
     """The most that anyone's fitted relative survival rises from an earlier low, within the follow-up."""
     times = np.linspace(0, fitting.cohort.exit.max(), 61)[1:]
-    covariates = fitting.covariates[thinned_rows(len(fitting.cohort), 50)]
+    covariates = fitting.covariates[fitting.some_rows(50)]
     assert isinstance(fitting.curve, SplineCurve)
     survival = fitting.curve.survival(fitting.fit.beta, covariates, times).value
     return float((survival - np.minimum.accumulate(survival, axis=1)).max())

@@ -10,6 +10,7 @@ from ..cohort._clusters import FEWEST_CLUSTERS, check_clusters_of_terms
 from ..cohort._cohort import Cohort
 from ..core._checks import counted
 from ..core._influence import Matrix, Units, summing
+from ..core._thinning import thinned
 from ..core._types import TIE, Array
 from ..core._warnings import RoundingWarning, held_warnings, warn
 from ..curves._log_hazard import LogHazardCurve
@@ -93,7 +94,7 @@ class Fitting:
                 self._fit_to(specification.curve)
         curve = self.curve
         if isinstance(curve, LogHazardCurve) and self.optimum.converged:
-            rows = _varied_rows(self.covariates)
+            rows = self._varied_rows()
             finer = curve.refined(self.coefficients(self.optimum.theta), self.covariates[rows], cohort.exit[rows])
             if finer is not curve:
                 self._fit_on_finer_grid(finer)
@@ -126,6 +127,22 @@ class Fitting:
     @property
     def converged(self) -> bool:
         return self.optimum.converged and (self._smoothed is None or self._smoothed.settled)
+
+    def some_rows(self, most: int) -> Array:
+        """At most so many rows, for a rough check."""
+        return thinned(self._order, most)
+
+    @cached_property
+    def _order(self) -> Array:
+        return self.cohort.order_by_content(*self.covariates.T)
+
+    def _varied_rows(self) -> Array:
+        """A few people who span the range of the covariates."""
+        extremes = []
+        for column in self.covariates.T:
+            ordered = column[self._order]
+            extremes += [ordered.argmin(), ordered.argmax()]
+        return np.union1d(self.some_rows(60), self._order[extremes])
 
     @property
     def _plain_names(self) -> list[str]:
@@ -305,9 +322,3 @@ class Fitting:
         if solution.on_baseline is None:
             return scores, bread
         return np.hstack([scores, solution.on_baseline]), block_diag(bread, np.eye(solution.on_baseline.shape[1]))
-
-
-def _varied_rows(covariates: Array) -> Array:
-    """A few people who span the range of the covariates."""
-    spread = np.linspace(0, len(covariates) - 1, 60).astype(int)
-    return np.unique(np.concatenate([spread, covariates.argmin(axis=0), covariates.argmax(axis=0)]))

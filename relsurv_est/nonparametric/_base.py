@@ -282,11 +282,8 @@ class NonParametricEstimator(GroupedEstimator):
 
 
 def _warn_of_coarse_times(cohort: Cohort, breaks: Array | None) -> None:
-    deaths = cohort.exit[:2000][cohort.dead[:2000]]
-    if len(deaths) < 10 or np.ptp(deaths) == 0 or np.ptp(deaths % 1) > 0:
-        return
     deaths = cohort.exit[cohort.dead]
-    if np.ptp(deaths % 1) > 0:
+    if len(deaths) < 10 or np.ptp(deaths) == 0 or np.ptp(deaths % 1) > 0:
         return
     completed = "Times of 0 suggest completed years: pass completed=True, so that each falls in its own year."
     if breaks is None:

@@ -105,7 +105,7 @@ def last_drop(sample: Sample) -> float:
 
 def _expected_survival(sample: Sample, times: Array, start: float) -> Array:
     """The population's mean survival, but no less than a half: an allowance is no place for a vast weight."""
-    people = sample.cell.cohort.thinned(500).people.with_rates(sample.population)
+    people = sample.cell.cohort.people.thinned(500).with_rates(sample.population)
     grid = np.linspace(start, max(times.max(), start), 21)
     hazard = np.nan_to_num(people.hazard_at(grid))
     return np.maximum(np.interp(times, grid, np.exp(hazard[:, :1] - hazard).mean(axis=0)), 0.5)

@@ -13,18 +13,19 @@ import pandas as pd
 from ..cohort._clusters import episodes
 from ..cohort._cohort import Cohort
 from ..columns._labels import Groups, members
-from ..core._kernel import thinned_rows
 from ..core._significance import chi_squared_test
 from ..core._types import TIE, Array
 from ..core._warnings import held_warnings
 from ._kaplan_meier import Spells, kaplan_meier
-from ._logrank import logrank
+from ._logrank import MOST_SUMS, logrank
 
 #: Follow-up is too thin to weight once this share is left under it; and so many may be unable to reach a y.
 _LEAST_FOLLOWED, _MOST_LEFT_OUT = 0.1, 0.02
 #: The most rows that the cohort is cut into, and the most stretches of each.
 _MOST_ROWS, _MOST_STRETCHES = 3_000_000, 24
 _SIGNIFICANT = 0.01
+#: Up to this many groups, the test of age is made within them.
+_MOST_STRATA = 20
 
 
 def transformed(cohort: Cohort, rates: Array | None = None) -> Cohort:
@@ -40,9 +41,11 @@ def _coded(codes: Array) -> Groups:
 
 
 def _differs(cohort: Cohort, between: Array, within: Array) -> bool:
+    rows = cohort.thinned_rows(MOST_SUMS // (2 * (int(between.max()) + 1)), between, within)
+    tested = cohort.take(rows)
     try:
         with held_warnings():
-            return logrank(cohort, cohort.weight, _coded(between), _coded(within)).p_value < _SIGNIFICANT
+            return logrank(tested, tested.weight, _coded(between[rows]), _coded(within[rows])).p_value < _SIGNIFICANT
     except ValueError:  # There is nothing to compare.
         return False
 
@@ -55,10 +58,9 @@ def _pace(cohort: Cohort) -> Array:
 
 def depends_on_age(cohort: Cohort, within: Array | None = None) -> bool:
     """Whether those who move fast along the scale die at another rate on it than those who move slowly."""
-    few = within is not None and within.max() < 20
-    rows = thinned_rows(len(cohort), 20_000)
-    part = cohort.take(rows)
-    return _differs(transformed(part), _pace(part), within[rows] if within is not None and few else np.zeros(len(rows)))
+    if within is None or within.max() >= _MOST_STRATA:
+        within = np.zeros(len(cohort), int)
+    return _differs(transformed(cohort), _pace(cohort), within)
 
 
 def _censorings(cohort: Cohort) -> Array:
@@ -73,15 +75,12 @@ def _is_resumed(cohort: Cohort) -> Array:
 
 def follow_up_differs(cohort: Cohort, between: Array) -> bool:
     """Whether some of these kinds of patient are censored earlier than others, or enter later."""
-    rows = thinned_rows(len(cohort), 20_000)
-    part = replace(cohort, dead=_censorings(cohort)).take(rows)
-    part = replace(part, people=part.people.with_rates(np.zeros_like(part.people.rates)))
-    return _differs(part, between[rows], np.zeros(len(rows)))
+    immortal = cohort.people.with_rates(np.zeros_like(cohort.people.rates))
+    return _differs(replace(cohort, people=immortal, dead=_censorings(cohort)), between, np.zeros(len(cohort), int))
 
 
 def ages_differ(cohort: Cohort, between: Array) -> bool:
-    rows = thinned_rows(len(cohort), 20_000)
-    table = pd.crosstab(between[rows], _pace(cohort.take(rows))).to_numpy()
+    table = pd.crosstab(between, _pace(cohort)).to_numpy()
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
     df = (table.shape[0] - 1) * (table.shape[1] - 1)
     statistic = ((table - expected) ** 2 / expected).sum()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core._kernel import slices, thread_map
+from ..core._thinning import order_by_content, thinned
 from ..core._types import TIE, Array
 from ..core._warnings import LifeTableWarning, warn
 from . import _walk
@@ -36,6 +37,10 @@ class People:
 
     def take(self, index: Array | slice) -> "People":
         return People(self.age[index], self.year[index], self.stratum[index], self.age_ends, self.year_ends, self.rates)
+
+    def thinned(self, most: int) -> "People":
+        """At most so many of them, for a rough mean."""
+        return self.take(thinned(order_by_content(self.age, self.year, self.stratum), most))
 
     def with_rates(self, rates: Array | None) -> "People":
         """The same people under other rates on the same axes; None keeps the rates."""

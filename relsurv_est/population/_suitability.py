@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..core._kernel import thinned_rows
 from ..core._types import Array
 from ..core._warnings import LifeTableWarning, warn
 from ._axes import Axes
@@ -20,7 +19,10 @@ def warn_if_unsuited(axes: Axes, people: People, horizon: float, name: str = "li
     """Warn of lost ages, mid-points or an early end that move the ``years`` lived, or else survival, by a horizon."""
     if not len(people):
         return
-    some = people.take(thinned_rows(len(people), 200))
+    found = list(doubts(axes, people, np.array(min(horizon, 150))))
+    if not found:
+        return
+    some = people.thinned(200)
     times = min(horizon, 60) * np.array([0.25, 0.5, 1])
 
     def expected(own: People) -> Array:
@@ -28,7 +30,7 @@ def warn_if_unsuited(axes: Axes, people: People, horizon: float, name: str = "li
             return restricted_mean(*own.arrays, horizon).mean(keepdims=True)
         return np.exp(-own.hazard_at(times)).mean(axis=0)
 
-    for doubt in doubts(axes, some, np.array(min(horizon, 150))):
+    for doubt in found:
         mended = expected(doubt.applied(some))
         change = np.abs(expected(some) - mended).max()
         if (max(_SHARE * mended[0], _YEARS) if years else _SURVIVAL) < change < math.inf:

@@ -48,8 +48,7 @@ def warn_of_twins(fitted: pd.DataFrame, setting: Collection[Hashable], used: Col
 
     That is so of an age and an age group, of a year and a date, or of sex as a word and as an indicator.
     """
-    sample = fitted.iloc[:: max(len(fitted) // 2000, 1)]
-    facts = {name: _fact(sample[name]) for name in used if name in sample.columns}
+    facts = {name: _fact(fitted[name]) for name in used if name in fitted.columns}
     for name in setting:
         if name in facts and (
             twins := [other for other in facts if other not in setting and _alike(facts[name], facts[other])]
@@ -79,8 +78,8 @@ def _alike(first: tuple[Array, bool], second: tuple[Array, bool]) -> bool:
     if len(a) < 30 or np.ptp(a) == 0 or np.ptp(b) == 0:
         return False
     if a_coded:
-        pairs = len(pd.MultiIndex.from_arrays([a, b]).unique())
-        return pairs == max(len(np.unique(a)), len(np.unique(b))) < len(a) / 3
+        pairs = len(pd.unique(a * (b.max() + 2) + b))
+        return pairs == max(len(pd.unique(a)), len(pd.unique(b))) < len(a) / 3
     explained = pd.Series(a).groupby(b).transform("mean").to_numpy() if b_coded else b
     return bool(np.ptp(explained) > 0 and np.corrcoef(a, explained)[0, 1] ** 2 > 0.55)
 
