@@ -1,26 +1,20 @@
 """Compiling numerical kernels, and running them on threads."""
 
 import contextvars
-import hashlib
-import inspect
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property
-from types import CodeType, FunctionType, ModuleType
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.caching import FunctionCache, NullCache
 from numba.extending import intrinsic, register_jitable
 from threadpoolctl import ThreadpoolController
 
-from ._types import PACKAGE
+from ._kernel_cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -28,78 +22,12 @@ Result = TypeVar("Result")
 
 # Fused multiply-add only: the other fast-math licences would break the infinite last band edge.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_PLAIN = (int, float, complex, str, bytes, np.generic)
-
-
-def _ingredients(value: object, package: str, seen: set[int]) -> Iterator[object]:
-    """All that is compiled into a kernel: its code, and the helpers and constants that this names, however deep."""
-    value = inspect.unwrap(value) if callable(value) else value
-    if isinstance(value, FunctionType):
-        if id(value) not in seen and (value.__module__ or "").partition(".")[0] in (package, PACKAGE):
-            seen.add(id(value))
-            names = [name for code in _codes(value.__code__) for name in code.co_names]
-            used = [value.__globals__.get(name) for name in names]
-            modules = [one for one in used if isinstance(one, ModuleType) and one.__name__.startswith(package)]
-            used += [vars(module).get(name) for module in modules for name in names]
-            used += [cell.cell_contents for cell in value.__closure__ or ()]
-            yield from _ingredients((*_codes(value.__code__), value.__defaults__, *used), package, seen)
-    elif isinstance(value, CodeType):
-        yield value.co_code, value.co_names, [one for one in value.co_consts if isinstance(one, _PLAIN)]
-        yield from _ingredients(tuple(one for one in value.co_consts if isinstance(one, tuple)), package, seen)
-    elif isinstance(value, tuple):
-        for item in value:
-            yield from _ingredients(item, package, seen)
-    elif isinstance(value, np.ndarray):
-        yield value.dtype.str, value.shape, value.tobytes()
-    elif isinstance(value, type):
-        yield getattr(value, "_fields", None)
-    elif isinstance(value, _PLAIN):
-        yield value
-
-
-def _codes(code: CodeType) -> list[CodeType]:
-    return [code, *(inner for one in code.co_consts if isinstance(one, CodeType) for inner in _codes(one))]
-
-
-@cache
-def _explain_the_pause() -> None:
-    if sys.stderr is not None:
-        print("relsurv_est: compiling for first use, which takes a few seconds.", file=sys.stderr)
-
-
-class _DiskCache(FunctionCache):
-    """Numba watches only a kernel's own file. This also notices a change to what it takes from other files."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self.function = function
-
-    @cached_property
-    def digest(self) -> str:
-        ingredients = list(_ingredients(self.function, self.function.__module__.partition(".")[0], set()))
-        return hashlib.sha256(repr((_OPTIONS, ingredients)).encode()).hexdigest()
-
-    def _index_key(self, signature: object, codegen: object) -> tuple[object, ...]:
-        return *super()._index_key(signature, codegen), self.digest
-
-    def load_overload(self, signature: object, context: object) -> object:
-        if (compiled := super().load_overload(signature, context)) is None:
-            _explain_the_pause()
-        return compiled
-
-
-class _NoCache(NullCache):
-    def load_overload(self, signature: object, context: object) -> None:
-        _explain_the_pause()
 
 
 def kernel(function: Function) -> Function:
     """Compile at first use, and cache the result on disk if any cache folder is writable."""
     compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
-    try:
-        compiled._cache = _DiskCache(function)
-    except RuntimeError:
-        compiled._cache = _NoCache()
+    compiled._cache = cache_for(function, _OPTIONS)
     return compiled
 
 

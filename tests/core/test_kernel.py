@@ -5,6 +5,7 @@ import sys
 import threading
 
 import numba
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from relsurv_est.core._kernel import one_blas_thread, thread_map
@@ -41,6 +42,55 @@ def test_the_cache_follows_helpers_and_constants_in_other_files(tmp_path, monkey
                 sys.modules.pop(name, None)
 
     assert [run(10, 2), run(10, 2), run(10, 3), run(20, 3)] == [(12, False), (12, True), (13, False), (23, False)]
+
+
+def damaged(data):
+    """With one byte of its machine code changed."""
+    at = data.index(b"\x7fELF" if b"\x7fELF" in data else b"double") + 80
+    return data[:at] + bytes([data[at] ^ 0x55]) + data[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    ("ending", "damage"),
+    [
+        ("nbc", lambda data: b""),
+        ("nbc", lambda data: data[: len(data) // 2]),
+        ("nbc", damaged),
+        ("nbi", lambda data: b""),
+        ("nbi", lambda data: data[:-20]),
+    ],
+)
+def test_a_damaged_cache_costs_one_compilation(ending, damage, run_double, tmp_path):
+    assert run_double() == (3.0, False)
+    (path,) = tmp_path.rglob(f"*.{ending}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [run_double(), run_double()] == [(3.0, False), (3.0, True)]
+
+
+def test_a_cache_that_cannot_be_written_costs_a_compilation_each_time(run_double, tmp_path):
+    run_double()
+    for path in list(tmp_path.rglob("*.nb[ic]")):  # Unlike a file's permissions, this also stops the administrator.
+        path.unlink()
+        path.mkdir()
+    assert [run_double(), run_double()] == [(3.0, False), (3.0, False)]
+
+
+@pytest.fixture
+def run_double(tmp_path, monkeypatch):
+    """Runs a kernel as a new process would, and says whether it came from the cache."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    source = "from relsurv_est.core._kernel import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
+    (tmp_path / "doubling.py").write_text(source)
+
+    def run():
+        double = importlib.import_module("doubling").double
+        try:
+            return double(1.5), bool(double.stats.cache_hits)
+        finally:
+            del sys.modules["doubling"]
+
+    return run
 
 
 def test_a_function_with_no_module_compiles():
