@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from direct import constant_table
+from direct import Hazards, constant_table
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
@@ -108,7 +108,9 @@ def test_cross_validation_prefers_the_true_model(cohort, us):
     assert search.fit(cohort).best_params_["formula"].endswith("stage")
     for name in ("PiecewiseExcessRS", "MultiplicativeRS", "TransformedRS"):
         model = make(name, us).set_params(max_time=3).fit(cohort)
-        assert model.score(cohort) == pytest.approx(model.log_likelihood_ / len(cohort))
+        whole = name != "MultiplicativeRS"  # That is a Cox model, whose likelihood is partial.
+        expected = Hazards(us, cohort, 21).own("cumulative", cohort.time.clip(upper=3)).sum()
+        assert model.score(cohort) == pytest.approx((model.log_likelihood_ - whole * expected) / len(cohort))
         assert np.isfinite(cross_val_score(model, cohort, cv=folds)).all()
 
 

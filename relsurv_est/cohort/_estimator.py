@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -83,6 +83,7 @@ class SurvivalEstimator(Displayed):
 
     _measures: ClassVar[tuple[str, ...]]
     _default_measures: ClassVar[tuple[str, ...]] = ("relative_survival",)
+    _advice_on_time: ClassVar[str] = "use FlexibleParametricRS with tvc="
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -109,6 +110,7 @@ class SurvivalEstimator(Displayed):
             cluster=self.cluster,
             missing=self.missing,
             rounding_settled=self.completed is not None,
+            advice_on_time=self._advice_on_time,
         )
 
     def _mortality(self) -> Mortality:
@@ -145,7 +147,7 @@ class SurvivalEstimator(Displayed):
         """The method, in words, for the note under a published table."""
         about: dict[str, Any] = {"method": type(self).__name__, "life table": repr(table_of(self._table))}
         about |= {} if standard is None else {"standard": repr(standard)}
-        about |= {"given": float(given)} if given else {}
+        about |= {"given": start} if (start := time_survived(given)) else {}
         about |= {} if reference is None else {"reference table": repr(table_of(reference))}
         return about | ({} if self.period is None else {"period": " to ".join(map(str, self.period))})
 
@@ -173,7 +175,7 @@ class SurvivalEstimator(Displayed):
         """Whole years up to the last follow-up."""
         last = self._last_time
         years = np.arange(1, int(last + TIE) + 1)
-        years = years[years > (given or 0)]
+        years = years[years > time_survived(given)]
         return years if years.size else np.array([last])
 
     def _plot_times(self, times: Times, given: float | None, count: int) -> Array:
@@ -181,7 +183,7 @@ class SurvivalEstimator(Displayed):
         if np.asarray(times).ndim > 0:
             return np.unique(check_times(times))
         last = self._last_time if times is None else check_times(times)[0]
-        return np.linspace(given or 0.0, last, count)
+        return np.linspace(time_survived(given), last, count)
 
     def _facts(self) -> Mapping[str, object]:
         facts = {
@@ -200,13 +202,18 @@ class SurvivalEstimator(Displayed):
         return facts | {name: f"{count:,}" for name, count in unused.items() if count} | options
 
 
+def time_survived(given: float | None) -> float:
+    """The option ``given`` as one time, which is 0 if it was left out."""
+    if isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0:
+        raise ValueError(f"given must be one time, not {given!r:.100}. For several, make a call for each.")
+    return 0.0 if given is None else float(check_times(given, "given")[0])
+
+
 def check_given(given: float | None, times: Array) -> float | None:
     """The time that patients are known to have survived."""
     if given is None:
         return None
-    if np.ndim(given) > 0:
-        raise ValueError(f"given must be one time, not {given!r}.")
-    start = float(check_times(given, "given")[0])
+    start = time_survived(given)
     if times.min() < start - TIE:
         raise ValueError(
             f"Times count from diagnosis, so none may come before given={given}. For five more years, ask for "

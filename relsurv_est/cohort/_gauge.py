@@ -53,8 +53,14 @@ class Gauge:
 
     def shift(self, other: Cohort, share: float = 1.0) -> Shift | None:
         """The change, or ``share`` of it, at the time when it is largest beside the standard error, if that matters."""
-        survival, se = self._as_read
-        change = share * (_net_survival(other, self._edges)[0] - survival)
+        return self._largest(share * (_net_survival(other, self._edges)[0] - self._as_read[0]))
+
+    def shift_by_factor(self, factor: float) -> Shift | None:
+        """The same, if net survival were this many times as high at all times."""
+        return self._largest((factor - 1) * self._as_read[0])
+
+    def _largest(self, change: Array) -> Shift | None:
+        se = self._as_read[1]
         weight = np.nan_to_num(np.abs(change) / np.maximum(SHARE_OF_SE * se, LEAST_SHIFT))
         k = weight.argmax()
         return Shift(float(change[k]), float(self._edges[k + 1])) if weight[k] > 1 else None

@@ -42,7 +42,7 @@ class FollowUp:
 
 def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
     time, event, entry = _columns(subjects.frame, left, y)
-    exit_time, span = _since_diagnosis(subjects, time, "exit")
+    exit_time, span = since_diagnosis(subjects, time, "exit")
     refuse_rows(exit_time < -TIE, time, "puts the exit before diagnosis", _before_diagnosis(subjects, span))
     refuse_rows(exit_time > LONGEST, time, f"is over {LONGEST} years", units_remedy(time))
     died = events(event)
@@ -52,7 +52,7 @@ def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
     unit = 0.0 if span is not None else subjects.unit("time", lambda: duration_unit(telling))
     exit_time, entry_time = snapped(exit_time, unit), np.zeros(len(died))
     if entry is not None:
-        entry_time = snapped(_since_diagnosis(subjects, entry, "entry")[0], unit)
+        entry_time = snapped(since_diagnosis(subjects, entry, "entry")[0], unit)
         refuse_rows(
             entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0."
         )
@@ -89,7 +89,7 @@ def units_remedy(time: pd.Series) -> str:
     )
 
 
-def _since_diagnosis(subjects: Subjects, values: pd.Series, column: str) -> tuple[Array, Array | None]:
+def since_diagnosis(subjects: Subjects, values: pd.Series, column: str) -> tuple[Array, Array | None]:
     """Years since diagnosis and, if they come from dates, to within how many years each date is known."""
     if not holds_dates(values):
         result = restored(years(values))

@@ -8,8 +8,9 @@ import pandas as pd
 
 from ..columns._frame import column, loose_name, used_columns
 from ..columns._labels import Labels, spelling_key
+from ..columns._precision import heaped_unit
 from ..core._checks import listed, refuse_rows, rows
-from ..core._types import Array
+from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import CodingWarning, LifeTableWarning, held_warnings, warn
 from ..population._axes import Axes
 from ..population._doubts import doubts
@@ -135,6 +136,41 @@ def check_table_suits(gauge: Gauge, cohort: Cohort, axes: Axes) -> None:
             )
 
 
+def check_deaths_at_diagnosis(gauge: Gauge, cohort: Cohort, subjects: Subjects, follow_up: FollowUp) -> None:
+    """Warn of more deaths on the day of diagnosis than in the three days after it, if that moves the result.
+
+    A cumulative hazard that rises as the square root of time, which is steep for a cancer, has as many in both,
+    or a few more on the first day where so many die that fewer are left.
+    """
+    # A tenth of a day allows for the length of year by which days were divided.
+    early = np.flatnonzero(cohort.exit < 3.9 / DAYS_PER_YEAR)
+    early = early[cohort.dead[early] & (cohort.entry[early] <= TIE)]
+    same_day = early[cohort.exit[early] < 0.9 / DAYS_PER_YEAR]
+    heap = len(same_day) - (len(early) - len(same_day))
+    if heap <= 0.1 * len(early) + 3 * np.sqrt(len(early)) or not _known_to_the_day(subjects, follow_up):
+        return
+    share = heap * cohort.weight[same_day].mean() / cohort.weight[cohort.entry <= TIE].sum()
+    if (shift := gauge.shift_by_factor(1 / (1 - min(share, 0.99)))) is not None:
+        warn(
+            f"{len(same_day):,} patients died on the day of diagnosis, and {len(early) - len(same_day):,} in the three "
+            "days after it. Such a heap is usually of cases known only from a death certificate or an autopsy, whose "
+            f"diagnosis was dated at death. They are counted here, and lower {shift.time:.3g}-year net survival by "
+            f"about {shift.size:.2g}. Registries leave them out, and so does Stata's stset: if that is what they are, "
+            "remove the rows.",
+            CodingWarning,
+        )
+
+
+def _known_to_the_day(subjects: Subjects, follow_up: FollowUp) -> bool:
+    if follow_up.unit or heaped_unit(follow_up.exit[follow_up.event == 1]):
+        return False
+    if follow_up.exit_span is None:
+        return True
+    spans = (follow_up.exit_span, subjects.diagnosis.span)
+    at_once = follow_up.exit < 0.9 / DAYS_PER_YEAR
+    return all(span is None or (span[at_once] > 0).mean() < 0.5 for span in spans)
+
+
 def check_one_sex(subjects: Subjects, table: Mortality) -> None:
     """A table whose title names one sex has no axis for it, and would be applied to the other without a word."""
     sex, frame = table.origin.get(TITLE_SEX), subjects.frame
@@ -152,8 +188,10 @@ def check_one_sex(subjects: Subjects, table: Mortality) -> None:
             )
 
 
-def refuse_outcome(subjects: Subjects, follow_up: FollowUp, left: str, predictors: Collection[Hashable]) -> None:
-    """Refuse groups or covariates that are made from the follow-up, or from a copy of it."""
+def refuse_outcome(
+    subjects: Subjects, follow_up: FollowUp, left: str, predictors: Collection[Hashable], advice: str
+) -> None:
+    """Refuse groups or covariates that are made from the follow-up, or a copy of it. ``advice`` says what to write."""
     if not predictors:
         return
     frame, person, parts = subjects.frame, subjects.columns, outcome(left) if left else None
@@ -171,7 +209,7 @@ def refuse_outcome(subjects: Subjects, follow_up: FollowUp, left: str, predictor
             raise ValueError(
                 f"{name!r} is the outcome, or a copy of it, so it cannot be a group or a covariate: it is not known at "
                 "diagnosis, and would seem to explain survival whatever the truth. For an effect that changes with "
-                "time since diagnosis use tvc=, or the bands of PiecewiseExcessRS; for survivors' outlook use given=."
+                f"time since diagnosis, {advice}. For survivors' outlook use given=."
             )
 
 

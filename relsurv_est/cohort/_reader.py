@@ -20,7 +20,15 @@ from ._clusters import check_cluster_count, episodes, warn_of_split_rows
 from ._cohort import Cohort, Reading, single_date
 from ._gauge import Gauge
 from ._outcome import FollowUp, read_follow_up
-from ._plausibility import check_ages, check_event, check_lifespans, check_one_sex, check_table_suits, refuse_outcome
+from ._plausibility import (
+    check_ages,
+    check_deaths_at_diagnosis,
+    check_event,
+    check_lifespans,
+    check_one_sex,
+    check_table_suits,
+    refuse_outcome,
+)
 from ._recording import (
     at_middles,
     closed_on_anniversaries,
@@ -57,6 +65,8 @@ class CohortReader:
     missing: str
     #: Whether to leave rounded columns without comment: the user has said how to take them.
     rounding_settled: bool
+    #: How this estimator lets an effect change with time.
+    advice_on_time: str
 
     def read(
         self, X: Frame, y: Outcomes, needs: Needs, *, keep_unobserved: bool = False, doubting: bool = True
@@ -80,7 +90,7 @@ class CohortReader:
         people = self.table.place(subjects)
         check_lifespans(people, follow_up)
         if doubting:
-            refuse_outcome(subjects, follow_up, self.outcome, predictors)
+            refuse_outcome(subjects, follow_up, self.outcome, predictors, self.advice_on_time)
             check_ages(people, self.person.birth_date or self.person.age)
             check_one_sex(subjects, self.table)
             check_event(subjects, follow_up, people, self.outcome)
@@ -116,6 +126,7 @@ class CohortReader:
         if doubting:
             gauge = Gauge(cohort)
             check_table_suits(gauge, cohort, axes)
+            check_deaths_at_diagnosis(gauge, cohort, subjects, follow_up)
             if not self.rounding_settled:
                 rounding_known = warn_of_rounding(gauge, subjects, follow_up, period=window is not None)
             if not self.rounding_settled or subjects.completed:

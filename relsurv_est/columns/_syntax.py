@@ -20,12 +20,14 @@ _EQUIVALENTS = {
     "columns, not interactions. Otherwise write rcs(x, df) or C(group).",
     r"(ti|t2|pspline|tensor|smf|frailty[.\w]*)\(": "For a penalised spline or a random effect, write s(x), te(x, z) "
     "or re(group) in PenalizedExcessRS.",
-    r"strata\(": "There is no strata(). In a model, write the column as a term and name it in tvc= too, which gives "
-    "each level its own baseline. For groups, write just the column; for a stratified test, pass it to logrank_test().",
+    r"strata\(": "There is no strata(). In a model, write the column as a term and name it in tvc= too or, in "
+    "PenalizedExcessRS, write s(t, by=x), which gives each level its own baseline. For groups, write just the column; "
+    "for a stratified test, pass it to logrank_test().",
     r"offset\(": "There is no offset(). The expected mortality comes from the rate table, and PopMortModel takes "
     "person-years as exposure=.",
     r"cluster\(": "Pass the column as cluster=, outside the formula.",
-    r"(tt|nph|NPH|tvc)\(": "For an effect that changes with time, pass the term as tvc=.",
+    r"(tt|nph|NPH|tvc)\(": "For an effect that changes with time, pass the term as tvc= or, in PenalizedExcessRS, "
+    "write s(t, by=x).",
     r"@?(ns|nsx|nsk)\(": "For a natural cubic spline, write rcs(x, df) or rcs(x, knots=[...]), where the knots "
     "include the two boundary knots.",
     r"(rcs|bs|cr|cs|cc|poly|center|scale|standardize)\(": "A spline or a polynomial is a term of a model such as "

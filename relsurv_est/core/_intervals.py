@@ -16,13 +16,16 @@ SCALES = {
     "net": ("log-log", "log", "plain"),
     "net_death": ("log-log", "log", "plain"),
     "net_rate": ("log", "plain"),
+    "capped_net": ("log-log", "log", "plain"),
+    "capped_net_death": ("log-log", "log", "plain"),
     "rate": ("log", "plain"),
     "duration": ("log", "plain"),
     "ratio": ("log", "plain"),
     "amount": ("plain", "log"),
     "difference": ("plain",),
 }
-
+#: What the net kinds become in a model whose excess hazard is positive by its form, so that they keep their bounds.
+IF_EXCESS_IS_POSITIVE = {"net": "capped_net", "net_death": "capped_net_death", "net_rate": "rate"}
 
 #: Near its natural bound, a net quantity's scale is bent no more than for a count of this many, squared, deaths.
 _LEAST_DISTANCE = 8.0
@@ -41,6 +44,11 @@ def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None
     """Lower and upper limits. Where a scale is undefined the next is used: log-log, then log, then plain."""
     scale = SCALES[kind][0] if ci is None else ci
     check_choice("ci", scale, SCALES[kind])
+    if kind.startswith("capped_"):
+        lower, upper = interval(estimate, se, kind.removeprefix("capped_"), level, ci)
+        if ci is None:
+            lower, upper = np.maximum(lower, np.minimum(estimate, 0)), np.minimum(upper, np.maximum(estimate, 1))
+        return lower, upper
     half = np.array([[-1.0], [1.0]]) * normal_quantile(level) * se
     limits = estimate + half
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import check_choice, listed
-from ._intervals import intervals
+from ._intervals import IF_EXCESS_IS_POSITIVE, intervals
 from ._measures import kind_of
 from ._types import Array
 
@@ -101,7 +101,7 @@ def check_result_size(n_groups: int, n_measures: int, n_times: int) -> None:
     if (size := n_groups * n_measures * n_times) > MOST_RESULTS:
         raise ValueError(
             f"{n_groups:,} groups at {n_times:,} times make {size:,} results, and at most {MOST_RESULTS:,} are "
-            "allowed. Ask for fewer times, groups or measures at once."
+            "allowed. Ask for fewer times or intervals, groups or measures at once."
         )
 
 
@@ -123,6 +123,8 @@ class Query:
     axis: str = "time"
     #: Whether the estimates are sums over people, which have no natural bounds.
     total: bool = False
+    #: Whether the excess hazard is positive by the form of a model.
+    positive_excess: bool = False
     #: How the estimates were made, in words: "method", "life table", and any "standard", "reference table" or "given".
     #: Results carry it in their ``attrs``, with the confidence "level".
     about: Mapping[str, str | float] = field(default_factory=dict)
@@ -142,6 +144,8 @@ class Query:
             "duration" if self.axis != "time" else "amount" if self.total else kind_of(measure)
             for measure in self.measures
         ]
+        if self.positive_excess:
+            kinds = [IF_EXCESS_IS_POSITIVE.get(kind, kind) for kind in kinds]
         return self._by_row([self.comparison or own for own in kinds])
 
     def _by_row(self, by_measure: list[str]) -> Array:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Values(NamedTuple):
 
 class ExcessCurve(ABC):
     terms: Terms
+    #: Whether the excess hazard is above 0 whatever the coefficients are.
+    always_positive: ClassVar[bool] = False
 
     @property
     def kinks(self) -> Array:

@@ -34,6 +34,8 @@ class LogHazardCurve(ExcessCurve):
     #: When a death at time 0 is taken to have happened. It is 0 unless the hazard may be infinite then.
     earliest: float
 
+    always_positive = True
+
     @property
     def kinks(self) -> Array:
         bends = self.functions.bends

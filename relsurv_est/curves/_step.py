@@ -17,6 +17,8 @@ class StepCurve(ExcessCurve):
     terms: Terms
     breaks: Array
 
+    always_positive = True
+
     @property
     def kinks(self) -> Array:
         return self.breaks

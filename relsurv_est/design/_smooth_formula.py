@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._formula_terms import as_factor, expand, masked_formula
+from ..columns._frame import loose_name
 from ..columns._syntax import brief, called, column_name, syntax_tree, text_of
 from ..core._types import Times
 from ..population._subjects import Subjects
@@ -125,8 +126,7 @@ def read_columns(written: WrittenTerms, subjects: Subjects) -> list[Any]:
     if written.has_time and TIME in frame.columns:
         raise ValueError(
             "In this model t is the time since diagnosis, and the data have a column of that name too. Rename it, as "
-            "in "
-            "patients.rename(columns={'t': 'time'})."
+            "in patients.rename(columns={'t': 'time'})."
         )
     texts = [written.plain, *(product_of(others) for _, others in written.timed if others)]
     timed = [factor for factors, _ in written.timed for factor in factors]
@@ -134,6 +134,8 @@ def read_columns(written: WrittenTerms, subjects: Subjects) -> list[Any]:
         for expression in smooth.expressions:
             if written.has_time and holds_time(expression):
                 timed.append(expression)
+            elif written.has_time and expression == "time" and loose_name(frame, "time") not in frame.columns:
+                raise ValueError(f"{smooth.name} needs a column 'time'. The time since diagnosis is t, as in s(t).")
             else:
                 texts.append(product_of((expression,)))
     for factor in timed:

@@ -73,6 +73,10 @@ class CoxLikelihood(Likelihood):
     def largest_change(self, step: Array) -> float:
         return float(np.abs(self.design @ step).max())
 
+    def omitted_hazard(self, cohort: Cohort) -> Array:
+        """A partial likelihood has no cumulative hazard at all."""
+        return np.zeros(len(cohort))
+
     def _risk_sets(self, resample: Resample) -> _RiskSets:
         cohort = self.cohort
         spans = self.curve.spans(cohort.people.with_rates(resample.rates), cohort.entry, cohort.exit)

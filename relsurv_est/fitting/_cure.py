@@ -1,47 +1,146 @@
-"""Whether the data bear out the assumption of cure."""
+"""Whether the data bear out the assumption of cure.
+
+The model gives a cure fraction in any case, so the evidence must come from the deaths themselves: late in follow-up,
+those beyond the life table's must be shown to be few. That they are not significantly many shows nothing.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..core._warnings import ModelFitWarning, warn
-from ..curves._spline import LINKS, SplineCurve
+from ..cohort._cohort import Cohort
+from ..columns._labels import Groups, Labels, members
+from ..core._checks import listed
+from ..core._thinning import order_by_content, thinned
+from ..core._types import Array
+from ..core._warnings import ModelFitWarning, held_warnings, warn
+from ..curves._spline import SplineCurve
+from ..design._design import Design
+from ..design._factors import Factor
+from ..design._levels import Levels
+from ..design._terms import Covariates
+from ..population._subjects import Subjects
 from ._fitting import Fitting
-from ._newton import maximise
-from ._royston_parmar import SplineLikelihood
 
-#: Excess mortality is clear if it is this many standard errors above 0, and this many deaths a person-year.
-_DEVIATIONS, _LEAST_HAZARD = 2.5, 0.004
+#: Late follow-up is tried from each of these shares of the whole on. The later have less bias, and fewer patients.
+_STARTS = np.array([1 / 3, 1 / 2, 2 / 3, 4 / 5])
+#: In standard errors: the one-sided 95% limit that is evidence for cure, and the limit that is evidence against it.
+_FOR, _AGAINST = 1.645, 2.5
+#: The most that the cumulative excess hazard may still rise, on log scales, with time. A Weibull's rises by its shape,
+#: which for a cancer is 0.4 or more.
+_FLAT = 0.25
+#: A fall in the cure fraction that is too small to matter, were the late hazard to go on for as long again.
+_NEGLIGIBLE = 0.02
+#: A number with up to this many values makes groups, and any other is cut into thirds.
+_FEW_VALUES = 10
 
 
-def warn_if_not_cured(fitting: Fitting) -> None:
-    """Fit the same model without cure, starting from this one, and look at its excess hazard at the last knot."""
-    curve, cohort = fitting.curve, fitting.cohort
-    assert isinstance(curve, SplineCurve)
-    assert isinstance(fitting.likelihood, SplineLikelihood)
-    free = fitting.likelihood.with_line()
-    start = np.append(fitting.optimum.theta, 0.0)
-    optimum = maximise(free, free.objective(fitting.resample()), [start], tolerance=2.0)
-    if not optimum.converged:
-        return
-    # From the last knot on, η rises by the line alone.
-    end, slope, rows = min(curve.cured_at, cohort.exit.max()), optimum.theta[-1], fitting.some_rows(2000)
-    basis = curve.splines.at(np.array([curve.cured_at]))
-    eta = curve.terms.predictor(fitting.coefficients(optimum.theta[:-1]), fitting.covariates[rows], basis)[:, 0]
-    cumulative, rise, *_ = LINKS[curve.scale](eta + slope * np.log(end))
-    hazard = np.average(rise, weights=cohort.weight[rows] * np.exp(-cumulative) + 1e-300) * slope / end
-    se = np.linalg.norm(optimum.root[-1]) * np.sqrt(np.sum(fitting.weight**2) / np.sum(fitting.weight))
-    if slope > _DEVIATIONS * se and hazard > _LEAST_HAZARD:
+class _Late(NamedTuple):
+    """For each start: the mean time of the follow-up after it, and two limits of the excess hazard in that."""
+
+    time: Array
+    upper: Array
+    lower: Array
+
+
+class _Group(NamedTuple):
+    name: str
+    rows: Array
+    #: False for a part of a measurement's range, whose curve is not its own but borrows from the rest.
+    needs_evidence: bool
+
+
+def warn_if_not_cured(fitting: Fitting, subjects: Subjects) -> None:
+    doubts = [
+        f"{group.name and f'for {group.name}, '}{doubt}"
+        for group in _groups(fitting, subjects)
+        if (doubt := _doubt(fitting, group)) is not None
+    ]
+    if doubts:
         warn(
-            f"Without the assumption of cure, the excess hazard at {end:.3g} years is still {hazard:.2g} a year, "
-            "clearly above 0. The cure fraction is then little more than relative survival at that time, and too high. "
-            "Fit without cure=True, or with longer follow-up.",
+            f"The data do not show that anyone is cured: {listed(doubts, 3, quote=False, separator='; ')}. The cure "
+            "fraction may then be no more than relative survival at the end of follow-up, and far too high, whatever "
+            "its interval says. Report survival at a fixed time, or fit with longer follow-up or larger groups.",
             ModelFitWarning,
         )
 
 
-def largest_rise(fitting: Fitting) -> float:
-    """The most that anyone's fitted relative survival rises from an earlier low, within the follow-up."""
-    times = np.linspace(0, fitting.cohort.exit.max(), 61)[1:]
-    covariates = fitting.covariates[fitting.some_rows(50)]
-    assert isinstance(fitting.curve, SplineCurve)
-    survival = fitting.curve.survival(fitting.fit.beta, covariates, times).value
-    return float((survival - np.minimum.accumulate(survival, axis=1)).max())
+def _doubt(fitting: Fitting, group: _Group) -> str | None:
+    curve, cohort = fitting.curve, fitting.cohort.take(group.rows)
+    assert isinstance(curve, SplineCurve)
+    late = _late_hazard(cohort)
+    if not late.time.size:
+        return None
+    covariates = fitting.covariates[group.rows]
+    some = thinned(order_by_content(*covariates.T), 200)
+    survival = curve.survival(fitting.fit.beta, covariates[some], np.append(late.time, curve.cured_at)).value
+    *then, cured = np.maximum(np.average(survival, axis=0, weights=cohort.weight[some]), 1e-300)
+
+    def fall(hazard: Array) -> Array:
+        return -cured * np.expm1(-hazard * late.time)
+
+    # A clear hazard counts unless later follow-up shows that it has fallen since. The earliest start is too early.
+    lasting = late.lower <= np.minimum.accumulate(late.upper[::-1])[::-1]
+    clear = np.flatnonzero(lasting & (fall(late.lower) > _NEGLIGIBLE / 2))
+    if clear.size and (last := clear[-1]) > 0:
+        return f"the excess hazard near {late.time[last]:.2g} years is still at least {late.lower[last]:.2g} a year"
+    level = (late.upper * late.time < -_FLAT * np.log(then)) | (fall(late.upper) < _NEGLIGIBLE)
+    if level.any() or not group.needs_evidence:
+        return None
+    best = int(np.argmin(late.upper * late.time))
+    return f"the excess hazard near {late.time[best]:.2g} years could still be {late.upper[best]:.2g} a year"
+
+
+def _late_hazard(cohort: Cohort) -> _Late:
+    """Observed less expected deaths, over the person-time. The limits are those of the score test."""
+    weight, people, found = cohort.weight, cohort.people, []
+    at_exit = people.hazard_until(cohort.exit)
+    # A few patients who are followed far longer than the rest must not decide what is late.
+    for start in _STARTS * np.quantile(cohort.exit, 0.99, method="higher"):
+        opening = np.clip(start, cohort.entry, cohort.exit)
+        lived = weight * (cohort.exit - opening)
+        if not (person_time := lived.sum()) > 0:
+            continue
+        dying = weight[cohort.dead & (cohort.exit > opening)]
+        excess = dying.sum() - weight @ (at_exit - people.hazard_until(opening))
+        each = lived @ weight / person_time
+        upper, lower = (
+            excess + z**2 * each / 2 + z * np.sqrt(dying @ dying + (z * each) ** 2 / 4) for z in (_FOR, -_AGAINST)
+        )
+        found.append(np.array([lived @ (opening + cohort.exit) / 2, upper, lower]) / person_time)
+    return _Late(*np.reshape(found, (-1, 3)).T)
+
+
+def _groups(fitting: Fitting, subjects: Subjects) -> Iterator[_Group]:
+    """Everyone, and the groups that each term sets apart."""
+    assert isinstance(fitting.design, Covariates)
+    yield _Group("", np.arange(len(fitting.cohort)), True)
+    seen = set()
+    for design in fitting.design.designs:
+        for factors in _terms(design):
+            if (key := frozenset(factor.name for factor in factors)) in seen:
+                continue
+            seen.add(key)
+            labelled = {factor.source.expression: _labels(factor, subjects) for factor in factors}
+            groups = Groups.of({name: labels for name, (labels, _) in labelled.items()}, len(fitting.cohort))
+            own_curves = all(discrete for _, discrete in labelled.values())
+            for code, rows in enumerate(members(groups.codes, groups.size) if groups.size > 1 else []):
+                yield _Group(groups.name(code), rows, own_curves)
+
+
+def _terms(design: Design) -> list[list[Factor]]:
+    return [[design.factors[part.factor] for part in parts] for parts in design.products if parts]
+
+
+def _labels(factor: Factor, subjects: Subjects) -> tuple[Labels, bool]:
+    """The groups that a factor makes, and whether they are all its values."""
+    with held_warnings():
+        values = factor.read(subjects)
+    if isinstance(factor.coding, Levels):
+        return Labels(values.to_numpy(), pd.Index(factor.coding.levels, tupleize_cols=False)), True
+    if len((labels := Labels.of(values)).levels) <= _FEW_VALUES:
+        return labels, True
+    third = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+    return Labels(third, pd.Index(["lowest third", "middle third", "highest third"])), False

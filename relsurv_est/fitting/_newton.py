@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..cohort._cohort import Cohort
 from ..core._influence import Matrix
 from ..core._types import Array
 
@@ -84,6 +85,10 @@ class Likelihood(ABC):
         """The log-likelihood to report, with any constants, and finite for data that θ was not fitted to."""
         result = self.objective(resample)(theta)
         return -np.inf if result is None else result.value
+
+    def omitted_hazard(self, cohort: Cohort) -> Array:
+        """The population's cumulative hazard for each patient, which `value` leaves out since θ does not change it."""
+        return cohort.people.hazard_until(cohort.exit) - cohort.people.hazard_until(cohort.entry)
 
 
 def total_of(parts: list[Point]) -> Point | None:

@@ -99,20 +99,6 @@ class SplineLikelihood(Likelihood):
             part.design = transform.T @ part.design
             part.second = None if part.second is None else transform.T @ part.second
 
-    def with_line(self) -> "SplineLikelihood":
-        """The likelihood with one more coefficient, of log t: the column that a cure model lacks."""
-
-        def longer(part: _Part) -> _Part:
-            second = None
-            if part.second is not None:
-                line = 1 / part.time if part.width is None else np.log(np.maximum(part.time - part.width, TIE))
-                second = np.vstack([part.second, line])
-            return replace(part, design=np.vstack([part.design, np.log(part.time)]), second=second)
-
-        freed = copy.copy(self)
-        freed.parts = [longer(part) for part in self.parts]
-        return freed
-
     def rough_start(self, guess: Array) -> list[Array]:
         """The fit to a part of a large cohort, from which a few steps are enough."""
         stride = min(self.n_patients // max(1200, 40 * len(guess)), 40)
@@ -223,6 +209,11 @@ class SplineLikelihood(Likelihood):
                 ModelFitWarning,
             )
         return float(value)
+
+    def omitted_hazard(self, cohort: Cohort) -> Array:
+        """The chance of dying within a completed unit holds the population's hazard in that unit already."""
+        opening = np.maximum(cohort.exit - cohort.unit / 2, cohort.entry)
+        return super().omitted_hazard(replace(cohort, exit=np.where(cohort.dead, opening, cohort.exit)))
 
     def n_negative(self, theta: Array) -> int:
         """At how many deaths the excess hazard is negative."""

@@ -9,14 +9,13 @@ from ..cohort._cohort import Reading
 from ..cohort._formula import sides
 from ..core._checks import check_choice, check_count, counted
 from ..core._types import Array
-from ..core._warnings import ModelFitWarning, warn
 from ..curves._grid import TimeGrid
 from ..curves._log_hazard import LogHazardCurve
 from ..curves._spline import LINKS, LogTimeSplines, SplineCurve
 from ..design._design import INTERCEPT
 from ..design._splines import MAX_DF, centile_knots, centiles, check_knots
 from ..design._terms import Covariates, Terms
-from ..fitting._cure import largest_rise, warn_if_not_cured
+from ..fitting._cure import warn_if_not_cured
 from ..fitting._fitting import Fitting, Specification
 from ..fitting._royston_parmar import SplineLikelihood
 from ._excess_model import ExcessHazardModel, earliest_time, warn_of_coarse_hazard
@@ -34,8 +33,6 @@ _STATA_SCALES = {
 
 #: With cure, a last knot that is more than so many times the one before it gets another between them.
 _LONGEST_TAIL = 4
-#: A level curve wavers a little, so with cure only a rise of this size is worth a warning.
-_NOTABLE_RISE = 0.02
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -105,6 +102,7 @@ class FlexibleParametricRS(ExcessHazardModel):
     scale: str = "hazard"
     cure: bool = False
 
+    _advice_on_time = "name the covariate in tvc="
     _remedy = (
         "Lower df or df_tvc, take terms out of tvc, merge small categories, or set max_time where deaths become "
         "sparse. With no excess mortality at all, the model has no maximum."
@@ -178,16 +176,8 @@ class FlexibleParametricRS(ExcessHazardModel):
         self.n_negative_excess_ = 0
         if isinstance(fitting.likelihood, SplineLikelihood):
             self.n_negative_excess_ = fitting.likelihood.n_negative(fitting.optimum.theta)
-        if self.n_negative_excess_ and self.converged_ and (not self.cure or largest_rise(fitting) > _NOTABLE_RISE):
-            warn(
-                f"The fitted excess hazard is negative at {self.n_negative_excess_:,} of {self.n_deaths_:,} deaths, so "
-                "relative survival rises there. That is allowed, but look at predictions past the data, such as life "
-                "expectancy; a lower df or df_tvc usually removes it"
-                + ("." if self.cure else ", and scale='log-hazard' always does."),
-                ModelFitWarning,
-            )
         if self.cure and self.converged_:
-            warn_if_not_cured(fitting)
+            warn_if_not_cured(fitting, self._predictor.fitted("the check of cure", "").subjects)
 
     def _ratio_label(self) -> str | None:
         return {"odds": "Odds ratio of net death", "probit": None}.get(self.scale, self._hazard_ratio())

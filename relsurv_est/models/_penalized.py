@@ -60,6 +60,7 @@ class PenalizedExcessRS(ExcessHazardModel):
     ['s(t)', 's(age)']
     """
 
+    _advice_on_time = "write t for the time, as in s(t), s(t, by=stage) or te(t, age)"
     _remedy = "Lower the df of the smooths, merge small categories, or set max_time where deaths become sparse."
 
     def _written(self) -> WrittenTerms:

@@ -48,6 +48,7 @@ class PiecewiseExcessRS(ExcessHazardModel):
     tvc: str | None = None
     center_tvc: bool = True
 
+    _advice_on_time = "name the covariate in tvc="
     _remedy = "Use wider bands, end them where deaths become sparse, take terms out of tvc, or merge categories."
 
     def _term_texts(self) -> list[str]:

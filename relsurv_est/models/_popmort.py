@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
+from sklearn.base import clone
 
 from ..cohort._formula import sides
 from ..columns._frame import as_frame, evaluate, loose_name, named
@@ -21,6 +22,7 @@ from ..core._types import Array, Frame, Outcomes
 from ..core._warnings import DroppedRowsWarning, each_warning_once, held_warnings, warn
 from ..design._design import INTERCEPT, MAX_CELLS
 from ..design._factors import model_frame
+from ..design._ranges import extents_in, warn_if_far_out
 from ..design._smooth_formula import has_smooths, read_columns, take_apart
 from ..fitting._checks import report_aliased
 from ..fitting._counts import CountFit, CountResult, fit_counts
@@ -42,6 +44,7 @@ from ._likelihood_results import (
 )
 from ._options import present_options
 from ._popmort_grid import rate_grid
+from ._popmort_misfit import FittedCells, deviance, warn_of_misfit
 from ._popmort_plots import RawCounts, plot_draws
 from ._smooth_shapes import smooth_shapes
 
@@ -121,7 +124,7 @@ class PopMortModel(Displayed):
     --------
     >>> import relsurv_est as rs
     >>> counts = rs.datasets.simulate_population(rs.datasets.load_us_rates(), 100_000, random_state=0)
-    >>> rs.PopMortModel("deaths ~ rcs(age, 4) + year + sex").fit(counts).rate_table()
+    >>> rs.PopMortModel("deaths ~ te(age, year, df=[9, 4])", by="sex").fit(counts).rate_table()
     RateTable(ages 18 to 99+; years 1995 to 2014; sex 'female', 'male')
     """
 
@@ -167,6 +170,16 @@ class PopMortModel(Displayed):
 
     def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Fit to a frame with one row a cell. ``y`` is the deaths, if the formula has no left side."""
+        cells = self._fit_counts(X, y)
+        report_aliased(self.aliased_)
+        if self.converged_:
+            frame = cells.frame
+            axes = [name for name in (loose_name(frame, self.age), loose_name(frame, self.year)) if name in frame]
+            strata = [name for name in self._fit.layout if name not in axes and frame[name].dtype.kind != "f"]
+            warn_of_misfit(cells, axes, strata, self.edf_, self.dispersion_ / self.population_fraction)
+        return self
+
+    def _fit_counts(self, X: Frame, y: Outcomes) -> FittedCells:
         self._forget()
         fraction = check_number("population_fraction", self.population_fraction)
         if isinstance(self.dispersion, str):
@@ -206,18 +219,16 @@ class PopMortModel(Displayed):
 
         dropped = (name for fit in fits for name, shown in zip(fit.plain.names, fit.shown, strict=False) if not shown)
         self.aliased_ = list(dict.fromkeys(dropped))
-        report_aliased(self.aliased_)
         self.converged_, self.covariate_knots_ = all(result.converged for result in results), fits[0].design.knots
         self.n_parameters_, self.edf_ = (
             sum(result.n_parameters for result in results),
             sum(result.edf for result in results),
         )
-        deaths, expected = fraction * deaths[used], fraction * expected
-        self.deviance_ = float(2 * (xlogy(deaths, deaths) - xlogy(deaths, expected) - deaths + expected).sum())
-        self.log_likelihood_ = float(_log_poisson(deaths, expected).sum())
+        self.deviance_ = fraction * deviance(deaths[used], expected)
+        self.log_likelihood_ = float(_log_poisson(fraction * deaths[used], fraction * expected).sum())
         self.aic_, self.bic_ = information_criteria(self.log_likelihood_, self.edf_, self.n_cells_)
         self._options, self._fitted = present_options(self), True
-        return self
+        return FittedCells(cells.frame[used], deaths[used], exposure[used], expected)
 
     def _dispersion(
         self, fit_all: Callable[[float], tuple[list[CountResult], Array]], deaths: Array, fraction: float
@@ -256,7 +267,10 @@ class PopMortModel(Displayed):
     def predict(self, X: Frame) -> pd.Series:
         """The fitted rate of each row, per person-year."""
         self._check_fitted()
-        return self._rates(_cells(X))
+        cells, design = _cells(X), self._fit.fits[0].design
+        rates = self._rates(cells)
+        warn_if_far_out(cells, design, extents_in(self._fit.layout, design))
+        return rates
 
     def _rates(self, cells: Subjects) -> pd.Series:
         rates = np.empty(len(cells.frame))
@@ -368,7 +382,14 @@ class PopMortModel(Displayed):
             One row a combination, with ``n_parameters``, ``deviance``, ``aic`` and ``bic``, and the excess of
             the last two over their least values, ``delta_aic`` and ``delta_bic``.
         """
-        return grid_of_fits(self, X, df)
+
+        def figures(formula: str) -> dict[str, float]:
+            """The table shows aliasing and misfit, so they draw no warning."""
+            fit = clone(self).set_params(formula=formula)
+            fit._fit_counts(X, None)
+            return {"n_parameters": fit.n_parameters_, "deviance": fit.deviance_, "aic": fit.aic_, "bic": fit.bic_}
+
+        return grid_of_fits(self.formula, df, figures)
 
     def plot(self, ax: "Axes | None" = None, **strata: Any) -> "Axes":
         """Draw one stratum's fitted rates over year and age; see `RateTable.plot`."""

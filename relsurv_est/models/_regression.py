@@ -105,6 +105,8 @@ class RegressionModel(SurvivalEstimator):
                 table=self._table,
                 person=self._person,
                 weights=self.weights,
+                outcome=sides(self.formula)[0],
+                cluster=self.cluster,
                 last_follow_up=self._last_time,
                 cohort=Fitted(fitting=fitting, subjects=reading.subjects.detached()),
             )
@@ -159,7 +161,7 @@ class RegressionModel(SurvivalEstimator):
         measure : str or list of str, optional
         data : DataFrame, optional
             The people to average over, if not the fitted cohort. They need no outcome. They are weighted if
-            they have the model's ``weights`` column.
+            they have the model's ``weights`` column, and a patient's episodes count as one person.
         by : str or list of str, optional
             Average within each combination of these columns. With one row each, estimates are conditional.
         at : dict or list of dict, optional
@@ -385,7 +387,8 @@ class RegressionModel(SurvivalEstimator):
         """The mean log-likelihood per patient of a cohort, which need not be the fitted one. Higher is better.
 
         All follow-up up to ``max_time`` is scored, also past the last break of ``intervals``, so that a model gains
-        nothing by leaving some out.
+        nothing by leaving some out. Unlike ``log_likelihood_`` it counts the population's cumulative hazard, so it can
+        also compare life tables. That of a Cox model is partial, and compares only with others of its class.
         """
         self._check_fitted()
         fit, reading = self._predictor.fit, self._reader(self._person).read(X, y, self._needs, doubting=False)
@@ -393,7 +396,8 @@ class RegressionModel(SurvivalEstimator):
         self._refuse_holes_at_deaths(cohort)
         likelihood = likelihood_of(fit.curve, fit.design.matrix(reading.subjects), cohort)
         value = likelihood.value(fit.beta, Resample(np.ones(len(cohort)), cohort.weight))
-        return value / float(cohort.weight @ cohort.first_rows)
+        value -= cohort.weight @ likelihood.omitted_hazard(cohort)
+        return float(value) / float(cohort.weight @ cohort.first_rows)
 
     def likelihood_ratio_test(self, other: "RegressionModel") -> ChiSquaredTest:
         """Test the smaller of two nested fits of the same data against the larger, given in either order.

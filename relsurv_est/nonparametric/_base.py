@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..cohort._cohort import Cohort, Reading, check_table
-from ..cohort._estimator import check_given
+from ..cohort._estimator import check_given, time_survived
 from ..cohort._intervals import interval_breaks, last_break
 from ..cohort._recording import warn_of_coarse_unit
 from ..cohort._standard import Standard, mix_of
@@ -146,7 +146,7 @@ class NonParametricEstimator(GroupedEstimator):
     def _default_times(self, given: float | None = None) -> Array:
         if self._breaks is None:
             return super()._default_times(given)
-        later = self._breaks[self._breaks > (given or 0) + TIE]
+        later = self._breaks[self._breaks > time_survived(given) + TIE]
         return later if later.size else self._breaks[-1:]
 
     def _request(self, times: Array, given: float | None) -> Request:
@@ -232,6 +232,7 @@ class NonParametricEstimator(GroupedEstimator):
         self._check_fitted()
         if self._breaks is None:
             raise ValueError("A life table needs intervals. Fit with intervals=1, or with a list of breaks.")
+        check_result_size(len(self._layout.rows), 1, len(self._breaks) - 1)
         self._reach(self._breaks[-1])
         return life_table_frame(self._layout, self._request(self._breaks, None), self._estimate, level, ci)
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..cohort._clusters import check_clusters_of_groups
 from ..cohort._cohort import Reading
-from ..cohort._estimator import SurvivalEstimator, prediction_frame
+from ..cohort._estimator import SurvivalEstimator, prediction_frame, time_survived
 from ..cohort._formula import grouping, sides
 from ..columns._frame import reads_other_rows, used_columns
 from ..columns._labels import Groups
-from ..core._checks import check_probabilities, check_times, listed
+from ..core._checks import check_probabilities, listed
 from ..core._measures import choose_measures
 from ..core._query import Detail, Evaluator
 from ..core._types import TIE, Array, Frame, Outcomes, Times
@@ -127,7 +127,7 @@ class GroupedEstimator(SurvivalEstimator):
             measure, [name for name in self._default_measures if name in falling] or falling[:1], falling
         )
         wanted = check_probabilities(probabilities)
-        start = 0.0 if given is None else check_times(given, "given")[0]
+        start = time_survived(given)
         grid, stepwise = self._turning_points(measures)
         grid = np.append(start, grid[grid > start + TIE])
         curve = self._query(grid[-1:], measures, given=given)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
-from ..cohort._estimator import check_given
+from ..cohort._estimator import check_given, time_survived
 from ..cohort._recording import warn_of_coarse_unit
 from ..columns._frame import as_frame, column
 from ..columns._labels import members
@@ -129,7 +129,8 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     def _default_times(self, given: float | None = None) -> Array:
         deciles = np.arange(1, 10) / 10
         times = deciles if self._probability else -np.log1p(-deciles)
-        return times[times > given] if given is not None and given < times[-1] else times
+        later = times[times > time_survived(given)]
+        return later if later.size else times
 
     def _query(self, times: Times, measure: Measures, given: float | None = None) -> Query:  # type: ignore[override]
         measures = self._choose_measures(measure)

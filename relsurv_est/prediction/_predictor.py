@@ -2,11 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..cohort._cohort import check_table
+from ..cohort._episodes import first_episodes
+from ..cohort._estimator import time_survived
 from ..cohort._reader import read_weights
 from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
@@ -17,7 +20,9 @@ from ..core._measures import LIFETIME, YEARS_LOST
 from ..core._query import Query, check_result_size
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, each_warning_once, held_warnings, warn
+from ..curves._curve import ExcessCurve
 from ..curves._relative import RelativeCurve
+from ..design._ranges import Extent, Range, covariate_grid, covariate_range, extents_in, measurements, warn_if_far_out
 from ..fitting._fit import Fit
 from ..fitting._fitting import Fitting
 from ..population._mortality import Mortality
@@ -25,9 +30,10 @@ from ..population._subjects import PersonColumns, Subjects
 from ..population._suitability import warn_if_unsuited
 from ._averages import Audience, Averages, Scenario
 from ._means import NET, means_needed
-from ._questions import Question
+from ._questions import AtTimes, Question
 from ._relative import warn_beyond_baseline
-from ._scenarios import Range, Setting, covariate_grid, covariate_range, refuse_unused, scenarios, warn_of_twins
+from ._rising import warn_if_rising
+from ._scenarios import Setting, refuse_unused, scenarios, warn_of_twins
 
 #: The covariates of all scenarios are kept if they are no more values than this, and otherwise made again when needed.
 _MOST_KEPT = 10_000_000
@@ -47,6 +53,9 @@ class Options:
     total: bool = False
     excess_only: bool = False
     excess_until: float | None = None
+
+    def __post_init__(self) -> None:
+        time_survived(self.given)
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Options":
@@ -72,6 +81,9 @@ class Predictor:
     person: PersonColumns
     #: The column or expression of sampling weights.
     weights: str | None
+    #: The left side of the formula and the option ``cluster``, by which a patient's episodes are known.
+    outcome: str
+    cluster: str | None
     last_follow_up: float
     cohort: Fitted | None
     #: In place of the cohort, the range of each numeric column that a plot may be drawn over, by its folded name.
@@ -90,6 +102,13 @@ class Predictor:
     @property
     def fitting(self) -> Fitting | None:
         return None if self.cohort is None else self.cohort.fitting
+
+    @cached_property
+    def extents(self) -> Mapping[Hashable, Extent]:
+        if self.cohort is not None:
+            return extents_in(self.cohort.subjects.frame, self.fit.design)
+        spans = {name: self.ranges.get(str(name).casefold()) for name in measurements(self.fit.design)}
+        return {name: Extent.of_centiles(span) for name, span in spans.items() if span is not None}
 
     def fitted(self, purpose: str, remedy: str) -> Fitted:
         if self.cohort is None:
@@ -115,7 +134,12 @@ class Predictor:
         averages = self.averages(question, options, subjects, groups, weight, run=run)
         columns = {name: levels.repeat(len(settings)) for name, levels in groups.labels.items()}
         columns |= {name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()}
-        return Query(columns, question.measures, np.zeros(question.size), averages, total=options.total)
+        curve = self.fit.curve
+        # With no life table the excess hazard is the whole hazard.
+        positive = isinstance(curve, ExcessCurve) and (curve.always_positive or not self.table.rates.any())
+        return Query(
+            columns, question.measures, np.zeros(question.size), averages, total=options.total, positive_excess=positive
+        )
 
     def _people(self, question: Question, options: Options) -> tuple[Subjects, Array]:
         if options.data is not None:
@@ -123,7 +147,8 @@ class Predictor:
             weighted = self.weights is not None and any(
                 name in subjects.frame for name in used_columns(subjects.frame, self.weights)
             )
-            return subjects, read_weights(subjects, self.weights if weighted else None)
+            weight = read_weights(subjects, self.weights if weighted else None)
+            return subjects, weight * first_episodes(subjects, self.outcome, self.cluster)
         fitted = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
         cohort = fitted.fitting.cohort
         if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
@@ -158,6 +183,7 @@ class Predictor:
             fit=self.fit,
             subjects=subjects,
             covariates=self.cohort.fitting.covariates if self.cohort is not None and resampled else None,
+            extents={} if resampled and not any(settings) else self.extents,
             settings=settings,
             order=order,
             table=table if uses_table else None,
@@ -187,6 +213,8 @@ class Predictor:
             resampled=resampled,
             redrawn=own_table,
         )
+        if isinstance(question, AtTimes):  # A curve first falls to a level before any rise can matter.
+            warn_if_rising(self.fit, question, audience, options.excess_until)
         return Averages(
             fit=self.fit,
             fitting=self.fitting,
@@ -252,6 +280,7 @@ class _Scenarios:
     subjects: Subjects
     #: Those of the subjects as they are, if they are at hand.
     covariates: Array | None
+    extents: Mapping[Hashable, Extent]
     settings: list[Setting]
     order: Array
     table: Mortality | None
@@ -277,7 +306,10 @@ class _Scenarios:
     def _make(self, k: int) -> Scenario:
         setting = self.settings[k]
         own = self.subjects.given(setting) if setting else self.subjects
-        covariates = self.fit.covariates(own) if setting or self.covariates is None else self.covariates
+        covariates = self.covariates
+        if setting or covariates is None:
+            covariates = self.fit.covariates(own)
+            warn_if_far_out(own, self.fit.design, self.extents)
         people = None
         if self.table is not None:
             people = self.table.follow(self.subjects if self.excess_only else own, self.horizon, self.table_name)

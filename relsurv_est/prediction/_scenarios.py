@@ -1,13 +1,13 @@
 """The option ``at``: values that are given to everyone."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..columns._dates import dates
-from ..columns._frame import named, no_column
+from ..columns._frame import no_column
 from ..columns._labels import Labels
 from ..columns._numbers import numbers
 from ..core._checks import listed
@@ -82,22 +82,3 @@ def _alike(first: tuple[Array, bool], second: tuple[Array, bool]) -> bool:
         return pairs == max(len(pd.unique(a)), len(pd.unique(b))) < len(a) / 3
     explained = pd.Series(a).groupby(b).transform("mean").to_numpy() if b_coded else b
     return bool(np.ptp(explained) > 0 and np.corrcoef(a, explained)[0, 1] ** 2 > 0.55)
-
-
-class Range(NamedTuple):
-    """A column's 1st and 99th centiles, and whether it holds whole numbers."""
-
-    low: float
-    high: float
-    whole: bool
-
-
-def covariate_range(frame: pd.DataFrame, name: Hashable) -> Range:
-    values = numbers(named(frame, name, "over="))
-    low, high = np.nanquantile(values, [0.01, 0.99]).tolist()
-    return Range(low, high, not (values % 1 > 0).any())
-
-
-def covariate_grid(span: Range) -> Array:
-    grid = np.linspace(span.low, span.high, 40)
-    return np.unique(np.rint(grid)) if span.whole else grid

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..cohort._cohort import check_table
+from ..cohort._formula import sides
 from ..cohort._recording import PARTS
 from ..columns._frame import loose_name
 from ..columns._label_state import label_to_state
 from ..columns._labels import Groups
+from ..design._ranges import Range
 from ..models._excess_model import ExcessHazardModel
 from ..models._flexible import FlexibleParametricRS
 from ..models._multiplicative import MultiplicativeRS
@@ -23,7 +25,6 @@ from ..models._transformed import TransformedRS
 from ..population._subjects import Completion, PersonColumns
 from ..population._table import table_of
 from ..prediction._predictor import Predictor
-from ..prediction._scenarios import Range
 from ._archive import MAX_MEMBERS, Document
 from ._entry import Entry, folded, read_columns, write_columns
 from ._fits import LONGEST, read_count_fit, read_fit, write_count_fit, write_fit
@@ -136,6 +137,8 @@ def read_regression(entry: Entry, kind: str) -> RegressionModel:
         table=check_table(table, "Its life table"),
         person=PersonColumns(model.age, model.date, model.birth_date, completion),
         weights=model.weights,
+        outcome=sides(model.formula)[0],
+        cluster=model.cluster,
         last_follow_up=data["last_follow_up"].number(0, LONGEST),
         cohort=None,
         ranges={

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.exceptions import UnsetMetadataPassedError
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ..cohort._estimator import fitted_rows
 from ..columns._frame import as_frame
@@ -112,8 +114,29 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             )
         self._memory, self._config = Memory(), get_config()
 
-    def fit(self, X: Frame, y: Outcomes = None) -> Self:
-        """Fit the wrapped estimator."""
+    def get_metadata_routing(self) -> Any:
+        """What the wrapped estimator requests for its ``fit`` and ``predict``, for scikit-learn's metadata routing."""
+        if hasattr(self, "_metadata_request"):  # The user has made the request of the strategy itself.
+            return super().get_metadata_routing()
+        router = MetadataRouter(owner=type(self).__name__)
+        router.add(fit=self.estimator, method_mapping=MethodMapping().add(caller="fit", callee="fit"))
+        predicting = MethodMapping().add(caller="predict", callee="predict")
+        return router.add(predict=final_step(self.estimator), method_mapping=predicting)
+
+    def _routed(self, method: str, metadata: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Some arguments under the wrapped estimator's own names. Those that it has not requested pass as they are."""
+        if not get_config()["enable_metadata_routing"] or hasattr(self, "_metadata_request"):
+            return metadata
+        routed: dict[str, Any] = {}
+        for name, value in metadata.items():
+            try:
+                routed |= process_routing(self, method, **{name: value})[method][method]
+            except (UnsetMetadataPassedError, TypeError):
+                routed[name] = value
+        return routed
+
+    def fit(self, X: Frame, y: Outcomes = None, **metadata: Any) -> Self:
+        """Fit the wrapped estimator, which gets any ``metadata``. That is resampled with the rows that it describes."""
         self._begin()
         frame = as_frame(X)
         template = clone(self.estimator)
@@ -121,7 +144,8 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         seed = copy.deepcopy(getattr(self, "random_state", None))
         if any(isinstance(layer, Uncertainty) for layer in layers(template)):
             seed_strategies(template, np.random.default_rng(entropy_of(seed)))
-        self.estimator_ = fit_to(clone(template), frame, y)
+        routed = self._routed("fit", metadata)
+        self.estimator_ = fit_to(clone(template), frame, y, routed)
         self._table, rows = own_table(self.estimator_)[0], None
         self._recipe: Recipe | None = None
         if is_native(self.estimator_):
@@ -130,7 +154,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         else:
             cluster = cluster_of(self.estimator_)
             column = cluster if isinstance(cluster, Hashable) and cluster in frame.columns else None
-            self._recipe = Recipe(template, frame.copy(), copy.deepcopy(y), self._config, column)
+            self._recipe = Recipe(template, frame.copy(), copy.deepcopy(y), copy.deepcopy(routed), self._config, column)
             self._n_patients = len(frame)
         self._prepare(frame, rows)
         self._fitted = True
@@ -174,8 +198,9 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
     def predict(self, X: Frame, *arguments: Any, **options: Any) -> Any:
         """The wrapped estimator's predictions. For their intervals, give ``data=`` and ``by=`` to `summary`."""
         self._check_fitted()
+        routed = self._routed("predict", options)
         with config_context(**self._config):
-            return final_step(self.estimator_).predict(as_final_step_sees(self.estimator_, X), *arguments, **options)
+            return final_step(self.estimator_).predict(as_final_step_sees(self.estimator_, X), *arguments, **routed)
 
     def plot(self, times: Times = None, *arguments: Any, **options: Any) -> "Axes":
         """The wrapped estimator's ``plot``, with this strategy's bands."""
@@ -251,11 +276,13 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         if self._recipe is None:
             return call.on(self.estimator_, partial(self._answer, call, tabulate))
         level, ci = call.options.get("level", 0.95), call.options.get("ci")
-        call, answers = call.without("level", "ci"), []
+        call = call.without("level", "ci")
+        answers, kinds = [], []
 
         def noting(query: Query, level: float, ci: str | None) -> pd.DataFrame:
             with held_warnings():
                 answers.append(query.evaluate(None, None, Detail.FULL))
+            kinds.append(query.kinds)
             return query.table(level, ci)
 
         with config_context(**self._config):
@@ -265,7 +292,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         source = Source(
             evaluator=Refit(self._recipe, call, table),
             answer=answer,
-            kinds=call.kinds(table),
+            kinds=kinds[0] if len(kinds) == 1 and len(kinds[0]) == len(table) else call.kinds(table),
             open_ended=call.method == "quantile" and call.comparison is None,
             question=Question(call, range(len(table)), answer.value.ravel()),
             memory=self._memory,

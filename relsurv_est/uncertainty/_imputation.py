@@ -60,6 +60,9 @@ class _Task:
     strategy: Uncertainty
     frames: Sequence[pd.DataFrame]
     y: object
+    metadata: Mapping[str, Any]
+    #: scikit-learn's configuration, which a worker does not have by itself.
+    config: Mapping[str, Any]
     imputer: Imputer | None
     entropy: int
 
@@ -67,9 +70,9 @@ class _Task:
         rng, strategy = stream(self.entropy, IMPUTATION, index), clone(self.strategy)
         donors = {} if self.imputer is None else self.imputer(rng)
         seed_strategies(strategy, rng)
-        with held_warnings() as notices:
+        with held_warnings() as notices, config_context(**self.config):
             try:
-                strategy.fit(filled(self.frames[0 if self.imputer else index], donors), self.y)
+                strategy.fit(filled(self.frames[0 if self.imputer else index], donors), self.y, **self.metadata)
             except ValueError as error:
                 if self.imputer is None or " is missing in " not in str(error):
                     raise
@@ -140,7 +143,7 @@ class MultipleImputation(Uncertainty):
     unknown: object = None
     n_iterations: int = 10
 
-    def fit(self, X: Frame | Sequence[Frame], y: Outcomes = None) -> Self:
+    def fit(self, X: Frame | Sequence[Frame], y: Outcomes = None, **metadata: Any) -> Self:
         """Impute, and fit the estimator to each completed data set.
 
         Parameters
@@ -149,6 +152,8 @@ class MultipleImputation(Uncertainty):
             The patients, or two or more data sets that were completed elsewhere.
         y : structured array or DataFrame, optional
             The time and the event, if the formula has no left side.
+        **metadata
+            Passed on to the estimator's ``fit``.
         """
         self._begin()
         if any(isinstance(layer, MultipleImputation) for layer in layers(self.estimator)):
@@ -160,7 +165,7 @@ class MultipleImputation(Uncertainty):
         self._term_names = {fixed: written for written, fixed in analysis.fixed_knots.items()}
         self._unsettled = analysis.unsettled_terms()
         strategy = estimator if isinstance(estimator, Uncertainty) else _Conventional(estimator)
-        task = _Task(strategy, self._frames, y, imputer, entropy)
+        task = _Task(strategy, self._frames, y, metadata, self._config, imputer, entropy)
         results = self._workers().map(task, count, cost=100 * len(analysis.frame), unit="imputation")
         _warn_once_each([notice for result in results for notice in result.notices])
         self._donors, self._strategies = [one.donors for one in results], [one.strategy for one in results]
@@ -324,6 +329,7 @@ class MultipleImputation(Uncertainty):
         options |= {name: value for name, value in {"times": times, "measure": measure}.items() if value is not None}
         each = self._each(lambda strategy, index: strategy.predict(people(index), **options))
         values = np.array([np.asarray(one, float).ravel() for one in each])
+        measure = self._routed("predict", options).get("measure")
         kind = kind_of(curve_request(final, None, measure, None)[1] if isinstance(final, SurvivalEstimator) else "")
         scale = Scale.of(np.full(values.shape[1], kind), values, values.std(axis=0))
         pooled = scale.back(scale.forward(values).mean(axis=0)).reshape(np.shape(each[0]))

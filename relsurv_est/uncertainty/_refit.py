@@ -1,6 +1,6 @@
 """The slow path, for a Pipeline or a foreign estimator: clone it, and fit it to each resample."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,9 +39,9 @@ def is_native(estimator: object) -> bool:
     )
 
 
-def fit_to(estimator: BaseEstimator, X: pd.DataFrame, y: object) -> BaseEstimator:
+def fit_to(estimator: BaseEstimator, X: pd.DataFrame, y: object, metadata: Mapping[str, Any]) -> BaseEstimator:
     """Fit an estimator whose ``fit`` may take no ``y``, and may return nothing."""
-    estimator.fit(X) if y is None else estimator.fit(X, y)
+    estimator.fit(X, **metadata) if y is None else estimator.fit(X, y, **metadata)
     return estimator
 
 
@@ -126,13 +126,15 @@ class Recipe:
     estimator: BaseEstimator
     X: pd.DataFrame
     y: Any
+    #: The further arguments of ``fit``. Those with a value for each row are resampled with the rows.
+    metadata: Mapping[str, Any]
     #: scikit-learn's configuration.
     config: Mapping[str, object]
     #: The column of X that holds the estimator's clusters.
     cluster: Hashable | None
 
     def fit(self, counts: Array | None, rates: Array | None) -> BaseEstimator:
-        estimator, X, y = clone(self.estimator), self.X, self.y
+        estimator, X, y, metadata = clone(self.estimator), self.X, self.y, self.metadata
         if rates is not None:
             own, names = own_table(estimator)
             assert own is not None
@@ -142,9 +144,27 @@ class Recipe:
             X = X.iloc[rows].reset_index(drop=True)
             if self.cluster is not None:
                 X[self.cluster] = _told_apart(X[self.cluster], np.arange(len(rows)) - np.searchsorted(rows, rows))
-            if y is not None:
-                y = y.iloc[rows].reset_index(drop=True) if hasattr(y, "iloc") else np.asarray(y)[rows]
-        return fit_to(estimator, X, y)
+            y = None if y is None else rows_of(y, rows)
+            metadata = metadata_of_rows(metadata, rows, len(self.X))
+        return fit_to(estimator, X, y, metadata)
+
+
+def rows_of(values: Any, rows: Array) -> Any:
+    return values.iloc[rows].reset_index(drop=True) if hasattr(values, "iloc") else np.asarray(values)[rows]
+
+
+def metadata_of_rows(metadata: Mapping[str, Any], rows: Array, n_rows: int) -> dict[str, Any]:
+    """As in scikit-learn, an argument as long as the data has a value for each row."""
+
+    def by_row(value: Any) -> bool:
+        return (
+            getattr(value, "ndim", 1) > 0
+            and isinstance(value, Sized)
+            and not isinstance(value, str | Mapping)
+            and len(value) == n_rows
+        )
+
+    return {name: rows_of(value, rows) if by_row(value) else value for name, value in metadata.items()}
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._checks import check_count
+from ..core._query import MOST_RESULTS
 from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, held_warnings, warn
 from ..reporting._comparison import plot_densities
@@ -92,6 +93,11 @@ class Resampling(Uncertainty):
         return self._report(Call(method, arguments, options), self._long)
 
     def _long(self, target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
+        if (size := len(labels) * self.n_resamples) > MOST_RESULTS:
+            raise ValueError(
+                f"{self.n_resamples:,} resamples of {len(labels):,} results make {size:,} rows, and at most "
+                f"{MOST_RESULTS:,} are allowed. Ask for fewer times, groups or measures at once."
+            )
         values = self._resampled(target, with_se=self._needs_se)[0]
         long = labels.iloc[np.repeat(np.arange(len(labels)), self.n_resamples)].reset_index(drop=True)
         return long.assign(resample=np.tile(np.arange(self.n_resamples), len(labels)), estimate=values.T.ravel())

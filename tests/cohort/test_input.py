@@ -326,3 +326,27 @@ def test_a_term_computes_with_a_column_as_the_user_holds_it(cohort, us, clean, t
 def test_words_for_a_sex_are_distinct_labels_in_another_column(cohort, us, labels):
     fit = rs.EdererII("Surv(time, dead) ~ region", us).fit(cohort.assign(region=np.resize(labels, len(cohort))))
     assert list(fit.summary([1]).region) == sorted(labels)
+
+
+@pytest.mark.parametrize("given", [[1, 2, 3], [1], np.array([0.1, 0.2]), "one", -1])
+@pytest.mark.parametrize("kind", ["PoharPerme", "IndividualRS", "FlexibleParametricRS", "life table", "bootstrap"])
+def test_given_is_one_time(cohort, us, kind, given):
+    formula = "Surv(time, dead) ~ sex"
+    others = {
+        "life table": rs.EdererII(formula, us, intervals=1),
+        "bootstrap": rs.CohortBootstrap(rs.EdererII(formula, us), 5),
+    }
+    fit = (others.get(kind) or getattr(rs, kind)(formula, us)).fit(cohort)
+    calls = [fit.summary, fit.contrast, fit.quantile, lambda **options: fit.predict(cohort, **options)]
+    for call in calls if kind == "IndividualRS" else [*calls, fit.plot]:
+        with pytest.raises(ValueError, match="given must be"):
+            call(given=given)
+
+
+def test_life_tables_and_resamples_keep_to_the_limit_on_rows(cohort, us):
+    many = cohort.loc[cohort.index.repeat(2)].assign(group=range(2400))
+    with pytest.raises(ValueError, match="at most 20,000,000"):
+        rs.EdererII("Surv(time, dead) ~ group", us, intervals=np.linspace(0, 10, 9001)).fit(many).life_table()
+    bootstrap = rs.CohortBootstrap(rs.EdererII("Surv(time, dead) ~ sex", us), 5_000_001).fit(cohort)
+    with pytest.raises(ValueError, match="at most 20,000,000"):
+        bootstrap.resamples([1, 5])

@@ -357,3 +357,25 @@ def test_late_entry_warns_of_a_lone_death_and_not_of_a_day():
 def test_a_small_standardised_group_is_named():
     with pytest.warns(rs.SparseDataWarning, match="count as no more than"):
         estimate(simulate(25), 1, standard=rs.Standard.internal([60, 75]))
+
+
+def in_days(patients):
+    return patients.assign(time=patients.time * 365.25 // 1 / 365.25)
+
+
+@pytest.mark.parametrize("kind", [rs.PoharPerme, rs.IndividualRS, rs.MultiplicativeRS])
+def test_a_heap_of_deaths_on_the_day_of_diagnosis(kind):
+    patients = in_days(simulate(5000, shape=1.0))
+    patients.loc[:149, ["time", "dead"]] = 0.0, True
+    with pytest.warns(rs.CodingWarning, match=r"15\d patients died on the day.*certificate.* by about 0.02"):
+        kind(EVERYONE, TABLE).fit(patients)
+
+
+def test_deaths_at_time_0_that_are_no_heap_or_too_few_to_matter():
+    steep = in_days(simulate(20_000, level=1.5, shape=0.5))
+    assert (steep.time == 0).mean() > 0.05
+    rs.PoharPerme(EVERYONE, TABLE).fit(steep)
+    rs.PoharPerme(EVERYONE, TABLE, completed=True).fit(steep.assign(time=steep.time * 12 // 1 / 12))
+    few = in_days(simulate(20_000, shape=1.5))
+    few.loc[:11, ["time", "dead"]] = 0.0, True
+    rs.PoharPerme(EVERYONE, TABLE).fit(few)

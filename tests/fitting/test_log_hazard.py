@@ -70,7 +70,7 @@ def test_the_likelihood_is_its_definition(patients):
     some, total = patients[:25], 0.0
     for k, row in enumerate(some.itertuples()):
         one = some[k : k + 1]
-        total += np.diff(np.log(model.predict(one, [row.entry, row.time]).to_numpy()[0])).item()
+        total += np.diff(np.log(model.predict(one, [row.entry, row.time], "all_cause_survival").to_numpy()[0])).item()
         total += row.dead * np.log(model.predict(one, [row.time], "all_cause_hazard").iloc[0, 0])
     assert model.score(some) == approx(total / 25, abs=1e-6)
 

@@ -82,9 +82,8 @@ def test_the_log_likelihood_is_that_of_the_reported_coefficients(cohort, us, sca
     excess = (log_survival(t * (1 - 1e-6)) - log_survival(t * (1 + 1e-6))) / (2e-6 * t)
     value = (cohort.dead * np.log(Hazards(us, cohort, 21).own("rate", t) + excess) + log_survival(t)).sum()
     assert fit.log_likelihood_ == approx(value, abs=1e-5)
-    assert (fit.aic_, fit.bic_, fit.score(cohort)) == approx(
-        (8 - 2 * value, 4 * np.log(1200) - 2 * value, value / 1200)
-    )
+    assert (fit.aic_, fit.bic_) == approx((8 - 2 * value, 4 * np.log(1200) - 2 * value))
+    assert fit.score(cohort) == approx((value - Hazards(us, cohort, 21).own("cumulative", t).sum()) / 1200)
 
 
 def test_simulated_hazard_ratios_are_recovered(us):
@@ -165,7 +164,7 @@ def test_aliased_columns_are_dropped_and_reported(cohort, us):
         fit.coefficients(), rs.FlexibleParametricRS(FORMULA, us, df=2).fit(cohort).coefficients()
     )
     with pytest.warns(rs.RelativeSurvivalWarning, match="cannot determine the prediction for 1 row"):
-        fit.predict(cohort[:1].assign(months=0), [1])
+        fit.predict(cohort[:1].assign(months=600), [1])
 
 
 def test_deaths_at_time_zero_follow_the_stated_rule(cohort, us):
@@ -207,9 +206,10 @@ def test_a_negative_excess_hazard_is_reported_and_a_held_out_death_there_scores_
     time = np.concatenate([rng.uniform(0, 2, 300), rng.uniform(2, 10, 30), np.full(300, 10)])
     patients = pd.DataFrame({"age": 80, "time": time, "dead": time < 10})
     table = rs.RateTable.from_frame(pd.DataFrame({"age": [0, 60], "rate": [1e-6, 0.04]}), year=None, rate="rate")
-    with pytest.warns(rs.RelativeSurvivalWarning, match="excess hazard is negative"):
-        fit = rs.FlexibleParametricRS(EVERYONE, table, df=4).fit(patients)
-    assert fit.n_negative_excess_ == (fit.predict(patients[:1], time[:330], "excess_hazard") < 0).sum(axis=1).item() > 0
+    fit = rs.FlexibleParametricRS(EVERYONE, table, df=4).fit(patients)
+    with pytest.warns(rs.ModelFitWarning, match="excess hazard is negative"):
+        hazards = fit.predict(patients[:1], time[:330], "excess_hazard")
+    assert fit.n_negative_excess_ == (hazards < 0).sum(axis=1).item() > 0
     with pytest.warns(rs.RelativeSurvivalWarning, match="not positive at 1 death"):
         assert -25 < fit.score(pd.DataFrame({"age": [20], "time": 8.0, "dead": 1})) < -15
 

@@ -148,7 +148,7 @@ def test_cure_finds_the_cured_and_warns_where_there_are_none():
         cured.estimate / fit.summary([2]).estimate.item()
     )
     assert (len(fit.knots_), fit.n_parameters_) == (7, 6)
-    with pytest.warns(rs.ModelFitWarning, match="Without the assumption of cure"):
+    with pytest.warns(rs.ModelFitWarning, match="do not show that anyone is cured"):
         fit.fit(simulate(2000))
     with pytest.raises(ValueError, match="Choose from"):
         fit.set_params(cure=False).fit(simulate(500)).summary(measure="cure_fraction")
@@ -186,7 +186,7 @@ def test_a_set_date_leaves_the_age_and_a_set_age_reaches_the_table(patients):
         MODELS["bands"](**options).set_params(formula=FORMULA + " + date").fit(dated)
         for options in ({}, {"birth_date": "born"})
     )
-    for at in ({"date": 2020.0}, {"age": 50}):
+    for at in ({"date": 2011.0}, {"age": 50}):
         assert by_birth.summary(None, LOSS, at=at).estimate.item() == approx(
             by_age.summary(None, LOSS, at=at).estimate.item()
         )
@@ -234,7 +234,8 @@ def test_scores_and_aic_compare_across_bands_and_classes():
     )
     short = rs.PiecewiseExcessRS(EVERYONE, flat, intervals=[0, 1]).fit(patients)
     hazard = short.summary([0.5], "excess_hazard").estimate.item()
-    assert short.score(patients) == approx(patients.dead.mean() * np.log(0.01 + hazard) - hazard * patients.time.mean())
+    total = 0.01 + hazard
+    assert short.score(patients) == approx(patients.dead.mean() * np.log(total) - total * patients.time.mean())
 
 
 def test_a_table_that_stops_too_early_for_a_lifetime_is_named():

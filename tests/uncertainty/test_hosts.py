@@ -147,3 +147,35 @@ def test_quantiles_get_a_strategys_intervals(cohort, smooth):
     assert fit.quantile(0.25, kind="ratio").estimate.item() == approx(own.estimate[1] / own.estimate[0])
     redrawn = rs.PopMortResampling(net, 5, random_state=0).fit(cohort).quantile(0.25)
     assert list(redrawn.upper) == approx(list(own.estimate * (own.upper / own.estimate) ** (redrawn.se / own.se)))
+
+
+class WeightedMean(BaseEstimator):
+    def fit(self, X, y=None, sample_weight=None):
+        self.mean_ = np.average(X["age"], weights=sample_weight)
+        return self
+
+    def summary(self):
+        return pd.DataFrame({"estimate": [self.mean_]})
+
+
+@pytest.mark.parametrize("alias", [True, "horizon"])
+@pytest.mark.parametrize("strategy", ["bootstrap", "imputation"])
+def test_a_strategy_routes_what_its_estimator_requests_to_predict(cohort, us, strategy, alias):
+    gaps = cohort.assign(stage=cohort.stage.mask(cohort.index % 9 == 0))
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = rs.FlexibleParametricRS("Surv(time, dead) ~ stage", us, df=2).set_predict_request(times=alias)
+        if strategy == "bootstrap":
+            steps = make_pipeline(rs.CohortBootstrap(model, 5)).fit(cohort)
+        else:
+            steps = make_pipeline(rs.MultipleImputation(model, "stage", n_imputations=2)).fit(gaps)
+        routed = steps.predict(cohort, **{"times" if alias is True else alias: [2]})
+        pd.testing.assert_frame_equal(routed, steps[-1].predict(cohort, times=[2], measure="relative_survival"))
+
+
+def test_metadata_of_a_fit_is_resampled_with_its_rows(cohort):
+    weight = 1.0 * (cohort.age > 80)
+    with sklearn.config_context(enable_metadata_routing=True):
+        mean = WeightedMean().set_fit_request(sample_weight="w")
+        fit = make_pipeline(rs.CohortBootstrap(mean, 20, random_state=0)).fit(cohort, w=weight)[-1]
+    assert fit.summary().estimate.item() == approx(cohort.age[cohort.age > 80].mean())
+    assert (fit.resamples().estimate > 80).all()
