@@ -87,6 +87,7 @@ KINDS = {
     ),
     "penalized_smooths": model(Penalized, "s(t, df=4) + stage + s(age, df=3, by=sex) + re(hospital) + re(region)"),
     "penalized_time": model(Penalized, "stage + np.log(t):stage + te(t, age, df=2)"),
+    "penalized_nested": model(Penalized, "s(t, df=3) + stage + re(region/hospital) + re(sex:stage)"),
     "multiplicative_cox": model(rs.MultiplicativeRS, "stage + age", 70),
     "multiplicative_weighted": model(rs.MultiplicativeRS, "stage", 40, weights="w"),
     "multiplicative_constant": model(rs.MultiplicativeRS, "stage + age", baseline="constant"),

@@ -70,13 +70,16 @@ def _factor(text: str, first: re.Match[str]) -> tuple[str, int]:
     if word != "{" and text[end : end + 1] not in ("(", "["):
         return quoted(word.strip("`")), end
     depth = int(word == "{")
+    python = text
     for token in _TOKEN.finditer(text, end):
         if depth == 0 and (word == "{" or token.start() > end or token[0][0] not in "([."):
             break
         depth += (token[0] in "([{") - (token[0] in ")]}")
         end = token.end()
+        if word == "re" and depth == 1 and token[0] == ":":  # Python has no a:b, so a combination is held as a @ b.
+            python = f"{python[: token.start()]}@{python[end:]}"
     try:
-        tree = syntax_tree(text[first.end() : end - 1] if word == "{" else text[first.start() : end])
+        tree = syntax_tree(python[first.end() : end - 1] if word == "{" else python[first.start() : end])
     except SyntaxError:
         raise _unreadable(text, equivalent(text[first.start() : end])) from None
     return quoted(column_name(tree)) if isinstance(tree, ast.Name) else text_of(tree), end

@@ -11,7 +11,7 @@ import ast
 import re
 
 from ._formula_terms import written_factors
-from ._syntax import brief, syntax_tree
+from ._syntax import brief, nested_groups, syntax_tree
 from ._vocabulary import CONTRASTS, FUNCTIONS, MATHEMATICS, module_of
 
 
@@ -124,6 +124,8 @@ def _call_parts(call: ast.Call) -> list[ast.expr] | None:
     keywords = {keyword.arg for keyword in call.keywords}
     receiver: list[ast.expr] = []
     match call.func:
+        case ast.Name("re") if not keywords:
+            return [part for argument in arguments for run in nested_groups(argument) for part in run]
         case ast.Name(name) if name in _TERMS:
             return None if None in keywords else arguments
         case ast.Name(name):

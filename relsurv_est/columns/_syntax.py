@@ -172,6 +172,17 @@ def name_or_text(node: ast.expr) -> str:
     return text_of(node) if name is None else name
 
 
+def nested_groups(node: ast.expr) -> list[list[ast.expr]]:
+    """What stands in ``re()``: ``a/b:c``, which is held as ``a / b @ c``, gives [[a], [b, c]]."""
+    match node:
+        case ast.BinOp(left, ast.MatMult(), right):
+            *outer, inner = nested_groups(left)
+            return [*outer, [*inner, *(one for run in nested_groups(right) for one in run)]]
+        case ast.BinOp(left, ast.Div(), right) if not any(isinstance(side, ast.Constant) for side in (left, right)):
+            return [*nested_groups(left), *nested_groups(right)]
+    return [[node]]
+
+
 def called(node: ast.AST) -> str | None:
     """The last word of the function or method that a node calls."""
     if not isinstance(node, ast.Call):

@@ -18,6 +18,7 @@ from ..core._types import Array
 from ..population._subjects import Subjects
 from ._design import MAX_CELLS, MAX_COLUMNS, Design
 from ._factors import variables
+from ._implied_terms import with_implied_terms
 from ._margins import Columns, Margin, Piece, RandomLevels
 from ._smooth_formula import (
     DEFAULT_DF,
@@ -78,6 +79,7 @@ class AdditiveDesign:
     def learn(
         cls, written: WrittenTerms, subjects: Subjects, times: FollowUpTimes | None
     ) -> tuple["AdditiveDesign", Array]:
+        written = with_implied_terms(written, subjects)
         plain, matrix = Design.learn(written.plain, subjects)
         refuse_no_intercept(plain)
         blocks = [_timed_term(*term, written, subjects, times) for term in written.timed]
@@ -276,11 +278,11 @@ def _smooth(written: WrittenSmooth, subjects: Subjects, times: FollowUpTimes | N
     covariates: list[Piece] = []
     in_time: list[Piece] = []
     if written.kind == "re":
-        (expression,) = written.expressions
-        if times is not None and holds_time(expression):
+        if times is not None and any(map(holds_time, written.expressions)):
             raise ValueError(f"{written.name} is in time, which has no groups. Write s(t).")
-        headers = variables(product_of((expression,)), subjects.frame)
-        return Block(written.name, "re", (RandomLevels.learn(level_expression(expression), subjects, headers),), ())
+        headers = variables(product_of(tuple(written.expressions), " + "), subjects.frame)
+        parts = tuple(map(level_expression, written.expressions))
+        return Block(written.name, "re", (RandomLevels.learn(parts, subjects, headers),), ())
     grouped = False
     if written.by is not None:
         timed = times is not None and holds_time(written.by)

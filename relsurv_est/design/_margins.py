@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import null_space
 
-from ..columns._labels import Labels, find_levels
+from ..columns._labels import find_levels
 from ..core._checks import check_count, counted, listed
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, warn
@@ -136,25 +136,38 @@ class Columns:
 class RandomLevels:
     """The groups of a random intercept."""
 
-    #: A column or expression.
-    label: str
+    #: Columns or expressions. With several, each level is a tuple of their labels.
+    parts: tuple[str, ...]
     levels: tuple[Hashable, ...]
     headers: tuple[Hashable, ...]
 
     @classmethod
-    def learn(cls, label: str, subjects: Subjects, headers: list[Hashable]) -> "RandomLevels":
-        labels = subjects.labelled([label], ROLE)[label]
-        levels = tuple(labels.levels[np.unique(labels.codes)].tolist())
-        if not 2 <= len(levels) <= MAX_LEVELS:
+    def learn(cls, parts: tuple[str, ...], subjects: Subjects, headers: list[Hashable]) -> "RandomLevels":
+        groups = subjects.groups(parts, ROLE)
+        if not 2 <= groups.size <= MAX_LEVELS:
             raise ValueError(
-                f"re({label}) has {counted(len(levels), 'level')}, and needs from 2 to {MAX_LEVELS:,}. Name the column "
-                "of hospitals or areas."
+                f"re({':'.join(parts)}) has {counted(groups.size, 'level')}, and needs from 2 to {MAX_LEVELS:,}. Name "
+                "the column of hospitals or areas."
             )
-        return cls(label, levels, tuple(headers))
+        labels = [groups.labels[part].tolist() for part in parts]
+        return cls(parts, tuple(labels[0] if len(parts) == 1 else zip(*labels, strict=True)), tuple(headers))
+
+    @property
+    def label(self) -> str:
+        return ":".join(self.parts)
 
     @property
     def names(self) -> list[str]:
-        return [str(level) for level in self.levels]
+        return [":".join(map(str, labels)) for labels in self._combinations]
+
+    @property
+    def shown_levels(self) -> list[Hashable]:
+        """As a table has them: a combination is text, such as ``north:3``."""
+        return list(self.levels if len(self.parts) == 1 else self.names)
+
+    @property
+    def _combinations(self) -> list[Any]:
+        return [(level,) for level in self.levels] if len(self.parts) == 1 else list(self.levels)
 
     @property
     def variables(self) -> list[Hashable]:
@@ -162,13 +175,21 @@ class RandomLevels:
 
     def codes(self, subjects: Subjects) -> Array:
         """Each row's level, or -1 for a new one."""
-        labels: Labels = subjects.labelled([self.label], ROLE)[self.label]
-        codes = labels.spread(np.asarray(find_levels(self.label, list(labels.levels), list(self.levels))), -1)
-        if (codes < 0).any():
-            new = pd.Index(labels.levels[np.unique(labels.codes[codes < 0])])
+        groups = subjects.groups(self.parts, ROLE)
+        # Each part's labels are matched by themselves, so that 3.0 is 3 and 'North' is 'north'.
+        fitted, given = [], []
+        for part, labels in zip(self.parts, zip(*self._combinations, strict=True), strict=True):
+            known = list(dict.fromkeys(labels))
+            fitted.append(find_levels(part, labels, known).tolist())
+            given.append(find_levels(part, list(groups.labels[part]), known).tolist())
+        position = {combination: k for k, combination in enumerate(zip(*fitted, strict=True))}
+        by_group = np.array([position.get(combination, -1) for combination in zip(*given, strict=True)])
+        codes = by_group[groups.codes]
+        if (by_group < 0).any():
+            new = [groups.name(code) for code in np.flatnonzero(by_group < 0).tolist()]
             warn(
-                f"{listed(new, 4)} of {self.label!r} was not fitted, so it is taken as a typical one, whose random "
-                "effect is 0. The intervals are for such a one, and leave out how far a real one may differ from it.",
+                f"{listed(new, 4, quote=False, separator='; ')} was not fitted, so it is taken as a typical one, whose "
+                "random effect is 0. The intervals are for such a one, and leave out how far a real one may differ.",
                 PredictionWarning,
             )
         return codes

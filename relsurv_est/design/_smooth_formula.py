@@ -3,6 +3,7 @@
 import ast
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..columns._formula_terms import as_factor, expand, masked_formula
 from ..columns._frame import loose_name
-from ..columns._syntax import brief, called, column_name, syntax_tree, text_of
+from ..columns._syntax import brief, called, column_name, nested_groups, syntax_tree, text_of
 from ..core._types import Times
 from ..population._subjects import Subjects
 from ._factors import model_frame, variables
@@ -24,14 +25,16 @@ DEFAULT_DF = {"s": 9, "te": 4, "te of time": 5}
 @dataclass(frozen=True)
 class WrittenSmooth:
     kind: str
-    #: The expression of each margin, with its ``df`` and its ``knots``, either of which may be None.
+    #: The expression of each margin, with its ``df`` and its ``knots``, either of which may be None. Those of a random
+    #: effect are the columns whose combinations are its levels.
     margins: tuple[tuple[str, Any, Any], ...]
     by: str | None
 
     @property
     def name(self) -> str:
         by = [] if self.by is None else [f"by={self.by}"]
-        return f"{self.kind}({', '.join([*(margin[0] for margin in self.margins), *by])})"
+        joiner = ":" if self.kind == "re" else ", "
+        return f"{self.kind}({joiner.join([*(margin[0] for margin in self.margins), *by])})"
 
     @property
     def expressions(self) -> list[str]:
@@ -40,12 +43,18 @@ class WrittenSmooth:
 
 @dataclass(frozen=True)
 class WrittenTerms:
-    #: The ordinary terms without t, as a formula.
-    plain: str
+    intercept: bool
+    #: The factors of each ordinary term without t.
+    ordinary: tuple[tuple[str, ...], ...]
     #: Each ordinary term with t: its factors that hold t, and its others.
     timed: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...]
     smooths: tuple[WrittenSmooth, ...]
     has_time: bool
+
+    @property
+    def plain(self) -> str:
+        """The ordinary terms without t, as a formula."""
+        return " + ".join([str(int(self.intercept)), *map(product_of, self.ordinary)])
 
 
 def has_smooths(text: str) -> bool:
@@ -58,7 +67,7 @@ def holds_time(expression: str) -> bool:
 
 @lru_cache(maxsize=256)
 def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
-    """``with_time``: t is the time since diagnosis, and ``s(t)`` is added if the terms do not mention it."""
+    """``with_time``: t is the time since diagnosis."""
     factors, masked = expand(text)
     plain, timed, smooths, intercept = [], [], [], False
     for term in masked_formula(masked):
@@ -69,27 +78,24 @@ def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
                     f"{brief(':'.join(own))} multiplies a smooth by another term. Write s(x, by=group) for a smooth in "
                     "each group, or te(x, z) for a surface."
                 )
-            smooths.append(_written_smooth(own[0]))
+            smooths += _written_smooths(own[0])
         elif with_time and any(map(holds_time, own)):
             timed.append((tuple(filter(holds_time, own)), tuple(one for one in own if not holds_time(one))))
         elif own:
-            plain.append(":".join(map(as_factor, own)))
+            plain.append(tuple(own))
         else:
             intercept = True
     if len({smooth.name for smooth in smooths}) < len(smooths):
         raise ValueError(f"{brief(text)} has the same smooth twice. Remove one.")
-    has_time = bool(timed) or any(holds_time(one) for smooth in smooths for one in smooth.expressions)
-    if with_time and not has_time:
-        smooths.insert(0, WrittenSmooth("s", ((TIME, None, None),), None))
-    formula = " + ".join(["1" if intercept else "0", *plain])
-    return WrittenTerms(formula, tuple(timed), tuple(smooths), with_time)
+    return WrittenTerms(intercept, tuple(plain), tuple(timed), tuple(smooths), with_time)
 
 
 def product_of(factors: tuple[str, ...], joiner: str = ":") -> str:
     return joiner.join(map(as_factor, factors))
 
 
-def _written_smooth(factor: str) -> WrittenSmooth:
+def _written_smooths(factor: str) -> list[WrittenSmooth]:
+    """One, unless random effects are nested."""
     call = syntax_tree(factor)
     assert isinstance(call, ast.Call)
     kind = str(called(call))
@@ -100,6 +106,9 @@ def _written_smooth(factor: str) -> WrittenSmooth:
             f"Cannot read {brief(factor)}. Write s(x, df=, knots=, by=) for a smooth, te(x, z, df=, knots=, by=) for a "
             "surface of two to four variables, or re(group). df counts columns, one fewer than the k of mgcv."
         )
+    if kind == "re":
+        runs = accumulate(nested_groups(call.args[0]))
+        return [WrittenSmooth(kind, tuple((text_of(part), None, None) for part in run), None) for run in runs]
     if "df" in options and "knots" in options:
         raise ValueError(f"{brief(factor)} has both df and knots. Give one of them.")
     each = []
@@ -113,7 +122,7 @@ def _written_smooth(factor: str) -> WrittenSmooth:
             raise ValueError(f"{brief(factor)} needs its {name} as a list with one entry for each variable.")
         each.append(list(value) if listed_by_margin else [value] * len(call.args))
     margins = tuple(zip(map(text_of, call.args), *each, strict=True))
-    return WrittenSmooth(kind, margins, text_of(options["by"]) if "by" in options else None)
+    return [WrittenSmooth(kind, margins, text_of(options["by"]) if "by" in options else None)]
 
 
 def time_frame(times: Times) -> Subjects:

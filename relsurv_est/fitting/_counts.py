@@ -10,7 +10,7 @@ from ..design._additive import AdditiveDesign
 from ..design._design import INTERCEPT, Design
 from ..design._smooth_formula import has_smooths, take_apart
 from ..population._subjects import Subjects
-from ._basis import Basis
+from ._basis import Basis, triangle
 from ._checks import report_optimum
 from ._newton import Resample, maximise
 from ._penalised import Penalised, SmoothResult
@@ -97,6 +97,8 @@ def fit_counts(
         root, shown = basis.transform @ optimum.root, basis.kept & penalised.reported
         edf, smooths = penalised.results(smoothed, basis.transform @ optimum.theta, root)
         penalised.warn_if_too_small(smooths, where)
+        if (doubt := basis.transform @ penalised.doubt_of_smoothness(smoothed)).size:
+            root = triangle(np.hstack([root, doubt]).T).T  # No wider than before, since a table holds it for each cell.
     report_optimum(optimum, basis, blank.names, _REMEDY, where)
     plain, beta = len(blank.plain.names), basis.transform @ optimum.theta
     aliasing = (

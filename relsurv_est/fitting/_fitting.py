@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from ..cohort._clusters import FEWEST_CLUSTERS, check_clusters_of_terms
@@ -24,7 +25,7 @@ from ._cox import CoxLikelihood
 from ._fit import Curve, Fit
 from ._log_hazard import LogHazardLikelihood
 from ._newton import Likelihood, Optimum, Resample, maximise
-from ._penalised import Penalised, with_prior_redrawn
+from ._penalised import Penalised, generator_of, with_prior_redrawn
 from ._poisson import ConstantRatioLikelihood, step_likelihood
 from ._royston_parmar import SplineLikelihood
 from ._smoothness import marginal_likelihood
@@ -113,11 +114,13 @@ class Fitting:
             aliasing=None if aliasing is None or aliasing.kept.all() else aliasing,
         )
         self.edf = float(len(self.optimum.theta))
+        self._smoothness_root = np.empty((curve.terms.size, 0))
         self.solution = self._solution(self.optimum, self.resample(), errors=True)
         if self.penalised is not None and self._smoothed is not None:
             self.edf, smooths = self.penalised.results(self._smoothed, self.fit.beta, self.fit.root, self._marginal)
-            doubt = self.coefficients(self.penalised.doubt_of_deviations(self._smoothed, smooths))
-            root = np.hstack([self.fit.root, doubt]) if doubt.size else self.fit.root
+            self._smoothness_root = self.coefficients(self.penalised.doubt_of_smoothness(self._smoothed))
+            of_deviations = self.coefficients(self.penalised.doubt_of_deviations(self._smoothed, smooths))
+            root = np.hstack([self.fit.root, self._smoothness_root, of_deviations])
             self.solution = replace(self.solution, fit=replace(self.fit, smooths=smooths, root=root))
 
     @property
@@ -226,7 +229,16 @@ class Fitting:
             optimum = maximise(self.likelihood, objective, [optimum.theta], self.penalty)
         if not optimum.converged or (counts is not None and optimum.boundless.size and self._loses_a_term(counts)):
             return None
-        return self._solution(optimum, resample, errors=errors)
+        solution = self._solution(optimum, resample, errors=errors)
+        return self._with_doubt_of_smoothness(solution, counts) if self._smoothness_root.size else solution
+
+    def _with_doubt_of_smoothness(self, solution: Solution, counts: Array | None) -> Solution:
+        """A refit keeps the smoothness, so its error is put back: in the covariance, and as a draw for new patients."""
+        fit, doubt = solution.fit, self._smoothness_root
+        beta = fit.beta
+        if counts is not None:
+            beta = beta + doubt @ generator_of(counts).spawn(1)[0].standard_normal(doubt.shape[1])
+        return replace(solution, fit=replace(fit, beta=beta, root=np.hstack([fit.root, doubt])))
 
     def _one_step_ahead(self, counts: Array | None, rates: Array | None) -> Array:
         """The first Newton step of a refit, from what is known at the first fit."""
@@ -303,12 +315,35 @@ class Fitting:
         meat = Units(self.cohort.clusters, resample.counts).covariance(influence)
         if self.penalty is not None:
             meat[np.diag_indices(len(self.penalty))] += self.penalty
+        meat[self._levels_within_clusters] = meat[:, self._levels_within_clusters] = 0
         # In units of the model's own standard errors, the eigenvalues are of one size.
         whitening = np.eye(len(meat))
         whitening[: len(optimum.root), : len(optimum.root)] = optimum.root
-        values, vectors = np.linalg.eigh(whitening.T @ meat @ whitening)
+        meat = whitening.T @ meat @ whitening
+        if self._levels_within_clusters.size:
+            # A cluster's score for a level of its own is fitted away, and shows no spread. So, given the other
+            # coefficients, such levels have the model's own variance.
+            others = np.linalg.qr(np.delete(optimum.root, self._levels_within_clusters, axis=0).T)[0]
+            meat += np.eye(len(meat)) - others @ others.T
+        values, vectors = np.linalg.eigh(meat)
         root = np.linalg.solve(whitening, bread.T).T @ (vectors * np.sqrt(np.maximum(values, 0)))
         return replace(solution, fit=replace(solution.fit, root=root))
+
+    @cached_property
+    def _levels_within_clusters(self) -> Array:
+        """The positions in θ of the levels of random effects whose patients are all in one cluster."""
+        clusters, terms, found = self.cohort.clusters, self.curve.terms, [np.empty(0, int)]
+        if clusters is None or self.penalised is None:
+            return found[0]
+        design = self.penalised.design
+        for smooth in (smooth for smooth in design.layout[1] if design.random_levels(smooth) is not None):
+            if smooth.columns[0] >= len(terms.names):
+                level = terms.level_of(self.covariates)
+            else:
+                level = self.covariates[:, terms.covariate[smooth.columns]].argmax(axis=1)
+            n_clusters = pd.Series(clusters).groupby(level).nunique().to_numpy()
+            found.append(self.penalised.position[smooth.columns[n_clusters == 1]])
+        return np.concatenate(found)
 
     def influence(self, solution: Solution) -> tuple[Matrix, Array]:
         """Scores and a bread: a row's influence on the rows of the fit's ``root`` is ``bread @ scores[row]``."""

@@ -155,6 +155,30 @@ class Penalised:
                 columns[-1][own, np.arange(len(own))] = np.sqrt(np.maximum(added[own], 0))
         return np.hstack(columns)
 
+    def doubt_of_smoothness(self, smoothed: Smoothed) -> Array:
+        """Columns to add to a root in θ: the error that comes from not knowing how smooth each spline is.
+
+        The usual correction is of first order in the smoothing parameters (Wood, Pya and Säfken 2016, section 4), and
+        vanishes for a smooth that has shrunk to a line, where it is most needed. So each parameter is integrated
+        out instead, with a flat prior on the variance of the spline's bends. A flat prior on their deviation left
+        the bands of a peaked hazard ratio under 90% in ``benchmarks/smooth_bands.py``.
+        """
+        criterion, best, smooths = smoothed.criterion, smoothed.log_smoothing, self.design.layout[1]
+        root, size = smoothed.optimum.root, self.basis.transform.shape[1]
+        splines = [j for j, owner in enumerate(self.owners) if self.design.random_levels(smooths[owner]) is None]
+        if criterion is None or not splines or not np.isfinite(root).all():
+            return np.empty((len(root), 0))
+        added = np.zeros((size, size))
+        for j in splines:
+            with suppress(LinAlgError):
+                added += criterion.added_covariance(best, j)
+        # What a smoother fit would take off the variance is kept. On this scale the eigenvalues are comparable.
+        scale = np.linalg.norm(root[:size], axis=1) + np.sqrt(np.abs(added.diagonal()))
+        values, vectors = np.linalg.eigh(added / np.outer(scale, scale))
+        kept = values > 1e-8
+        columns = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+        return np.vstack([columns, np.zeros((len(root) - size, columns.shape[1]))])
+
     def _wald(self, smooth: Smooth, beta: Array, root: Array, rank: float) -> tuple[float, float, float]:
         """Test that a smooth is 0 over the data, in its best determined directions (Wood 2013)."""
         columns = self.columns[:, smooth.columns]
@@ -208,13 +232,17 @@ def _least_smoothing(best: Array, j: int, marginal: Marginal) -> float:
     return -np.inf
 
 
+def generator_of(counts: Array) -> np.random.Generator:
+    """Random numbers that follow from a resample, and so from its seed."""
+    return np.random.default_rng(zlib.crc32(counts.astype(np.int64).tobytes()))
+
+
 def with_prior_redrawn(objective: Objective, penalty: Array, counts: Array) -> Objective:
     """The objective of a resample, in which the penalty pulls towards a draw from its prior, and not towards 0.
 
     Resampled patients alone would leave out the error of the shrinkage. The draw follows from the resample.
     """
-    rng = np.random.default_rng(zlib.crc32(counts.astype(np.int64).tobytes()))
-    pull = np.sqrt(penalty) * rng.standard_normal(len(penalty))
+    pull = np.sqrt(penalty) * generator_of(counts).standard_normal(len(penalty))
 
     def pulled(theta: Array) -> Point | None:
         point = objective(theta)

@@ -6,11 +6,13 @@ which costs next to nothing, and then fits again. How H itself moves with θ is 
 few directions in which the smoothing parameters move θ.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.optimize import brentq, minimize
+from scipy.special import softmax
 
 from ..core._types import Array
 from ._newton import Likelihood, Objective, Optimum, Point, maximise
@@ -20,6 +22,8 @@ MAX_ROUNDS = 60
 _FALL, _RISE, _RANGE = 2.0, 6.0, 25.0
 #: A round has settled when no penalty's share of the degrees of freedom moves by more than this.
 _SETTLED = 2e-3
+#: The step in a log smoothing parameter, when it is integrated out.
+_GRID_STEP = 1.0
 
 
 class Inverse:
@@ -96,11 +100,14 @@ class Criterion:
         each = np.exp(log_smoothing)[:, None] * self.penalties
         penalty = each.sum(axis=0)
         (theta, inverse), penalised = self.optimum(log_smoothing), penalty > 0
-        step = theta - self.centre
-        value = step @ (self.point.score - _times(self.point, step) / 2 - self.tilt / 2) - penalty @ theta**2 / 2
-        value += (np.log(penalty[penalised]).sum() - inverse.log_determinant) / 2
         prior = np.divide(1, penalty, out=np.zeros(len(penalty)), where=penalised)
-        return float(value), each @ (prior - inverse.diagonal - theta**2 + inverse.times(self.tilt) * theta) / 2
+        gradient = each @ (prior - inverse.diagonal - theta**2 + inverse.times(self.tilt) * theta) / 2
+        return self._value(log_smoothing, theta, inverse), gradient
+
+    def _value(self, log_smoothing: Array, theta: Array, inverse: Inverse) -> float:
+        penalty, step = np.exp(log_smoothing) @ self.penalties, theta - self.centre
+        value = step @ (self.point.score - _times(self.point, step) / 2 - self.tilt / 2) - penalty @ theta**2 / 2
+        return float(value + (np.log(penalty[penalty > 0]).sum() - inverse.log_determinant) / 2)
 
     def best(self, start: Array, low: Array, high: Array) -> Array:
         def loss(log_smoothing: Array) -> tuple[float, Array]:
@@ -114,6 +121,24 @@ class Criterion:
         return minimize(
             loss, start, jac=True, method="L-BFGS-B", bounds=np.column_stack([low, high]), options=options
         ).x
+
+    def added_covariance(self, log_smoothing: Array, j: int) -> Array:
+        """What averaging over penalty j adds to the coefficients' mean square error, any sparse levels apart."""
+        centre, inverse = self.optimum(log_smoothing)
+        size = len(inverse.dense)
+        touched = np.flatnonzero(self.penalties[j, :size])
+        # From where the penalty hardly acts on any coefficient, to where it holds them all at 0.
+        balance = np.log((np.abs(self.point.information.diagonal()[touched]) + 1e-8) / self.penalties[j, touched])
+        grid = np.arange(min(balance.min() - 4, log_smoothing[j] - 3), balance.max() + 8, _GRID_STEP)
+        grid += (log_smoothing[j] - grid[0]) % _GRID_STEP
+        weights, errors = [], []
+        for value in grid:
+            with suppress(LinAlgError):
+                at = np.where(np.arange(len(log_smoothing)) == j, value, log_smoothing)
+                theta, other = self.optimum(at)
+                weights.append(self._value(at, theta, other) - value)  # The variance is exp(−value).
+                errors.append(other.dense + np.outer(*[(theta - centre)[:size]] * 2))
+        return np.tensordot(softmax(weights), errors, 1) - inverse.dense if weights else np.zeros((size, size))
 
     def profile(self, log_smoothing: Array, j: int, drop: float) -> tuple[float, float, float]:
         """For penalty j: twice the gain over an infinite one, and its two values at ``drop`` below the best."""

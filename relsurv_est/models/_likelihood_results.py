@@ -77,7 +77,7 @@ def random_effects_table(design: object, beta: Array, root: Array, term: str | N
             estimate, se = beta[smooth.columns], np.linalg.norm(root[smooth.columns], axis=1)
             lower, upper = interval(estimate, se, "amount", level)
             columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-            tables[smooth.name] = pd.DataFrame(columns, index=pd.Index(groups.levels, name=groups.label))
+            tables[smooth.name] = pd.DataFrame(columns, index=pd.Index(groups.shown_levels, name=groups.label))
     if not tables:
         raise ValueError("This model has no random effects. Add one to the formula, as in re(hospital).")
     if term is not None:

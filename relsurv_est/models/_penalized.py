@@ -28,13 +28,15 @@ if TYPE_CHECKING:
 class PenalizedExcessRS(ExcessHazardModel):
     """A model of the log excess hazard with penalised splines and random effects, whose smoothness the data choose.
 
-    The right side of the formula is the whole log excess hazard, and ``t`` is the time since diagnosis. If it has no
-    ``t``, ``s(t)`` is added. Beside ordinary terms it may hold:
+    The right side of the formula is the whole log excess hazard, and ``t`` is the time since diagnosis. Unless some
+    term gives every patient a shape in time, ``s(t)`` is added. Beside ordinary terms it may hold:
 
     - ``s(x, df=, knots=, by=)``: a natural cubic spline of at most ``df`` (9) degrees of freedom, penalised by ∫f″².
-      ``by=`` a column of categories gives one in each group, and ``by=`` a number multiplies it.
+      ``by=`` a column of categories gives one in each group, with the group's main effect, and so do codes that
+      another term takes as categories. ``by=`` a number multiplies it.
     - ``te(x, z, df=, knots=)``: a surface, with a penalty for each variable. ``df`` and ``knots`` may be lists.
-    - ``re(group)``: a normal random intercept.
+    - ``re(group)``: a normal random intercept. ``re(a:b)`` has one for each combination, and ``re(a/b)`` is
+      ``re(a) + re(a:b)``.
 
     Unless it is given ``knots``, a spline in ``t`` is in log(t + a few days), which suits a hazard that falls steeply
     at first. Smoothness maximises the Laplace approximate marginal likelihood, and intervals come from the penalised

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..columns._formula_terms import MAX_INTERACTION
 from ..design._additive import AdditiveDesign, Block
 from ..design._design import MAX_COLUMNS, Design
 from ..design._margins import MAX_LEVELS, Columns, Margin, Piece, RandomLevels
@@ -102,7 +103,9 @@ def _write_piece(piece: Piece) -> Document:
         return {"kind": "columns", "design": piece.design.to_state(), "first": piece.first}
     if isinstance(piece, RandomLevels):
         labels, variables = write_labels(piece.levels), write_labels(piece.headers)
-        return {"kind": "levels", "expression": piece.label, "labels": labels, "variables": variables}
+        if len(piece.parts) > 1:
+            return {"kind": "combinations", "expressions": list(piece.parts), "labels": labels, "variables": variables}
+        return {"kind": "levels", "expression": piece.parts[0], "labels": labels, "variables": variables}
     return {
         "kind": "spline",
         "name": piece.label,
@@ -115,8 +118,8 @@ def _write_piece(piece: Piece) -> Document:
 
 
 def _read_piece(entry: Entry) -> Piece:
-    kind = entry["kind"].choice(("columns", "levels", "spline"))
-    if kind == "levels":
+    kind = entry["kind"].choice(("columns", "levels", "combinations", "spline"))
+    if kind in ("levels", "combinations"):
         return _read_levels(entry)
     design = _read_design(entry["design"])
     if kind == "columns":
@@ -135,8 +138,13 @@ def _read_piece(entry: Entry) -> Piece:
 
 def _read_levels(entry: Entry) -> RandomLevels:
     variables = tuple(entry["variables"].labels(0))
-    label = entry["expression"].expression(folded(variables))
-    return RandomLevels(label, tuple(entry["labels"].labels(2, MAX_LEVELS)), variables)
+    levels = tuple(entry["labels"].labels(2, MAX_LEVELS))
+    if entry["kind"].choice(("levels", "combinations")) == "levels":
+        return RandomLevels((entry["expression"].expression(folded(variables)),), levels, variables)
+    parts = tuple(part.expression(folded(variables)) for part in entry["expressions"].items(2, MAX_INTERACTION))
+    whole = all(isinstance(level, tuple) and len(level) == len(parts) for level in levels)
+    entry["labels"].require(whole, "have a label for each expression")
+    return RandomLevels(parts, levels, variables)
 
 
 def write_terms(terms: Terms) -> Document:

@@ -66,7 +66,7 @@ def test_smooths_sum_to_zero_so_the_intercept_is_the_mean_log_hazard(patients):
 def test_a_new_area_is_a_typical_one():
     area = np.arange(3000) % 20
     fit = model("re(area)").fit(simulate(3000, level=0.3 * np.exp(np.sin(area))).assign(area=area))
-    with pytest.warns(rs.PredictionWarning, match="99 of 'area' was not fitted.*typical"):
+    with pytest.warns(rs.PredictionWarning, match="area=99 was not fitted.*typical"):
         typical, known = fit.predict(PEOPLE.assign(area=[99, 3]), [2], "excess_hazard")[2]
     assert np.log(known / typical) == approx(fit.random_effects().estimate[3])
 

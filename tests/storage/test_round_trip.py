@@ -92,6 +92,7 @@ def test_a_population_model_answers_the_same(name, again):
         loaded.plot_draws()
 
 
+@pytest.mark.filterwarnings("ignore:The model misses its counts")
 def test_a_population_model_keeps_each_cell_once_and_the_order_of_categories(again, tmp_path):
     cells = counts().assign(sex=lambda own: pd.Categorical(own["sex"], ["male", "female"], ordered=True))
     loaded = again(model := rs.PopMortModel("deaths ~ age + year", by="sex").fit(pd.concat([cells] * 20)))

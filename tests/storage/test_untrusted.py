@@ -47,7 +47,7 @@ expressions = st.recursive(
     leaves, lambda inner: st.builds(str.format, st.sampled_from(FORMS), inner, inner), max_leaves=4
 )
 TERMS = ["{}", "I({})", "{{{}}}", "C({})", "rcs({}, 2)", "rcs(age, knots={})", "C(stage, Treatment({}))", "stage:I({})"]
-SMOOTHS = ["s({})", "s(age, by={})", "re({})", "te(t, {})", "t:I({})"]
+SMOOTHS = ["s({})", "s(age, by={})", "re({})", "re(stage/{})", "re({}:stage)", "te(t, {})", "t:I({})"]
 
 
 class Ran(BaseException):
