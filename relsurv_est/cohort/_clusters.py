@@ -1,6 +1,6 @@
 """Rows that belong together: the episodes of one patient, or the patients of one hospital."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..core._types import TIE, Array
 from ..core._warnings import ClusterWarning, warn
 from ..population._people import People
 from ._outcome import FollowUp
+from ._stacked import stacking_column
 
 #: With fewer clusters than this, their own spread is too uncertain for a normal interval.
 FEWEST_CLUSTERS, FEWEST_IN_GROUP = 30, 10
@@ -50,6 +51,15 @@ def warn_of_split_rows(follow_up: FollowUp, people: People) -> None:
             f"{resumed:,} rows begin just where a row of the same age, date and stratum ends, so they look like "
             "patients' follow-up split into episodes. Taken as separate patients they overstate the cohort's size, and "
             "some intervals and every bootstrap go wrong. Pass cluster= with the column that identifies the patient.",
+            ClusterWarning,
+        )
+
+
+def warn_of_stacked_imputations(frame: pd.DataFrame, grouping: Collection[Hashable]) -> None:
+    if (name := stacking_column(frame)) is not None and name not in grouping:
+        warn(
+            f"{name!r} numbers several imputations of the same patients, and here each copy counts as a patient, so "
+            "the errors are far too small. Give this frame to MultipleImputation(estimator), which pools them.",
             ClusterWarning,
         )
 

@@ -16,7 +16,7 @@ from ..core._warnings import DroppedRowsWarning, warn
 from ..population._mortality import Mortality
 from ..population._people import People
 from ..population._subjects import PersonColumns, Subjects
-from ._clusters import check_cluster_count, episodes, warn_of_split_rows
+from ._clusters import check_cluster_count, episodes, warn_of_split_rows, warn_of_stacked_imputations
 from ._cohort import Cohort, Reading, single_date
 from ._gauge import Gauge
 from ._outcome import FollowUp, read_follow_up
@@ -94,6 +94,7 @@ class CohortReader:
             check_ages(people, self.person.birth_date or self.person.age)
             check_one_sex(subjects, self.table)
             check_event(subjects, follow_up, people, self.outcome)
+            warn_of_stacked_imputations(subjects.frame, predictors)
             if self.cluster is None:
                 warn_of_split_rows(follow_up, people)
         cohort, follow_up = self._as_recorded(subjects, follow_up, people, weight)

@@ -1,9 +1,8 @@
 """What an analysis reads, which is what its imputations must be predicted from."""
 
-import ast
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,22 +12,23 @@ from sklearn.base import BaseEstimator, clone
 from ..cohort._formula import sides
 from ..cohort._outcome import FollowUp, read_follow_up
 from ..cohort._standard import Standard, mix_of
-from ..columns._formula_terms import expand, with_factors
+from ..columns._formula_terms import with_factors
 from ..columns._frame import as_frame, column, evaluate, loose_name
-from ..columns._labels import Labels
+from ..columns._labels import Groups, Labels
 from ..columns._numbers import numbers
-from ..columns._syntax import called, name_or_text, text_of
+from ..columns._syntax import text_of
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import held_warnings
-from ..design._splines import centile_knots
+from ..nonparametric._grouped import GroupedEstimator
 from ..population._subjects import Subjects
 from ..population._table import RateTable, mortality_of
-from ._columns import Incomplete, filled
-from ._text import calls_in, columns_in
+from ._columns import FEW_VALUES, Incomplete, as_labels, as_numbers, filled
+from ._formula import Formula
+from ._text import columns_in
 
-#: The functions whose columns depend on the centiles or the spread of their argument.
-_LEARNT = ("rcs", "bs", "ns", "cr", "cs", "cc", "poly")
+#: A term with up to this many values cuts a measurement into bands.
+_MOST_BANDS = 10
 
 
 def layers(estimator: BaseEstimator) -> Iterator[BaseEstimator]:
@@ -67,8 +67,9 @@ class Analysis:
     y: object
     #: The columns of ``frame`` that depend on an imputed one.
     varying: frozenset[Hashable]
-    #: The rows that had no gap.
-    observed: Array
+    #: For each column that is imputed here: its gaps, and the columns of ``frame`` that depend on it.
+    missing: Mapping[Hashable, Array]
+    changed_by: Mapping[Hashable, frozenset[Hashable]]
     has_gaps: bool
     #: The user's further predictors.
     extra: Sequence[Hashable]
@@ -84,13 +85,21 @@ class Analysis:
     ) -> "Analysis":
         rng = np.random.default_rng(0)
         donors = {one.name: one.at_random(rng) for one in imputed}
-        frames = [filled(given, donors), filled(given, {name: rng.permutation(own) for name, own in donors.items()})]
+        completed = filled(given, donors)
+        shuffled = [filled(given, donors | {name: rng.permutation(own)}) for name, own in donors.items()]
         with held_warnings():
-            frame, shuffled = _through_pipelines(estimator, frames, y)
-        observed = ~np.any([one.missing for one in imputed], axis=0)
-        varying = _differing(frame, shuffled).union(donors)
+            frame, *others = _through_pipelines(estimator, [completed, *shuffled], y)
+        changed_by = {name: _differing(frame, other) | {name} for name, other in zip(donors, others, strict=True)}
         analysis = cls(
-            estimator, frames[0], frame, y, varying, observed=observed, has_gaps=not observed.all(), extra=extra
+            estimator,
+            completed,
+            frame,
+            y,
+            varying=frozenset().union(*changed_by.values()),
+            missing={one.name: one.missing for one in imputed},
+            changed_by=changed_by,
+            has_gaps=any(one.missing.any() for one in imputed),
+            extra=extra,
         )
         analysis._refuse_to_impute_the_design()
         return analysis
@@ -101,7 +110,7 @@ class Analysis:
         with held_warnings():
             frame, second = _through_pipelines(estimator, given[:2], y)
         varying = _differing(frame.reset_index(drop=True), second.reset_index(drop=True))
-        return cls(estimator, given[0], frame, y, varying, observed=np.ones(len(frame), bool), has_gaps=True, extra=[])
+        return cls(estimator, given[0], frame, y, varying, missing={}, changed_by={}, has_gaps=True, extra=[])
 
     @cached_property
     def final(self) -> BaseEstimator:
@@ -122,12 +131,14 @@ class Analysis:
         return isinstance(self._option("formula"), str) and hasattr(self.final, "rate_table")
 
     @cached_property
-    def _factors(self) -> list[str]:
-        """Those of the formula and of ``tvc``."""
-        if not self._is_ours:
-            return []
-        texts = [text for text in (sides(self._option("formula"))[1], self._option("tvc")) if text]
-        return list(dict.fromkeys(factor for text in texts for factor in expand(text).factors))
+    def _formula(self) -> Formula:
+        texts = (sides(self._option("formula"))[1], self._option("tvc")) if self._is_ours else ()
+        return Formula([str(text) for text in texts if text], isinstance(self.final, GroupedEstimator))
+
+    @cached_property
+    def _in_terms(self) -> list[Hashable]:
+        """The columns that the right side of the formula reads."""
+        return [name for factor in self._formula.factors for name in columns_in(factor, self.frame)]
 
     def _varies(self, text: Hashable) -> bool:
         return not self.varying.isdisjoint(columns_in(text, self.frame))
@@ -172,8 +183,56 @@ class Analysis:
 
     def categorical(self) -> set[Hashable]:
         """The columns that the analysis takes as categories, even if they hold numbers."""
-        wrapped = [name_or_text(call.args[0]) for call in calls_in(self._factors, ("C", "factor", "re"))]
-        return {*self._strata(), *(loose_name(self.frame, text) for text in wrapped)}
+        named = [str(text) for text in self.extra if str(text).startswith(("C(", "factor("))]
+        sources = (loose_name(self.frame, text) for text in self._formula.categorical())
+        return {*self._strata(), *sources, *named, *self._combinations}
+
+    @cached_property
+    def _fixed_sources(self) -> dict[Hashable, pd.Series]:
+        """The values under those of the formula's factors that no imputed column changes."""
+        found: dict[Hashable, pd.Series] = {}
+        for source in self._formula.sources():
+            if not self._varies(source):
+                with suppress(ValueError), held_warnings():  # Such as a term in time, which no row has a value of.
+                    found[loose_name(self.frame, source)] = evaluate(self.frame, source, "the formula")
+        return found
+
+    @cached_property
+    def _combinations(self) -> dict[Hashable, pd.Series]:
+        """A code for each combination of the categories in an interaction, or in the groups."""
+        declared = {loose_name(self.frame, source) for source in self._formula.categorical()}
+        labels = {name: as_labels(values) for name, values in self._fixed_sources.items()}
+        discrete = {
+            name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1))  # A gap is a level too.
+            for name, own in labels.items()
+            if name in declared or len(own.levels) <= FEW_VALUES or as_numbers(self._fixed_sources[name]) is None
+        }
+        found: dict[Hashable, pd.Series] = {}
+        for sources in self._formula.interactions():
+            names = [name for source in sources if (name := loose_name(self.frame, source)) in discrete]
+            if len(names) > 1:
+                groups = Groups.of({name: discrete[name] for name in names}, len(self.frame))
+                found[":".join(map(str, names))] = pd.Series(groups.codes)
+        return found
+
+    def classes_of(self, name: Hashable) -> list[Array]:
+        """Each row's band, for each term that cuts an imputed column into a few."""
+        found = []
+        settled = [with_factors(text, self.settled_factors) for text in self._formula.texts]
+        for source in replace(self._formula, texts=settled).sources():
+            if columns_in(source, self.frame) == [name]:
+                with suppress(ValueError), held_warnings():
+                    labels = Labels.of(evaluate(self.frame, source, "the formula"))
+                    found += [labels.codes] if len(labels.levels) <= _MOST_BANDS else []
+        return found
+
+    def reads(self, name: Hashable) -> bool:
+        """Whether an imputed column can change the results. Of another library's estimator, that is assumed."""
+        if not self._is_ours:
+            return True
+        options = ("age", "birth_date", "closing_date")
+        in_options = [one for option in options for one in columns_in(self._option(option), self.frame)]
+        return not self.changed_by[name].isdisjoint([*self._in_terms, *self._strata(), *in_options])
 
     def _strata(self) -> list[Hashable]:
         names: list[Hashable] = []
@@ -192,14 +251,11 @@ class Analysis:
             if self._is_ours:
                 found |= self._age_and_date()
                 said |= {self._option("age"), self._option("date")}
-            in_terms = [name for factor in self._factors for name in columns_in(factor, self.frame)]
-            for name in [*self._strata(), *in_terms]:
+            for name in [*self._strata(), *self._in_terms]:
                 if name in self.frame.columns and name not in said:
                     found[name] = column(self.frame, name, "the formula")
-            for term in map(text_of, calls_in(self._factors, ["I"])):
-                if not self._varies(term):
-                    with suppress(ValueError):  # Such as a term in time, which no row has a value of.
-                        found[term] = evaluate(self.frame, term, "the formula")
+            found |= {name: own for name, own in self._fixed_sources.items() if name not in self.frame.columns}
+            found |= self._combinations
             if (weights := self._option("weights")) is not None and self._is_ours:
                 weight = numbers(evaluate(self.frame, weights, "weights="))
                 found[weights] = pd.Series(np.log(np.where(weight > 0, weight, np.nan)))
@@ -226,41 +282,31 @@ class Analysis:
         return found
 
     @cached_property
-    def fixed_knots(self) -> Mapping[str, str]:
-        """Each ``rcs(x, df)`` of an imputed column, and the same with knots at the centiles of the observed values."""
-        fixed = {}
-        for call in self._learnt():
-            match call:
-                case ast.Call(ast.Name("rcs"), [x, ast.Constant(int(df))], []) | ast.Call(
-                    ast.Name("rcs"), [x], [ast.keyword("df", ast.Constant(int(df)))]
-                ):
-                    values = numbers(evaluate(self.frame, name_or_text(x), "the formula"))
-                    few_observed = self.observed.sum() < 10 * df
-                    values = values[np.isfinite(values) & (self.observed | few_observed)]
-                    knots = centile_knots(values, df, repr(name_or_text(x)))
-                    fixed[text_of(call)] = f"rcs({text_of(x)}, knots={knots.tolist()})"
-        return fixed
+    def settled_factors(self) -> Mapping[str, str]:
+        """The factors whose knots or bands would differ between imputations, each with those of the observed values."""
 
-    def _learnt(self) -> list[ast.Call]:
-        calls = calls_in(self._factors, _LEARNT) if self.has_gaps else []
-        return [
-            call
-            for call in calls
-            if self._varies(text_of(call.args[0]))
-            and not (called(call) == "rcs" and any(keyword.arg == "knots" for keyword in call.keywords))
-        ]
+        def observed(expression: str) -> Array:
+            values = numbers(evaluate(self.frame, expression, "the formula"))
+            rows = np.isfinite(values)
+            for name in columns_in(expression, self.frame):
+                for imputed, changed in self.changed_by.items():
+                    rows &= ~self.missing[imputed] if name in changed else True
+            return values[rows]
+
+        return self._formula.settled(self._varies, observed) if self.has_gaps else {}
 
     def unsettled_terms(self) -> list[str]:
         """The terms whose columns still differ between imputations."""
-        return [text for text in map(text_of, self._learnt()) if text not in self.fixed_knots]
+        calls = self._formula.learnt_bases(self._varies) if self.has_gaps else []
+        return [text for text in map(text_of, calls) if text not in self.settled_factors]
 
-    def with_fixed_knots(self) -> BaseEstimator:
-        """An unfitted estimator whose splines have the same knots in every imputation."""
+    def settled_estimator(self) -> BaseEstimator:
+        """An unfitted estimator whose splines and bands are the same in every imputation."""
         estimator = clone(self.estimator)
-        if self.fixed_knots:
+        if self.settled_factors:
             final = list(layers(estimator))[-1]
             left, right = sides(final.formula)
-            final.set_params(formula=f"{left} ~ {with_factors(right, self.fixed_knots)}".strip())
+            final.set_params(formula=f"{left} ~ {with_factors(right, self.settled_factors)}".strip())
             if self._option("tvc"):
-                final.set_params(tvc=with_factors(final.tvc, self.fixed_knots))
+                final.set_params(tvc=with_factors(final.tvc, self.settled_factors))
         return estimator

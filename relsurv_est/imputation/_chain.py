@@ -5,19 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from ..columns._labels import Labels
 from ..core._checks import listed
 from ..core._types import Array
-from ..core._warnings import SparseDataWarning, warn
+from ..core._warnings import SparseDataWarning, UncertaintyWarning, warn
 from ._analysis import Analysis
 from ._columns import Donors, Incomplete, as_labels, as_numbers
-from ._features import Design, Feature, Outcome, design, of_codes, of_column, of_numbers
-from ._regression import Categories, Posterior, Response, Scores
-
-#: A number is taken from one of this many patients whose predicted values are nearest.
-_DONORS = 10
+from ._design import Design, design
+from ._features import Feature, Outcome, of_codes, of_column, of_numbers
+from ._regression import Posterior
+from ._response import Response
 
 
 @dataclass(frozen=True)
@@ -54,12 +52,12 @@ class _Equation:
         """Whether every gap has just one possible value."""
         return bool(self.known.all()) or len(self.column.labels.levels) == 1
 
-    def response(self) -> Response:
+    def response(self, classes: Sequence[Array]) -> Response:
+        """``classes`` hold each row's band, for each way in which the analysis cuts a measurement."""
         holders = self.holder[self.known]
         if self.column.numbers is None:
-            return Categories(self.column.labels.codes[holders], len(self.column.labels.levels))
-        ranks = pd.Series(self.column.numbers[holders]).rank().to_numpy()
-        return Scores(ndtri(ranks / (len(ranks) + 1)))
+            return Response.of_labels(self.column.labels.codes[holders], len(self.column.labels.levels))
+        return Response.of_numbers(self.column.numbers[holders], [own[holders] for own in classes])
 
     def donors(self, chosen: Array) -> Array:
         """Each row's donor, given that of each unit with no value."""
@@ -73,23 +71,16 @@ class _Equation:
     def draw(self, model: "_Model", weights: Array, rng: np.random.Generator) -> Array:
         holders, fit = self.holder[self.known], model.posterior
         weights = weights[self.row[self.known]]
-        eta = fit.draw(model.known, weights, rng) @ model.wanted.T
-        if isinstance(fit.response, Categories):
-            chances = np.exp(fit.response.log_chances(eta)).cumsum(axis=0)
-            levels = (rng.random(eta.shape[1]) > chances[:-1]).sum(axis=0)
-            return self.donors(holders[np.unique(fit.response.codes, return_index=True)[1][levels]])
-        # Predictive mean matching. The donors have the weights too, since their distribution is not known exactly.
-        predicted = model.known @ fit.mode[0]
-        order, count = np.lexsort((rng.random(len(holders)), predicted)), min(_DONORS, len(holders))
-        # Among equal predictions any donor is as near as any other.
-        near = np.searchsorted(predicted[order], eta[0]).clip(1, len(order) - 1)
-        nearest = predicted[order][near - (eta[0] - predicted[order][near - 1] < predicted[order][near] - eta[0])]
-        low, high = (np.searchsorted(predicted[order], nearest, side) for side in ("left", "right"))
-        first = np.clip(near - count // 2, 0, len(order) - count)
-        low, high = np.where(high - low > count, [low, high], [first, first + count])
+        chances = fit.response.chances(model.wanted.times(fit.draw(model.known, weights, rng)))
+        levels = (rng.random(chances.shape[1]) > chances.cumsum(axis=0)[:-1]).sum(axis=0)
+        order = np.argsort(fit.response.codes, kind="stable")
+        first, end = (np.searchsorted(fit.response.codes[order], levels, side) for side in ("left", "right"))
+        if self.column.numbers is None:
+            return self.donors(holders[order[first]])
+        # Any value in the bin. The donors have the weights too, since their distribution is not known exactly.
         mass = np.append(0.0, np.cumsum(weights[order]))
-        chosen = np.searchsorted(mass, rng.uniform(mass[low], mass[high]), side="right") - 1
-        return self.donors(holders[order[np.minimum(chosen, high - 1)]])
+        chosen = np.searchsorted(mass, rng.uniform(mass[first], mass[end]), side="right") - 1
+        return self.donors(holders[order[np.minimum(chosen, end - 1)]])
 
 
 @dataclass(frozen=True)
@@ -97,8 +88,8 @@ class _Model:
     """A fitted equation, with the predictors of the units that have a value and of those that want one."""
 
     posterior: Posterior
-    known: Array
-    wanted: Array
+    known: Design
+    wanted: Design
 
 
 class Imputer:
@@ -108,7 +99,9 @@ class Imputer:
         follow_up, predictors, categorical = analysis.follow_up(), analysis.predictors(), analysis.categorical()
         self._n_rows, self._clusters = len(analysis.frame), analysis.clusters()
         self._outcome = None if follow_up is None else Outcome.of(follow_up)
-        self._features = {name: of_column(own, categories=name in categorical) for name, own in predictors.items()}
+        self._features = {
+            name: of_column(own, self._outcome, categories=name in categorical) for name, own in predictors.items()
+        }
         exit_time = np.zeros(self._n_rows) if follow_up is None else np.nan_to_num(follow_up.exit)
         self._equations = {one.name: _Equation.of(one, self._clusters, exit_time) for one in columns}
         self.predictors = [*predictors, *self._equations]
@@ -118,6 +111,7 @@ class Imputer:
         groups |= {} if follow_up is None else {"the event": pd.Series(follow_up.event)}
         for equation in unsettled.values():
             _warn_of_blind_spots(equation, {name: as_labels(own) for name, own in groups.items()})
+        self._responses = {name: one.response(analysis.classes_of(name)) for name, one in unsettled.items()}
         self._n_iterations = n_iterations if len(unsettled) > 1 else 1
         # The priors are estimated once the other columns hold values that have the right associations.
         rng = np.random.default_rng(0)
@@ -126,23 +120,23 @@ class Imputer:
             for name, equation in unsettled.items():
                 self._models[name] = self._model(name, donors, None)
                 donors[name] = equation.draw(self._models[name], np.ones(self._n_rows), rng)
+        for name, model in self._models.items():
+            _warn_of_missing_products(name, model.known.left_out)
 
     def _start(self, rng: np.random.Generator) -> dict[Hashable, Array]:
         return {name: equation.at_random(rng) for name, equation in self._equations.items()}
 
     def _model(self, name: Hashable, donors: Donors, earlier: Posterior | None) -> _Model:
-        equation = self._equations[name]
-        rows, response = equation.row, equation.response() if earlier is None else earlier.response
-        features = {other: own.feature.take(donors[other][rows]) for other, own in self._equations.items()}
-        del features[name]
-        features |= {other: feature.take(rows) for other, feature in self._features.items()}
-        full = design(len(rows), self._outcome and self._outcome.take(rows), features, response.n_equations)
-        known = full.matrix[equation.known]
-        if earlier is None:
-            earlier = Posterior.fit(Design(known, full.blocks), response)
-        elif isinstance(response, Scores):  # Only the matching of numbers needs the mode itself.
-            earlier = earlier.refit(known)
-        return _Model(earlier, known, full.matrix[~equation.known])
+        equation, response = self._equations[name], self._responses[name]
+
+        def design_of(rows: Array) -> Design:
+            others = {other: own for other, own in self._equations.items() if other != name}
+            features = {other: own.feature.take(donors[other][rows]) for other, own in others.items()}
+            features |= {other: feature.take(rows) for other, feature in self._features.items()}
+            return design(len(rows), self._outcome and self._outcome.take(rows), features, response.n_equations)
+
+        known, wanted = design_of(equation.row[equation.known]), design_of(equation.row[~equation.known])
+        return _Model(earlier or Posterior.fit(known, response), known, wanted)
 
     def __call__(self, rng: np.random.Generator) -> Donors:
         donors = self._start(rng)
@@ -166,3 +160,13 @@ def _warn_of_blind_spots(equation: _Equation, groups: Mapping[Hashable, Labels])
                 "whether those are alike. Consider leaving these patients out.",
                 SparseDataWarning,
             )
+
+
+def _warn_of_missing_products(name: Hashable, predictors: Sequence[Hashable]) -> None:
+    if predictors:
+        warn(
+            f"The model that imputes {name!r} is too large to let its link with survival differ by "
+            f"{listed(predictors, 3)}. Differences of that kind are drawn towards the average. Merge levels of these "
+            "columns, or impute and analyse parts of the cohort by themselves.",
+            UncertaintyWarning,
+        )

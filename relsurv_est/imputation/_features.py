@@ -1,8 +1,6 @@
-"""The columns of an imputation model (White and Royston 2009), with splines and products."""
+"""The predictors of an imputation model (White and Royston 2009): categories, splines and the outcome."""
 
-import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,25 +8,38 @@ import pandas as pd
 from ..cohort._outcome import FollowUp
 from ..core._types import TIE, Array
 from ..design._splines import spline_basis
-from ._columns import as_labels, as_numbers
+from ._columns import FEW_VALUES, as_labels, as_numbers
 
-#: A predictor's less common levels beyond this many are taken as one.
-_MOST_LEVELS = 40
-#: Products are left out, the least important first, to keep a model within this many coefficients.
-_MOST_COEFFICIENTS = 600
 #: A measurement has the spread of an even split in two, so that one prior suits both.
-_SPREAD = 0.5
+SPREAD = 0.5
 
 
 @dataclass(frozen=True)
-class Feature:
-    """A predictor as centred columns: those that are always fitted freely, and those that bend a straight line."""
+class Measurement:
+    """A number as centred columns: those that are always fitted freely, and those that bend a straight line."""
 
     main: Array
     bends: Array
 
-    def take(self, rows: Array) -> "Feature":
-        return Feature(self.main[rows], self.bends[rows])
+    def take(self, rows: Array) -> "Measurement":
+        return Measurement(self.main[rows], self.bends[rows])
+
+
+@dataclass(frozen=True)
+class Categories:
+    """Each row's level, of which "missing" may be one."""
+
+    codes: Array
+    size: int
+    #: How high the mortality of each level is, in all its patients. It tells of a hospital's mix of stages, also
+    #: through those whose own stage is missing.
+    mortality: Array | None = None
+
+    def take(self, rows: Array) -> "Categories":
+        return replace(self, codes=self.codes[rows])
+
+
+Feature = Measurement | Categories
 
 
 def _centred(columns: Array) -> Array:
@@ -36,15 +47,12 @@ def _centred(columns: Array) -> Array:
     return columns - columns.mean(axis=0)
 
 
-def of_codes(codes: Array) -> Feature:
-    """Indicators of the levels, of which "missing" (−1) is one."""
-    levels, sizes = np.unique(codes, return_counts=True)
-    common = levels[np.argsort(-sizes, kind="stable")[: 1 if len(levels) == 2 else _MOST_LEVELS]]
-    indicators = _centred((codes[:, None] == common).astype(float))
-    return Feature(indicators, indicators[:, :0]) if len(levels) <= 12 else Feature(indicators[:, :0], indicators)
+def of_codes(codes: Array) -> Categories:
+    levels, codes = np.unique(codes, return_inverse=True)
+    return Categories(codes, len(levels))
 
 
-def of_numbers(x: Array, df: int = 3, knots_from: Array | None = None) -> Feature:
+def of_numbers(x: Array, df: int = 3, knots_from: Array | None = None) -> Measurement:
     """An orthogonal spline, whose first column is a straight line, and an indicator of any gaps."""
     known = np.isfinite(x)
     basis = np.zeros((len(x), 0))
@@ -58,13 +66,21 @@ def of_numbers(x: Array, df: int = 3, knots_from: Array | None = None) -> Featur
         q, r = np.linalg.qr(raw - raw.mean(axis=0))
         sizes = np.abs(np.diag(r))
         basis = np.zeros((len(x), int((sizes > 1e-7 * sizes[0]).sum())))
-        basis[known] = (q * np.sign(np.diag(r)))[:, sizes > 1e-7 * sizes[0]] * _SPREAD * np.sqrt(known.sum())
-    return Feature(np.hstack([basis[:, :1], _centred(~known[:, None] * 1.0)]), basis[:, 1:])
+        basis[known] = (q * np.sign(np.diag(r)))[:, sizes > 1e-7 * sizes[0]] * SPREAD * np.sqrt(known.sum())
+    return Measurement(np.hstack([basis[:, :1], _centred(~known[:, None] * 1.0)]), basis[:, 1:])
 
 
-def of_column(values: pd.Series, *, categories: bool) -> Feature:
-    x = None if categories else as_numbers(values)
-    return of_codes(as_labels(values).codes) if x is None else of_numbers(x)
+def of_column(values: pd.Series, outcome: "Outcome | None", *, categories: bool) -> Feature:
+    labels = as_labels(values)
+    x = None if categories or len(labels.levels) <= FEW_VALUES else as_numbers(values)
+    if x is not None:
+        return of_numbers(x)
+    factor = of_codes(labels.codes)
+    if outcome is None:
+        return factor
+    # One death is added to each side, so that a small level does not stand out by chance.
+    observed, expected = (np.bincount(factor.codes, own) + 1 for own in (outcome.dead, outcome.expected))
+    return replace(factor, mortality=np.log(observed / expected))
 
 
 def nelson_aalen(entry: Array, exit_time: Array, dead: Array, at: Array) -> Array:
@@ -81,10 +97,13 @@ class Outcome:
 
     #: The event, the hazard, and their product.
     main: Array
-    #: The bends of the hazard, for the dead and for the living.
+    #: The bends of the hazard, the simplest first.
     bends: Array
+    dead: Array
+    #: The cumulative hazard from entry to exit.
+    expected: Array
     #: Who entered late had survived until then.
-    entry: Feature
+    entry: Measurement
 
     @classmethod
     def of(cls, follow_up: FollowUp) -> "Outcome":
@@ -95,39 +114,18 @@ class Outcome:
             for at in (follow_up.entry, follow_up.exit)
         )
         curve, event = of_numbers(hazard, 6, hazard[dead]), _centred(dead[:, None] * 1.0)
-        main = np.hstack([event, curve.main, 2 * _products(event, curve.main[:, :1])])
-        bends = np.hstack([curve.bends * dead[:, None], curve.bends * ~dead[:, None]])
-        return cls(main, bends, of_numbers(np.where(follow_up.entry > TIE, entered, 0.0)))
+        main = np.hstack([event, curve.main, 2 * products(event, curve.main[:, :1])])
+        return cls(
+            main,
+            curve.bends,
+            dead,
+            np.nan_to_num(hazard - entered * (follow_up.entry > TIE)),
+            of_numbers(np.where(follow_up.entry > TIE, entered, 0.0)),
+        )
 
     def take(self, rows: Array) -> "Outcome":
-        return Outcome(self.main[rows], self.bends[rows], self.entry.take(rows))
+        return Outcome(self.main[rows], self.bends[rows], self.dead[rows], self.expected[rows], self.entry.take(rows))
 
 
-def _products(first: Array, second: Array) -> Array:
+def products(first: Array, second: Array) -> Array:
     return (first[:, :, None] * second[:, None, :]).reshape(len(first), first.shape[1] * second.shape[1])
-
-
-@dataclass(frozen=True)
-class Design:
-    matrix: Array
-    #: The block of each column: 0 for the intercept, 1 for main effects, and others that are each shrunk as one.
-    blocks: Array
-
-
-def design(n_rows: int, outcome: Outcome | None, features: Mapping[Hashable, Feature], n_equations: int) -> Design:
-    """The predictors, and as many of their products with the outcome and with each other as there is room for."""
-    every: Sequence[Feature] = [*features.values(), *([outcome.entry] if outcome else [])]
-    main = np.hstack([np.empty((n_rows, 0)), *(one.main for one in every), *([outcome.main] if outcome else [])])
-    blocks = [np.ones((n_rows, 1)), main, *(one.bends for one in every)]
-    pairs: list[list[tuple[Array, Array]]] = []
-    if outcome is not None:
-        blocks.append(outcome.bends)
-        pairs += [[(one.main, outcome.main)] for one in features.values()]
-        pairs.append([(one.bends, outcome.main[:, :2]) for one in features.values() if one.main.size])
-    pairs.append([(first.main, second.main) for first, second in itertools.combinations(features.values(), 2)])
-    room = _MOST_COEFFICIENTS // n_equations - sum(block.shape[1] for block in blocks)
-    for block in pairs:
-        if 0 < (width := sum(first.shape[1] * second.shape[1] for first, second in block)) <= room:
-            blocks.append(np.hstack([_products(first, second) for first, second in block]) / _SPREAD)
-            room -= width
-    return Design(np.hstack(blocks), np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks]))

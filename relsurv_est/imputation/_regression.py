@@ -1,152 +1,146 @@
-"""Bayesian linear and multinomial regression, with draws from the posterior.
+"""Bayesian multinomial regression, with draws from the posterior.
 
 A draw refits the model with random weights on the patients and a random centre for the prior. Unlike a draw from the
 normal approximation, it stays among the values that fit the data when a level is rare or is predicted perfectly.
 """
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, helmert
+from scipy.sparse import bmat, coo_array, csc_array, csr_array, diags
+from scipy.sparse.linalg import splu
 
 from ..core._types import Array
-from ._features import Design
+from ._design import Design
+from ._response import Response
 
-#: The prior standard deviations of the intercept and of a main effect, and the first guess for any other block.
-_INTERCEPT, _MAIN, _GUESS = 20.0, 2.5, 0.5
 #: A fit stops when the next step would be this short, in squared posterior standard deviations.
 _CLOSE = 0.01
-
-
-class Response(Protocol):
-    """The observed values of a column, as a likelihood of some linear predictors of shape (equations, rows)."""
-
-    @property
-    def n_equations(self) -> int: ...
-
-    def loss(self, eta: Array) -> tuple[Array, Array]:
-        """Each row's negative log-likelihood, and its derivatives."""
-
-    def curvature(self, eta: Array) -> Array:
-        """The second derivatives, of shape (equations, equations, rows)."""
-
-    def rescaled(self, eta: Array, df: float) -> "Response":
-        """With any residual variance estimated, after a fit that used ``df`` degrees of freedom."""
+#: The priors are estimated in at most so many rounds, or until none changes by more than this share.
+_ROUNDS, _SETTLED = 12, 0.1
+#: Posterior variances are exact up to this many coefficients. Past that, their sums come from so many random probes.
+_MOST_EXACT, _PROBES = 600, 60
 
 
 @dataclass(frozen=True)
-class Categories:
-    """A multinomial logit in orthonormal contrasts, so that no level is the reference."""
+class _Information:
+    """Its rows run through the equations of each column in turn, so that eliminating a level's fills in little."""
 
-    codes: Array
-    n_levels: int
+    matrix: csc_array
 
-    @property
-    def n_equations(self) -> int:
-        return self.n_levels - 1
+    @classmethod
+    def at(cls, design: Design, response: Response, weights: Array, prior: Array, beta: Array) -> "_Information":
+        curvature, count = response.curvature(design.times(beta)) * weights, response.n_equations
+        entries = []
+        for a, b in zip(*np.triu_indices(count), strict=True):
+            own = _weighted_products(design, curvature[a, b])
+            entries += [(own.data, own.row * count + i, own.col * count + j) for i, j in {(a, b), (b, a)}]
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        matrix = coo_array((values, (rows, columns)), (beta.size, beta.size)) + diags(prior.T.ravel() ** -2)
+        return cls(csc_array(matrix))
 
-    def log_chances(self, eta: Array) -> Array:
-        logits = helmert(self.n_levels).T @ eta
-        logits -= logits.max(axis=0)
-        return logits - np.log(np.exp(logits).sum(axis=0))
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(self.matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
-    def loss(self, eta: Array) -> tuple[Array, Array]:
-        logs, own = self.log_chances(eta), (self.codes, np.arange(len(self.codes)))
-        excess = np.exp(logs)
-        excess[own] -= 1
-        return -logs[own], helmert(self.n_levels) @ excess
+    def __getstate__(self) -> dict[str, csc_array]:
+        """The factors cannot be sent to another process, which makes its own."""
+        return {"matrix": self.matrix}
 
-    def curvature(self, eta: Array) -> Array:
-        chances, contrasts = np.exp(self.log_chances(eta)), helmert(self.n_levels)
-        mean = contrasts @ chances
-        return (contrasts[:, None] * contrasts) @ chances - mean[:, None] * mean
+    def solve(self, gradient: Array) -> Array:
+        """For an array of shape (equations, columns)."""
+        return self._factors.solve(gradient.T.ravel()).reshape(gradient.shape[::-1]).T
 
-    def rescaled(self, eta: Array, df: float) -> "Categories":
-        return self
+    def variances(self, prior: Array) -> Array:
+        """Those of the coefficients as shares of the prior's; or, if there are many, values with the same sums."""
+        scale, size = prior.T.ravel()[:, None], prior.size
+        if size <= _MOST_EXACT:
+            probes = np.eye(size)
+        else:
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
+        shares = (probes / scale * self._factors.solve(probes / scale)).sum(axis=1)
+        return shares.reshape(prior.shape[::-1]).T
 
 
-@dataclass(frozen=True)
-class Scores:
-    """Normal errors."""
-
-    values: Array
-    variance: float = 1.0
-    n_equations: int = 1
-
-    def loss(self, eta: Array) -> tuple[Array, Array]:
-        return (eta[0] - self.values) ** 2 / (2 * self.variance), (eta - self.values) / self.variance
-
-    def curvature(self, eta: Array) -> Array:
-        return np.full((1, *eta.shape), 1 / self.variance)
-
-    def rescaled(self, eta: Array, df: float) -> "Scores":
-        return replace(self, variance=(1 + ((eta[0] - self.values) ** 2).sum()) / (1 + max(len(self.values) - df, 0)))
+def _weighted_products(design: Design, weights: Array) -> coo_array:
+    """XᵀWX."""
+    weighted = design.dense * weights[:, None]
+    corner = design.dense.T @ weighted
+    if not design.sparse.shape[1]:
+        return coo_array(corner)
+    border = csr_array(design.sparse.T @ weighted)
+    head = design.sparse.T @ (diags(weights) @ design.sparse)
+    return coo_array(bmat([[head, border], [border.T, csr_array(corner)]]))
 
 
 @dataclass(frozen=True)
 class Posterior:
     response: Response
-    #: The prior standard deviation of each column's coefficients.
+    #: The prior standard deviation of each coefficient, and their mode. Both are of shape (equations, columns).
     prior: Array
-    #: Of shape (equations, columns).
     mode: Array
-    #: The Cholesky factor of the information at or near the mode.
-    factor: tuple[Array, bool]
+    #: At or near the mode.
+    information: _Information
 
     @classmethod
     def fit(cls, design: Design, response: Response) -> "Posterior":
-        """The prior of each block of splines or products is estimated by MacKay's rule for the marginal likelihood."""
-        X, blocks, ones = design.matrix, design.blocks, np.ones(len(design.matrix))
-        prior = np.select([blocks == 0, blocks == 1], [_INTERCEPT, _MAIN], _GUESS)
-        mode = np.zeros((response.n_equations, len(blocks)))
-        for _ in range(4):
-            fit = cls(response, prior, mode, _factor(X, response, ones, prior, mode)).refit(X)
-            mode, variance = fit.mode, np.diag(cho_solve(fit.factor, np.eye(mode.size))).reshape(mode.shape)
-            used = np.bincount(blocks, (1 - variance / prior**2).sum(axis=0))
-            # One imagined coefficient of the guessed size keeps a block from being shrunk away altogether.
-            spread = np.sqrt((np.bincount(blocks, (mode**2).sum(axis=0)) + _GUESS**2) / (used + 1))
-            prior = np.where(blocks > 1, np.minimum(spread, _MAIN)[blocks], prior)
-            response = response.rescaled(mode @ X.T, used.sum())
-        return cls(response, prior, mode, _factor(X, response, ones, prior, mode)).refit(X)
+        """The prior of each block is estimated by MacKay's rule for the marginal likelihood."""
+        guesses, least = (np.outer(response.scales, own[design.blocks]) for own in (design.guesses, design.least))
+        guesses[:, -1] = least[:, -1] = design.guesses[-1]
+        # The coefficients that share a prior.
+        kin = response.kinds[:, None] * len(design.guesses) + design.blocks
 
-    def refit(self, X: Array, weights: Array | None = None, centre: Array | float = 0.0) -> "Posterior":
+        def sums(values: Array) -> Array:
+            return np.bincount(kin.ravel(), values.ravel())[kin]
+
+        def fitted(prior: Array, start: Array) -> Posterior:
+            information = _Information.at(design, response, np.ones(len(design.dense)), prior, start)
+            return cls(response, prior, start, information).refit(design)
+
+        # An imagined coefficient of the guessed size keeps a block from being shrunk away altogether. It counts for
+        # little in a large block, which can speak for itself.
+        imagined = 1 / sums(np.ones(kin.shape))
+        fit = fitted(guesses, np.zeros(guesses.shape))
+        for _ in range(_ROUNDS):
+            used = np.maximum(sums(1 - fit.information.variances(fit.prior)), 0)
+            prior = np.maximum(np.sqrt((sums(fit.mode**2) + imagined * guesses**2) / (used + imagined)), least)
+            change = np.abs(np.log(prior / fit.prior)).max()
+            fit = fitted(prior, fit.mode)
+            if change < _SETTLED:
+                break
+        return fit
+
+    def refit(self, design: Design, weights: Array | None = None, centre: Array | float = 0.0) -> "Posterior":
         """Newton's method from this mode. The information is computed anew only when progress is slow."""
-        weights = np.ones(len(X)) if weights is None else weights
+        weights = np.ones(len(design.dense)) if weights is None else weights
 
         def objective(beta: Array) -> tuple[float, Array]:
-            loss, slopes = self.response.loss(beta @ X.T)
+            loss, slopes = self.response.loss(design.times(beta))
             away = (beta - centre) / self.prior
-            return weights @ loss + (away**2).sum() / 2, (slopes * weights) @ X + away / self.prior
+            return weights @ loss + (away**2).sum() / 2, design.summed(slopes * weights) + away / self.prior
 
-        beta, factor, last = self.mode, self.factor, np.inf
+        beta, information, last = self.mode, self.information, np.inf
         value, gradient = objective(beta)
         for _ in range(200):
-            step = cho_solve(factor, gradient.ravel(), check_finite=False)
-            if (distance := step @ gradient.ravel()) > last / 2:
-                factor = _factor(X, self.response, weights, self.prior, beta)
-                step = cho_solve(factor, gradient.ravel(), check_finite=False)
-                distance = step @ gradient.ravel()
+            step = information.solve(gradient)
+            if (distance := (step * gradient).sum()) > last / 2:
+                information = _Information.at(design, self.response, weights, self.prior, beta)
+                step = information.solve(gradient)
+                distance = (step * gradient).sum()
             if distance < _CLOSE:
                 break
             last = distance
             for length in 0.5 ** np.arange(40):
-                trial = beta - length * step.reshape(beta.shape)
+                trial = beta - length * step
                 if (result := objective(trial))[0] <= value - 1e-4 * length * distance:
                     break
             beta, (value, gradient) = trial, result
-        return replace(self, mode=beta, factor=factor)
+        return replace(self, mode=beta, information=information)
 
-    def draw(self, X: Array, weights: Array, rng: np.random.Generator) -> Array:
+    def draw(self, design: Design, weights: Array, rng: np.random.Generator) -> Array:
         """Coefficients from the posterior, given standard exponential weights."""
         centre = self.prior * rng.standard_normal(self.mode.shape)
-        centre[:, 0] = 0
-        return self.refit(X, weights, centre).mode
-
-
-def _factor(X: Array, response: Response, weights: Array, prior: Array, beta: Array) -> tuple[Array, bool]:
-    curvature, (equations, width) = response.curvature(beta @ X.T) * weights, beta.shape
-    information = np.zeros((equations, width, equations, width))
-    for a, b in zip(*np.triu_indices(equations), strict=True):
-        information[a, :, b] = (X.T * curvature[a, b]) @ X
-    return cho_factor(information.reshape(beta.size, -1) + np.diag(np.tile(prior**-2, equations)), check_finite=False)
+        centre[:, -1] = 0
+        return self.refit(design, weights, centre).mode

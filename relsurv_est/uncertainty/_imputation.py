@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
@@ -11,6 +12,9 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 
 from ..cohort._estimator import SurvivalEstimator, curve_request
+from ..cohort._formula import grouping
+from ..cohort._stacked import unstacked
+from ..columns._formula_terms import as_factor
 from ..columns._frame import as_frame, column, loose_name
 from ..columns._labels import Labels
 from ..core._checks import as_list, check_count, listed
@@ -18,7 +22,7 @@ from ..core._intervals import intervals
 from ..core._kernel import one_blas_thread
 from ..core._measures import kind_of
 from ..core._types import Array, Frame, Outcomes, Times
-from ..core._warnings import Notice, UncertaintyWarning, held_warnings, warn
+from ..core._warnings import CodingWarning, Notice, UncertaintyWarning, held_warnings, warn
 from ..imputation._analysis import Analysis, layers
 from ..imputation._chain import Imputer
 from ..imputation._columns import Donors, Incomplete, compare, filled, unknown_labels, with_gaps
@@ -29,7 +33,7 @@ from ._curves import plot_from_tables
 from ._imputed_tables import pooled_table
 from ._parallel import progress_bar
 from ._pooling import Scale
-from ._refit import Call, as_final_step_sees, label_columns
+from ._refit import Call, as_final_step_sees, label_columns, metadata_of_rows, rows_of
 from ._seeds import IMPUTATION, Seed, entropy_of, stream
 from ._target import Target, require_se
 
@@ -80,6 +84,34 @@ class _Task:
         return _Imputation(donors, strategy, notices)
 
 
+def _as_written(settled: Mapping[str, str]) -> dict[str, str]:
+    """The user's own name for each term and each grouping column that was given fixed knots or bands."""
+    names = {fixed: written for written, fixed in settled.items()}
+    for written, fixed in settled.items():
+        with suppress(ValueError):  # A spline makes no groups.
+            names |= dict(zip(grouping(as_factor(fixed)), grouping(as_factor(written)), strict=True))
+    return names
+
+
+def _warn_of_idle_columns(analysis: Analysis, columns: Sequence[Incomplete]) -> None:
+    if whole := [one.name for one in columns if not one.missing.any()]:
+        warn(
+            f"{listed(whole)} has no gaps, so nothing is imputed there. If a value such as 9 or 'X' means missing, "
+            "pass it as unknown=. If the data were completed elsewhere, pass the data sets as a list. Otherwise leave "
+            "it out of columns=.",
+            CodingWarning,
+        )
+    helpers = [loose_name(analysis.given, text) for text in analysis.extra]
+    gappy = [one.name for one in columns if one.missing.any()]
+    if unread := [name for name in gappy if not analysis.reads(name) and name not in helpers]:
+        warn(
+            f"{listed(unread)} is imputed, but the estimator never reads it. A column that was made from it beforehand "
+            "keeps what it made of the gaps: write that as an expression in the formula, as in I(stage == 'III'). If "
+            "it is only to help impute another column, or for by=, name it in predictors= too.",
+            CodingWarning,
+        )
+
+
 def _warn_once_each(notices: Sequence[Notice]) -> None:
     """Give the warnings of all the imputations, but only the first of those that differ just in their numbers."""
     first = {re.sub(r"\d[\d,.]*", "", notice.message): notice for notice in reversed(notices)}
@@ -102,11 +134,11 @@ class MultipleImputation(Uncertainty):
     estimator : estimator
         Any estimator or Pipeline, or another strategy around one, whose uncertainty is then counted too.
     columns : str or list of str
-        The columns to impute. Labels, and numbers with up to 10 distinct values, are drawn from a multinomial model;
-        other numbers by predictive mean matching. Not needed if `fit` is given completed data sets.
+        The columns to impute. Every imputed value is one that was observed. Not needed if `fit` is given completed
+        data sets.
     predictors : str or list of str, optional
         Columns or expressions to predict from, besides the event, the cumulative hazard, age, the date of diagnosis
-        and all that the estimator reads.
+        and all that the estimator reads. Write ``"C(hospital)"`` for numbers that are codes.
     n_imputations : int
     random_state : int or Generator, optional
         One value gives one answer, whatever ``n_jobs`` is.
@@ -149,7 +181,8 @@ class MultipleImputation(Uncertainty):
         Parameters
         ----------
         X : DataFrame or list of DataFrame
-            The patients, or two or more data sets that were completed elsewhere.
+            The patients, or two or more data sets that were completed elsewhere. Those may be stacked in one frame,
+            and numbered by ``.imp`` as in R's mice or by ``_mi_m`` as in Stata.
         y : structured array or DataFrame, optional
             The time and the event, if the formula has no left side.
         **metadata
@@ -158,11 +191,14 @@ class MultipleImputation(Uncertainty):
         self._begin()
         if any(isinstance(layer, MultipleImputation) for layer in layers(self.estimator)):
             raise ValueError("One MultipleImputation imputes several columns together: give it a list as columns=.")
+        if not isinstance(X, list | tuple) and (each := unstacked(frame := as_frame(X))):
+            X, y = [one.frame for one in each], None if y is None else rows_of(y, each[0].rows)
+            metadata = metadata_of_rows(metadata, each[0].rows, len(frame))
         entropy, elsewhere = entropy_of(self.random_state), isinstance(X, list | tuple)
         analysis, imputer = self._adopt(X, y) if isinstance(X, list | tuple) else self._learn(as_frame(X), y)
         count = len(self._frames) if elsewhere else check_count("n_imputations", self.n_imputations, 2, 10_000)
-        estimator = analysis.with_fixed_knots()
-        self._term_names = {fixed: written for written, fixed in analysis.fixed_knots.items()}
+        estimator = analysis.settled_estimator()
+        self._term_names = _as_written(analysis.settled_factors)
         self._unsettled = analysis.unsettled_terms()
         strategy = estimator if isinstance(estimator, Uncertainty) else _Conventional(estimator)
         task = _Task(strategy, self._frames, y, metadata, self._config, imputer, entropy)
@@ -184,6 +220,7 @@ class MultipleImputation(Uncertainty):
         analysis = Analysis.of(self.estimator, frame, y, columns, as_list(self.predictors))
         self._columns = [Incomplete.of(frame, name, categories=name in analysis.categorical()) for name in names]
         self._frames = [frame]
+        _warn_of_idle_columns(analysis, self._columns)
         with one_blas_thread():
             return analysis, Imputer(analysis, self._columns, check_count("n_iterations", self.n_iterations, 1, 1000))
 
@@ -245,6 +282,8 @@ class MultipleImputation(Uncertainty):
     def _completing(self, X: object) -> Callable[[int], pd.DataFrame]:
         """Some people in each imputation. If they are rows of the fitted data, their gaps hold its values."""
         people, fitted = with_gaps(as_frame(X), self._unknown), self._frames[0]
+        if len(each := unstacked(people)) == len(self._strategies):
+            return lambda index: each[index].frame
         names = [one.name for one in self._columns if one.name in people.columns]
         rows = np.arange(len(fitted))
         if not people.index.equals(fitted.index):
@@ -293,7 +332,7 @@ class MultipleImputation(Uncertainty):
         table.attrs["uncertainty"] = self._in_words()
         self._warn_of_unmodelled(as_list(call.options.get("by")))
         if call.method != "coefficients":
-            return table
+            return table.rename(columns=self._term_names)
         if self._unsettled:
             warn(
                 f"The columns of {listed(self._unsettled)} are learnt from imputed values and differ between the "

@@ -39,6 +39,7 @@ class _Aligned:
         self.rows = {k: np.array([position.setdefault(key, len(position)) for key in keys[k]]) for k in self.used}
         self.first = np.unique(np.concatenate(list(self.rows.values())), return_index=True)[1]
         self.labels = pd.concat([tables[k][names] for k in self.used]).iloc[self.first].reset_index(drop=True)
+        _refuse_moving_bands(self.labels, tables[longest])
         self.labels.attrs = dict(tables[0].attrs)
 
     def any_one(self, values: Sequence[Array]) -> Array:
@@ -61,6 +62,16 @@ class _Aligned:
             np.zeros((2, one.value.size)) if one.unseen is None else one.unseen(level).reshape(2, -1) for one in answers
         ]
         return np.array([_mean(self.stack([own[side] for own in margins])) for side in (0, 1)])
+
+
+def _refuse_moving_bands(labels: pd.DataFrame, one: pd.DataFrame) -> None:
+    """Refuse labels that are learnt from the imputed values, so that the imputations' rows cannot be matched."""
+    for name in labels:
+        if labels[name].nunique() > one[name].nunique() * 1.5 + 1:
+            raise ValueError(
+                f"The groups of {name!r} have other labels in each imputation, since their limits depend on the "
+                "imputed values. Give fixed limits, as in pd.cut(size, [0, 20, 50, 200])."
+            )
 
 
 def _keys(labels: pd.DataFrame) -> list[tuple]:

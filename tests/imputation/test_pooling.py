@@ -70,7 +70,8 @@ def test_imputing_removes_the_bias_of_dropping_rows(cohort, holed, us):
 
 def test_with_nothing_missing_nothing_changes(cohort, us):
     model = rs.FlexibleParametricRS(f"{GROUPS} + rcs(age, 2)", us, df=2)
-    fit = impute(model, cohort, ["stage", "age"], count=2)
+    with pytest.warns(rs.CodingWarning, match="'stage', 'age' has no gaps"):
+        fit = impute(model, cohort, ["stage", "age"], count=2)
     for ask in (lambda one: one.coefficients(), lambda one: one.summary([1, 5], by="stage")):
         plain = ask(model.fit(cohort))
         pd.testing.assert_frame_equal(ask(fit)[plain.columns], plain)
@@ -147,7 +148,11 @@ def test_fitted_rows_take_their_imputed_values_and_new_ones_do_not(holed, us):
     fit = impute(rs.FlexibleParametricRS(f"{GROUPS} + age", us, df=2), holed)
     men = holed.query("sex == 'male'")
     each = [one.predict(data.loc[men.index], [2]) for one, data in zip(fit.estimators_, fit.imputations(), strict=True)]
-    assert_allclose(fit.predict(men, [2]), np.exp(-np.exp(np.log(-np.log(each)).mean(axis=0))))
+    # A row whose predictions spread over half the way to 1 is pooled on the plain scale.
+    each = np.array(each)
+    wide = (each.std(axis=0) > -0.5 * each * np.log(each)).any(axis=0)
+    expected = np.where(wide, each.mean(axis=0), np.exp(-np.exp(np.log(-np.log(each)).mean(axis=0))))
+    assert_allclose(fit.predict(men, [2]), expected)
     assert_allclose(fit.summary([2], data=holed).estimate, fit.summary([2]).estimate)
     with pytest.raises(ValueError, match="'stage' is missing"):
         fit.predict(men.assign(age=60), [2])

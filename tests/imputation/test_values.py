@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
+from scipy.sparse import csr_array
 from scipy.special import expit
 from sklearn.base import BaseEstimator
 from sklearn.compose import make_column_transformer
@@ -13,8 +14,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import relsurv_est as rs
-from relsurv_est.imputation._features import Design, nelson_aalen
-from relsurv_est.imputation._regression import Categories, Posterior, Scores
+from relsurv_est.imputation._design import Design, design
+from relsurv_est.imputation._features import Categories, nelson_aalen
+from relsurv_est.imputation._regression import Posterior
+from relsurv_est.imputation._response import Response
 
 GROUPS = "Surv(time, dead) ~ stage"
 
@@ -38,20 +41,37 @@ def test_the_cumulative_hazard_counts_only_those_who_have_entered():
     assert_allclose(nelson_aalen(entry, exit_time, dead, exit_time), np.cumsum([1 / 3, 1 / 2, 0, 1 / 2, 0]))
 
 
-def test_the_multinomial_fit_is_scikit_learns(rng):
+def with_fixed_priors(X, n_sparse=0):
+    blocks, priors = np.append(np.zeros(X.shape[1], int), 1), np.array([2.5, 50])
+    dense = np.column_stack([X[:, n_sparse:], np.ones(len(X))])
+    return Design(csr_array(X[:, :n_sparse]), dense, blocks, priors, priors, ())
+
+
+@pytest.mark.parametrize("n_sparse", [0, 2])
+def test_the_multinomial_fit_is_scikit_learns(rng, n_sparse):
     X = rng.normal(size=(600, 3))
     codes = (X @ rng.normal(size=(3, 4)) + rng.gumbel(size=(600, 4))).argmax(axis=1)
-    matrix, response = np.column_stack([np.ones(600), X]), Categories(codes, 4)
-    fit = Posterior.fit(Design(matrix, np.array([0, 1, 1, 1])), response)
+    columns, response = with_fixed_priors(X, n_sparse), Response.of_labels(codes, 4)
+    fit = Posterior.fit(columns, response)
     peer = LogisticRegression(C=2.5**2, tol=1e-10).fit(X, codes).predict_proba(X)
-    assert_allclose(np.exp(response.log_chances(fit.mode @ matrix.T)).T, peer, atol=0.005)
+    assert_allclose(response.chances(columns.times(fit.mode)).T, peer, atol=0.005)
 
 
-def test_draws_of_the_coefficients_have_the_variance_of_least_squares(rng):
-    matrix = np.column_stack([np.ones(2000), rng.normal(size=2000)])
-    fit = Posterior.fit(Design(matrix, np.array([0, 1])), Scores(matrix @ [1, 2] + rng.normal(0, 0.5, 2000)))
-    draws = np.array([fit.draw(matrix, rng.exponential(size=2000), rng) for _ in range(500)])
-    assert_allclose(draws.std(axis=0), 0.5 / np.sqrt(2000), rtol=0.12)
+def test_draws_of_the_coefficients_have_the_variance_of_a_logistic_regression(rng):
+    """With no effect it is 4/n for the logit, which is √2 times the coefficient of an orthonormal contrast."""
+    columns = with_fixed_priors(rng.normal(size=(2000, 1)))
+    fit = Posterior.fit(columns, Response.of_labels(rng.integers(0, 2, 2000), 2))
+    draws = np.array([fit.draw(columns, rng.exponential(size=2000), rng) for _ in range(500)])
+    assert_allclose(draws.std(axis=0), np.sqrt(2 / 2000), rtol=0.12)
+
+
+@pytest.mark.parametrize("n_levels", [300, 1500])
+def test_the_prior_of_many_levels_is_their_spread(rng, n_levels):
+    """On either side of the size up to which the posterior variances are exact."""
+    codes = np.arange(40 * n_levels) % n_levels
+    values = rng.random(len(codes)) < expit(rng.normal(0, 0.8, n_levels)[codes])
+    columns = design(len(codes), None, {"area": Categories(codes, n_levels)}, 1)
+    assert np.sqrt(2) * Posterior.fit(columns, Response.of_labels(1 * values, 2)).prior[0, 0] == approx(0.8, rel=0.12)
 
 
 class Share(BaseEstimator):
@@ -90,6 +110,7 @@ def test_observed_values_types_and_the_callers_frame_are_kept(holed, us, dtype):
         assert list(one.stage[holed.stage.notna().to_numpy()]) == list(holed.stage.dropna())
 
 
+@pytest.mark.filterwarnings("ignore:.stage. has no gaps")
 def test_a_level_that_looks_unknown_and_a_label_that_is_not_there_are_pointed_out(holed, us):
     frame, net = holed.fillna({"stage": "Unknown"}), rs.PoharPerme(GROUPS, us)
     with pytest.warns(rs.CodingWarning, match=r"unknown=\['Unknown'\]"):
@@ -104,7 +125,7 @@ def test_chained_equations_keep_the_associations(cohort, us, rng):
     full = cohort.assign(size=size, smoker=1.0 * (rng.random(n) < expit(3 * np.log(size) - 1)))
     names = ["stage", "size", "smoker"]
     frame = full.assign(**{name: full[name].mask(rng.random(n) < 0.25) for name in names})
-    fit = impute(rs.PoharPerme(GROUPS, us), frame, names, count=4, n_iterations=4)
+    fit = impute(rs.PoharPerme(GROUPS, us), frame, names, count=4, predictors=names, n_iterations=4)
 
     def correlations(one):
         return np.corrcoef([one.stage == "late", np.log(one["size"]), one.smoker])
@@ -121,7 +142,10 @@ def test_chained_equations_keep_the_associations(cohort, us, rng):
 def test_a_rare_level_stays_rare_and_a_perfect_predictor_is_followed(cohort, holed, us):
     holed.loc[holed.stage.first_valid_index(), "stage"] = "rare"
     fit = impute(
-        rs.PoharPerme("Surv(time, dead) ~ 1", us), holed.assign(twin=cohort.stage), count=20, predictors="twin"
+        rs.PoharPerme("Surv(time, dead) ~ 1", us),
+        holed.assign(twin=cohort.stage),
+        count=20,
+        predictors=["twin", "stage"],
     )
     drawn = np.array([one.stage[holed.stage.isna()] for one in fit.imputations()])
     assert (drawn == "rare").mean() < 0.01
@@ -137,7 +161,7 @@ def test_the_predictors_are_all_that_the_analysis_reads(holed, us, rng):
     frame = holed.assign(**{name: rng.integers(1, 3, len(holed)) for name in ("site", "my grade", "w", "aid", "idle")})
     net = rs.PoharPerme(f"{GROUPS} + I(age > 70)", us, standard=rs.Standard.internal(by="site"), weights="w")
     assert set(impute(net, frame, predictors="aid").predictors_) == {
-        *("age", "date", "sex", "site", "I(age > 70)", "w", "aid", "stage")
+        *("age", "date", "sex", "site", "age > 70", "w", "aid", "stage")
     }
     model = rs.FlexibleParametricRS(f"{GROUPS} + C(`my grade`)", us, df=1, tvc="site", df_tvc=1)
     assert set(impute(model, frame).predictors_) == {"age", "date", "sex", "site", "my grade", "stage"}

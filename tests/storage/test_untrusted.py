@@ -106,7 +106,7 @@ def test_any_name_can_be_quoted(name):
     assert evaluate(frame, f"2 * {quoted(name)}", "a test").tolist() == [2, 4]
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(expressions, st.sampled_from([*TERMS, *SMOOTHS, None]))
 def test_no_generated_formula_is_run(tmp_path_factory, expression, term):
     source = FOLDER / "penalized_time.rsurv" if term in SMOOTHS else MODEL

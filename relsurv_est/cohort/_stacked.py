@@ -1,0 +1,66 @@
+"""Several completed data sets in one frame, as other software for multiple imputation writes them."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..columns._frame import column
+from ..columns._labels import members
+from ..columns._numbers import numbers
+from ..core._types import Array
+
+#: The column that numbers the data sets, and the one that identifies the patient: in R's mice, in Stata's mi and ice
+#: (also as R renames them), in SAS and in SPSS. The original data are number 0.
+_NUMBERS: dict[Hashable, Hashable | None] = {
+    ".imp": ".id",
+    "_mi_m": "_mi_id",
+    "X_mi_m": "X_mi_id",
+    "_mj": "_mi",
+    "_Imputation_": None,
+    "Imputation_": None,
+}
+
+
+def stacking_column(frame: pd.DataFrame) -> Hashable | None:
+    """The column that numbers the data sets, if the frame holds more than one."""
+    found = (name for name in _NUMBERS if name in frame.columns)
+    return next((name for name in found if column(frame, name, "the imputation").nunique() > 1), None)
+
+
+class Completed(NamedTuple):
+    frame: pd.DataFrame
+    #: The positions of its rows in the stack.
+    rows: Array
+
+
+def unstacked(frame: pd.DataFrame) -> list[Completed]:
+    """The completed data sets that are stacked in a frame. There are none in an ordinary frame."""
+    if (name := stacking_column(frame)) is None:
+        return []
+    each = _stacked_rows(frame, name)
+    return [Completed(frame.iloc[rows].assign(**{str(name): k}), rows) for k, rows in enumerate(each, 1)]
+
+
+def _stacked_rows(frame: pd.DataFrame, name: Hashable) -> list[Array]:
+    """The positions of the rows of each completed data set, in the order of the patients' identifiers.
+
+    Stata's style mlong repeats only the incomplete rows, so the others come from the original data.
+    """
+    values = numbers(column(frame, name, "the imputation"))
+    if np.isnan(values).any():
+        raise ValueError(f"{name!r} numbers the imputations, and is missing in some rows. Remove those rows.")
+    labels, codes = np.unique(values, return_inverse=True)
+    sets = dict(zip(labels.tolist(), members(codes, len(labels)), strict=True))
+    original = sets.pop(0.0, np.empty(0, int))
+    if (identifier := _NUMBERS[name]) not in frame.columns:
+        if len(original) > min(map(len, sets.values())):
+            raise ValueError(
+                f"The imputations in {name!r} have fewer rows than the original data, and no column says whose they "
+                "are. Export whole data sets: in Stata, after mi convert flong."
+            )
+        return list(sets.values())
+    patient = pd.factorize(column(frame, identifier, "the patient"), sort=True)[0]
+    whole = [np.append(rows, original[~np.isin(patient[original], patient[rows])]) for rows in sets.values()]
+    return [rows[np.argsort(patient[rows], kind="stable")] for rows in whole]

@@ -1,0 +1,151 @@
+"""The columns of an imputation model: the predictors, and their products with the outcome and with each other.
+
+They come in blocks, each of which is shrunk as one. So a factor of thousands of levels acts as a random effect does,
+and no level has to be merged or left out.
+"""
+
+import itertools
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, hstack
+
+from ..core._types import Array
+from ._features import SPREAD, Categories, Feature, Measurement, Outcome, products
+
+#: The prior standard deviations of the intercept and of a main effect, and the first guess for any other block.
+_INTERCEPT, _MAIN, _GUESS = 50.0, 2.5, 0.5
+#: The most coefficients, apart from those of the factor with the most levels, which cost little. Products with the
+#: outcome, which any analysis implies, are held up to the first limit, and other products up to the second.
+_MOST_IMPLIED, _MOST_COEFFICIENTS = 3000, 600
+#: With more levels than this, a factor's columns are quicker as a sparse matrix.
+_MOST_DENSE = 4
+
+
+class _Block(NamedTuple):
+    """Some columns, once for each level of a factor if there is one."""
+
+    columns: Array
+    factor: Categories | None = None
+    guess: float = _GUESS
+    #: The least to which the prior standard deviation may be shrunk.
+    least: float = 0.0
+
+    @property
+    def n_levels(self) -> int:
+        return 1 if self.factor is None else self.factor.size
+
+    @property
+    def width(self) -> int:
+        return self.n_levels * self.columns.shape[1]
+
+    def dense(self) -> Array:
+        return self.columns if self.factor is None else products(np.eye(self.n_levels)[self.factor.codes], self.columns)
+
+    def sparse(self) -> csr_array:
+        assert self.factor is not None
+        n_rows, each = self.columns.shape
+        positions = self.factor.codes[:, None] * each + np.arange(each)
+        return csr_array((self.columns.ravel(), positions.ravel(), each * np.arange(n_rows + 1)), (n_rows, self.width))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The sparse columns come first, those of the factor with the most levels at their head. The intercept is last."""
+
+    sparse: csr_array
+    dense: Array
+    #: The block of each column; and for each block, the first guess at its prior standard deviation and the least.
+    blocks: Array
+    guesses: Array
+    least: Array
+    #: The predictors for whose products with the outcome there was no room.
+    left_out: tuple[Hashable, ...]
+
+    def times(self, coefficients: Array) -> Array:
+        """The linear predictors, of shape (equations, rows)."""
+        count = self.sparse.shape[1]
+        result = coefficients[:, count:] @ self.dense.T
+        return result + (self.sparse @ coefficients[:, :count].T).T if count else result
+
+    def summed(self, values: Array) -> Array:
+        """Σ value·column for values of shape (equations, rows)."""
+        result = values @ self.dense
+        return np.hstack([(self.sparse.T @ values.T).T, result]) if self.sparse.shape[1] else result
+
+
+def design(n_rows: int, outcome: Outcome | None, features: Mapping[Hashable, Feature], n_equations: int) -> Design:
+    """Which blocks there are depends on the kinds and the sizes of the features, and not on their rows."""
+    factors = {name: one for name, one in features.items() if isinstance(one, Categories) and one.size > 1}
+    measurements = {name: one for name, one in features.items() if isinstance(one, Measurement) and one.main.size}
+    largest = max(factors.values(), key=lambda factor: factor.size, default=None)
+
+    def cost(blocks: list[_Block]) -> int:
+        return n_equations * sum(block.width for block in blocks if block.factor is None or block.factor is not largest)
+
+    chosen = list(_main_effects(n_rows, outcome, factors, measurements))
+    left_out = []
+    for name, block in _with_the_outcome(outcome, factors, measurements) if outcome else []:
+        if cost([block]) and cost([*chosen, block]) > _MOST_IMPLIED:
+            left_out.append(name)
+        else:
+            chosen.append(block)
+    for block in _other_products(outcome, factors, measurements):
+        if not cost([block]) or cost([*chosen, block]) <= _MOST_COEFFICIENTS:
+            chosen.append(block)
+
+    chosen = sorted((block for block in chosen if block.width), key=lambda block: -block.n_levels)
+    chosen.append(_Block(np.ones((n_rows, 1)), guess=_INTERCEPT, least=_INTERCEPT))
+    sparse = [block.sparse() for block in chosen if block.n_levels > _MOST_DENSE]
+    return Design(
+        sparse=csr_array(hstack(sparse, format="csr")) if sparse else csr_array((n_rows, 0)),
+        dense=np.hstack([block.dense() for block in chosen[len(sparse) :]]),
+        blocks=np.repeat(np.arange(len(chosen)), [block.width for block in chosen]),
+        guesses=np.array([block.guess for block in chosen]),
+        least=np.array([block.least for block in chosen]),
+        left_out=tuple(left_out),
+    )
+
+
+Factors = Mapping[Hashable, Categories]
+Measurements = Mapping[Hashable, Measurement]
+
+
+def _main_effects(
+    n_rows: int, outcome: Outcome | None, factors: Factors, measurements: Measurements
+) -> Iterator[_Block]:
+    numbers = [*measurements.values(), *([outcome.entry] if outcome else [])]
+    main = [np.empty((n_rows, 0)), *(one.main for one in numbers), *([outcome.main] if outcome else [])]
+    main += [one.mortality[one.codes, None] for one in factors.values() if one.mortality is not None]
+    yield _Block(np.hstack(main), guess=_MAIN, least=_MAIN)
+    yield from (_Block(one.bends) for one in numbers)
+    yield from (_Block(np.ones((n_rows, 1)), factor, guess=_MAIN) for factor in factors.values())
+    if outcome is not None:
+        yield _Block(products(np.column_stack([outcome.dead, ~outcome.dead]), outcome.bends))
+
+
+def _with_the_outcome(
+    outcome: Outcome, factors: Factors, measurements: Measurements
+) -> Iterator[tuple[Hashable, _Block]]:
+    for name, one in measurements.items():
+        yield name, _Block(products(one.main, outcome.main) / SPREAD)
+    for name, factor in sorted(factors.items(), key=lambda item: item[1].size):
+        yield name, _Block(outcome.main / SPREAD, factor)
+
+
+def _other_products(outcome: Outcome | None, factors: Factors, measurements: Measurements) -> Iterator[_Block]:
+    """The more important first."""
+    mains = [one.main for one in measurements.values()]
+    if outcome is not None:
+        yield from (_Block(outcome.bends[:, :2], factor) for factor in factors.values())
+        if bends := [one.bends for one in measurements.values()]:
+            yield _Block(products(np.hstack(bends), outcome.main[:, :2]) / SPREAD)
+    if len(mains) > 1:
+        yield _Block(np.hstack([products(*pair) for pair in itertools.combinations(mains, 2)]) / SPREAD)
+    if mains:
+        yield from (_Block(np.hstack(mains), factor) for factor in factors.values())
+    for first, second in itertools.combinations(factors.values(), 2):
+        both = Categories(first.codes * second.size + second.codes, first.size * second.size)
+        yield _Block(np.ones((len(first.codes), 1)), both)
