@@ -19,6 +19,11 @@ SHARE_OF_SE, LEAST_SHIFT = 1 / 3, 3e-4
 _PATIENTS, _YEARS, _FEWEST_AT_RISK = 4000, 20, 10
 
 
+def seriousness(shift: Array, se: Array, least: Array | float = LEAST_SHIFT) -> Array:
+    """The one rule for whether a doubt about the data matters: it does where this passes 1."""
+    return np.nan_to_num(np.abs(shift) / np.fmax(SHARE_OF_SE * se, least))
+
+
 class Shift(NamedTuple):
     size: float
     time: float
@@ -49,7 +54,7 @@ class Gauge:
 
     def matters(self, size: float) -> bool:
         """Whether a shift of this size at the first anniversary would."""
-        return bool(size > max(SHARE_OF_SE * self._as_read[1][0], LEAST_SHIFT))
+        return bool(seriousness(np.array(size), self._as_read[1][0]) > 1)
 
     def shift(self, other: Cohort, share: float = 1.0) -> Shift | None:
         """The change, or ``share`` of it, at the time when it is largest beside the standard error, if that matters."""
@@ -60,8 +65,7 @@ class Gauge:
         return self._largest((factor - 1) * self._as_read[0])
 
     def _largest(self, change: Array) -> Shift | None:
-        se = self._as_read[1]
-        weight = np.nan_to_num(np.abs(change) / np.maximum(SHARE_OF_SE * se, LEAST_SHIFT))
+        weight = seriousness(change, self._as_read[1])
         k = weight.argmax()
         return Shift(float(change[k]), float(self._edges[k + 1])) if weight[k] > 1 else None
 

@@ -35,6 +35,7 @@ from ._recording import (
     warn_of_nothing_to_complete,
     warn_of_rounding,
     warn_of_what_middles_leave,
+    warn_of_wide_age_bands,
 )
 
 #: Reads an estimator's own columns, so that their gaps count too, and names those that are groups or covariates.
@@ -133,6 +134,8 @@ class CohortReader:
             if not self.rounding_settled or subjects.completed:
                 warn_of_nothing_to_complete(subjects, follow_up)
                 warn_of_what_middles_leave(gauge, follow_up, cohort.unit)
+            if "age" in subjects.completed and (width := subjects.units.get("age", 0.0)) > 1:
+                warn_of_wide_age_bands(gauge, cohort, width)
         return Reading(
             cohort=cohort,
             subjects=subjects,

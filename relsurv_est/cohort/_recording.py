@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
-from ..columns._precision import AGE_UNITS, MONTH, UNITS, heaped_unit, nominal, on_grid, whole_durations
+from ..columns._precision import AGE_STEP, AGE_UNITS, MONTH, UNITS, heaped_unit, nominal, on_grid, whole_durations
 from ..core._checks import as_list, check_choice, listed
 from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import RoundingWarning, warn
@@ -240,11 +241,30 @@ def warn_of_nothing_to_complete(subjects: Subjects, follow_up: FollowUp) -> None
         )
 
 
-def warn_of_coarse_unit(cohort: Cohort, result: str) -> None:
-    """For a result that needs to know when in its unit each death fell."""
-    if cohort.unit >= 0.5:
-        warn(
-            f"Follow-up is in completed {UNITS[cohort.unit]}, and each death is taken at the middle of its unit. Where "
-            f"the hazard falls fast, that biases {result}. Get the length of follow-up in days or months.",
-            RoundingWarning,
-        )
+def warn_of_wide_age_bands(gauge: Gauge, cohort: Cohort, width: float) -> None:
+    """Warn if the middle of a band is too far from the mean age in it, as it is where the numbers fall with age."""
+    middles, band = np.unique(cohort.people.age, return_inverse=True)
+    banded = on_grid(middles - width / 2, AGE_STEP)
+    starts, sizes = middles[banded] - width / 2, np.bincount(band, cohort.weight)[banded]
+    if len(starts) < 3 or not sizes.all():
+        return
+    # The last band may be as wide as the others, or have no end.
+    for last_width in (width, 2 * width):
+        means = middles.copy()
+        means[banded] = _mean_ages(starts, np.append(np.diff(starts), last_width), sizes)
+        people = replace(gauge.cohort.people, age=means[band[gauge.rows]])
+        if (shift := gauge.shift(replace(gauge.cohort, people=people))) is not None:
+            warn(
+                f"Ages are in {AGE_UNITS[width]}, which is too coarse for these data. Each is taken at the middle of "
+                f"its band, and {shift.time:.3g}-year net survival may be off by about {abs(shift.size):.2g}. Get the "
+                "ages in single years.",
+                RoundingWarning,
+            )
+            return
+
+
+def _mean_ages(starts: Array, widths: Array, sizes: Array) -> Array:
+    """Within a band the log of the numbers is taken to be a line, whose slope comes from the bands beside it."""
+    slopes = np.gradient(np.log(sizes / widths), starts + widths / 2, edge_order=2)
+    within = (np.arange(20) + 0.5) / 20 * widths[:, None]
+    return starts + (softmax(slopes[:, None] * within, axis=1) * within).sum(axis=1)

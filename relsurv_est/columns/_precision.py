@@ -18,7 +18,16 @@ UNITS = {
     MONTH: "months",
     7 / 365.25: "weeks",
 }
-AGE_UNITS = {5.0: "five-year bands", 1.0: "years", MONTH: "months"}
+#: Bands of age start at multiples of this, whatever their width.
+AGE_STEP = 5.0
+AGE_UNITS = {
+    20.0: "twenty-year bands",
+    15.0: "fifteen-year bands",
+    10.0: "ten-year bands",
+    5.0: "five-year bands",
+    1.0: "years",
+    MONTH: "months",
+}
 #: Other lengths that people give a month when they turn it into years.
 _OTHER_MONTHS = (30 / 365.25, 30.4 / 365.25, 30.5 / 365.25, 30 / 365, 30.4 / 365, 30.5 / 365, 30.44 / 365)
 #: So many rows are looked at first: exact data, which are the rule, fail on these already.
@@ -94,11 +103,16 @@ def duration_unit(years: Array) -> float:
 
 def age_unit(years: Array) -> float:
     """A key of ``AGE_UNITS``, or 0. A few round ages are not yet bands."""
-    for unit in AGE_UNITS:
-        whole = _prevails(years, partial(on_grid, unit=unit))
-        if whole and (unit <= 1 or (len(years) >= 30 and len(np.unique(years)) >= 4)):
-            return unit
-    return 0.0
+    if len(years) >= 30 and _prevails(years, partial(on_grid, unit=AGE_STEP)):
+        starts = np.unique(np.rint(years[on_grid(years, AGE_STEP) & ~np.isnan(years)] / AGE_STEP))
+        if len(starts) >= 3:  # The young often share one wide band, and a band may be empty.
+            return min(AGE_STEP * float(np.quantile(np.diff(starts), 0.5, method="lower")), max(AGE_UNITS))
+    return next((unit for unit in (1.0, MONTH) if _prevails(years, partial(on_grid, unit=unit))), 0.0)
+
+
+def whole_ages(years: Array, unit: float) -> Array:
+    """Which ages are the starts of their units or bands. Ten-year bands may start at 45, 55 and so on."""
+    return on_grid(years, min(unit, AGE_STEP))
 
 
 def _first_of_month(days: Array) -> Array:

@@ -7,11 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..cohort._cohort import Cohort
-from ..columns._precision import MONTH, UNITS
 from ..core._checks import as_list
 from ..core._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
 from ..core._types import TIE, Times
-from ..core._warnings import RoundingWarning, warn
 from ..curves._curve import ExcessCurve
 from ..nonparametric._classical import net_survival
 from ..population._axes import Axes as TableAxes
@@ -123,13 +121,3 @@ def earliest_time(cohort: Cohort) -> float:
     if not (cohort.exit > TIE).any():
         raise ValueError("Every follow-up time is 0, so no model can be fitted. Check the time in the formula.")
     return float(cohort.exit.min(where=cohort.exit > TIE, initial=np.inf) / 2)
-
-
-def warn_of_coarse_hazard(cohort: Cohort) -> None:
-    if cohort.unit > MONTH:
-        warn(
-            f"Follow-up is in completed {UNITS[cohort.unit]}, and this model takes each death at the middle of its "
-            "unit, which biases a smooth hazard. Use FlexibleParametricRS on its default scale, which allows for the "
-            "rounding, or PiecewiseExcessRS.",
-            RoundingWarning,
-        )

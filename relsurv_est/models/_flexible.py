@@ -18,7 +18,7 @@ from ..design._terms import Covariates, Terms
 from ..fitting._cure import warn_if_not_cured
 from ..fitting._fitting import Fitting, Specification
 from ..fitting._royston_parmar import SplineLikelihood
-from ._excess_model import ExcessHazardModel, earliest_time, warn_of_coarse_hazard
+from ._excess_model import ExcessHazardModel, earliest_time
 
 _SCALES = (*LINKS, "log-hazard")
 _STATA_SCALES = {
@@ -130,7 +130,6 @@ class FlexibleParametricRS(ExcessHazardModel):
         terms = Terms.of(design, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)})
         if scale != "log-hazard":
             return Specification(design, covariates, SplineCurve(terms, scale, splines, earliest))
-        warn_of_coarse_hazard(cohort)
         grid = TimeGrid.between(float(splines.bends.min()), float(cohort.exit.max()), splines.bends, 0.0)
         return Specification(design, covariates, LogHazardCurve(terms, splines, grid, earliest))
 

@@ -16,7 +16,7 @@ from ..design._smooth_formula import WrittenTerms, read_columns, take_apart
 from ..fitting._fitting import Fitting, Specification
 from ..population._subjects import Subjects
 from ..reporting._smooths import plot_random_effects, plot_smooths
-from ._excess_model import ExcessHazardModel, earliest_time, warn_of_coarse_hazard
+from ._excess_model import ExcessHazardModel, earliest_time
 from ._likelihood_results import random_effects_table, smooths_table
 from ._smooth_shapes import smooth_shapes
 
@@ -73,7 +73,6 @@ class PenalizedExcessRS(ExcessHazardModel):
 
     def _specify(self, reading: Reading) -> Specification:
         cohort = reading.cohort
-        warn_of_coarse_hazard(cohort)
         earliest, last = earliest_time(cohort), float(cohort.exit.max())
         times = FollowUpTimes(np.maximum(cohort.exit[cohort.dead], earliest), last)
         design, covariates = AdditiveDesign.learn(self._written(), reading.subjects, times)

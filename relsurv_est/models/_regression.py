@@ -26,6 +26,7 @@ from ..population._people import refuse_cells
 from ..population._subjects import Subjects
 from ..population._table import RateTable, mortality_of
 from ..prediction._averages import Coefficients
+from ..prediction._coarse import warn_if_too_coarse
 from ..prediction._predictor import Fitted, Options, Predictor
 from ..prediction._questions import LATEST_CENTILE, AtTimes, Centiles, Question, all_endless, check_plot_over
 from ..prediction._scenarios import Setting, scenarios
@@ -112,6 +113,8 @@ class RegressionModel(SurvivalEstimator):
             )
             self._report(fitting)
             self._record(fitting)
+            if self.converged_:
+                warn_if_too_coarse(fitting, lambda finer: Fitting(self._specify(replace(reading, cohort=finer)), finer))
         self._options, self._fitted = present_options(self), True
         return self
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ..cohort._cohort import Reading
-from ..cohort._recording import warn_of_coarse_unit
 from ..core._checks import check_choice, listed
 from ..core._query import refuse_clash
 from ..core._warnings import CensoringWarning, warn
@@ -46,7 +45,6 @@ class TransformedRS(RegressionModel):
 
     def _specify(self, reading: Reading) -> Specification:
         check_choice("model", self.model, ("cox", "power"))
-        warn_of_coarse_unit(reading.cohort, "the transformed times")
         return relative_specification(self.formula, reading, "population" if self.model == "cox" else "constant")
 
     def _ratio_label(self) -> str:

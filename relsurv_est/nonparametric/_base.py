@@ -1,22 +1,22 @@
 """What the non-parametric estimators share: everything but the choice of a weight."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from ..cohort._coarseness import Coarseness
 from ..cohort._cohort import Cohort, Reading, check_table
 from ..cohort._estimator import check_given, time_survived
 from ..cohort._intervals import interval_breaks, last_break
-from ..cohort._recording import warn_of_coarse_unit
 from ..cohort._standard import Standard, mix_of
 from ..cohort._standardization import Standardization
 from ..columns._precision import MONTH, UNITS, on_grid
 from ..core._checks import check_choice, check_times, listed
 from ..core._measures import SURVIVAL, YEARS_LOST
-from ..core._query import Query, check_result_size
+from ..core._query import Evaluator, Query, check_result_size
 from ..core._types import TIE, Array, Frame, Measures, Outcomes, Times
 from ..core._warnings import RoundingWarning, warn
 from ..population._overlay import Overlay
@@ -24,10 +24,12 @@ from ..population._subjects import Subjects
 from ..population._suitability import warn_if_unsuited
 from ..population._table import RateTable, mortality_of
 from ..reporting._curves import plot_at_risk, plot_curves
+from ._coarse import CheckedForCoarseness
 from ._evaluation import Evaluation
 from ._grouped import GroupedEstimator
 from ._layout import Layout
 from ._life_table_frame import life_table_frame
+from ._quantiles import TurningPoints
 from ._sample import Estimate, Request, Sample
 
 if TYPE_CHECKING:
@@ -115,7 +117,8 @@ class NonParametricEstimator(GroupedEstimator):
         if not reading.rounding_known and reading.follow_up.unit:
             _warn_of_coarse_times(cohort, self._breaks)
         if self._breaks is not None:
-            self._warn_within_unit(self._breaks[:-1], "break")
+            _warn_of_breaks_within_units(self._breaks, cohort.unit)
+        self._coarseness = Coarseness.of(cohort, self._breaks)
 
         reference, overlay = self._reference_table(), None
         self._reference = None if reference is None else mortality_of(reference)
@@ -173,21 +176,34 @@ class NonParametricEstimator(GroupedEstimator):
 
     def _query(self, times: Times, measure: Measures, given: float | None = None) -> Query:  # type: ignore[override]
         measures = self._choose_measures(measure)
-        if set(measures) & {"crude_disease", "crude_other", *YEARS_LOST}:
-            warn_of_coarse_unit(self._cohort, "the split of the deaths by cause")
         times = self._default_times(given) if times is None else times
         wanted = check_times(times)
         check_result_size(self._groups.size, len(measures), len(wanted))
-        if self._breaks is None:
-            self._warn_within_unit(wanted[wanted < self._last_time], "time")
         about = self._about(self.standard, self._reference, given)
-        return Query(
-            self._groups.labels,
-            measures,
-            np.atleast_1d(np.asarray(times)),
-            self._curve_at(measures, given, wanted),
-            about=about,
-        )
+        curve = self._checked_for_coarseness(self._curve_at(measures, given, wanted), measures, given, wanted)
+        return Query(self._groups.labels, measures, np.atleast_1d(np.asarray(times)), curve, about=about)
+
+    def _checked_for_coarseness(
+        self, curve: Evaluation, measures: list[str], given: float | None, times: Array
+    ) -> Evaluator:
+        """Survival at the end of an interval is known however coarse that is. All else is checked."""
+        if (coarseness := self._coarseness) is None:
+            return curve
+        by_cause = np.isin(measures, ["crude_disease", "crude_other", *YEARS_LOST])
+        inside = coarseness.inside(times) | coarseness.inside(np.array([time_survived(given)]))
+        exposed = by_cause[:, None] | (inside & (times < self._last_time))
+        if not exposed.any():
+            return curve
+
+        def finer() -> Evaluation:
+            layout = self._layout.with_cohort(coarseness.spread_out(self._cohort, self._groups.codes))
+            request = replace(self._request(times, given), breaks=None)
+            return replace(curve, layout=layout, cells=layout.cells(request))
+
+        def describe(measure: int, time: int) -> str:
+            return f"{measures[measure]} at time {times[time]:.3g}"
+
+        return CheckedForCoarseness(curve, finer, coarseness, exposed, self._groups, describe)
 
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluation:
         check_result_size(len(self._layout.rows), len(measures), len(times))
@@ -195,28 +211,19 @@ class NonParametricEstimator(GroupedEstimator):
         reach = self._reach(times.max())
         return Evaluation(self._layout, cells, measures, self._estimate, reach, from_curves=self._from_curves())
 
-    def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
-        cohort = self._cohort
+    def _turning_points(self, measures: list[str]) -> TurningPoints:
+        cohort, coarseness = self._cohort, self._coarseness
         if self._breaks is not None:
-            return self._breaks, False
-        if cohort.unit:  # The deaths of a unit are known only to have happened by its end.
-            warn_of_coarse_unit(cohort, "a centile")
-            return np.arange(np.ceil(self._last_time / cohort.unit)) * cohort.unit, False
+            return TurningPoints(self._breaks, stepwise=False, coarseness=coarseness)
+        if coarseness is not None:  # The deaths of a unit are known only to have happened by its end.
+            return TurningPoints(coarseness.edges[:-1], stepwise=False, coarseness=coarseness)
         even = np.linspace(0, self._last_time, 2001 if "expected_survival" in measures else 0)
-        return np.unique(np.concatenate([cohort.exit[cohort.dead], even])), measures != ["expected_survival"]
+        times = np.unique(np.concatenate([cohort.exit[cohort.dead], even]))
+        return TurningPoints(times, stepwise=measures != ["expected_survival"])
 
     def _needs_influence(self, measures: list[str]) -> bool:
         applied = self._layout.standardization is not None or self._layout.potential is not None
         return self._cohort.robust or applied or "expected_survival" in measures
-
-    def _warn_within_unit(self, times: Array, what: str) -> None:
-        unit = self._cohort.unit
-        if unit > MONTH and (inside := times[~on_grid(times, unit)]).size:
-            warn(
-                f"Follow-up is in completed {UNITS[unit]}, which cannot tell who was alive at {what} "
-                f"{listed(inside, 4)}. Ask for whole {UNITS[unit]}.",
-                RoundingWarning,
-            )
 
     def life_table(self, *, level: float = 0.95, ci: str | None = None) -> pd.DataFrame:
         """The life table of each group, and of each stratum if their estimates are averaged.
@@ -280,6 +287,15 @@ class NonParametricEstimator(GroupedEstimator):
         if at_risk:
             plot_at_risk(ax, self._groups, self._cohort.entry, self._cohort.exit)
         return ax
+
+
+def _warn_of_breaks_within_units(breaks: Array, unit: float) -> None:
+    if unit > MONTH and (inside := breaks[:-1][~on_grid(breaks[:-1], unit)]).size:
+        warn(
+            f"Follow-up is in completed {UNITS[unit]}, which cannot tell who was alive at break "
+            f"{listed(inside, 4)}. Ask for whole {UNITS[unit]}.",
+            RoundingWarning,
+        )
 
 
 def _warn_of_coarse_times(cohort: Cohort, breaks: Array | None) -> None:

@@ -19,7 +19,7 @@ from ..core._measures import choose_measures
 from ..core._query import Detail, Evaluator
 from ..core._types import TIE, Array, Frame, Outcomes, Times
 from ..population._subjects import Subjects
-from ._quantiles import Quantiles
+from ._quantiles import Quantiles, TurningPoints
 
 _ROLE = "a group in the formula"
 MOST_GROUPS = 20_000
@@ -128,17 +128,18 @@ class GroupedEstimator(SurvivalEstimator):
         )
         wanted = check_probabilities(probabilities)
         start = time_survived(given)
-        grid, stepwise = self._turning_points(measures)
-        grid = np.append(start, grid[grid > start + TIE])
+        points = self._turning_points(measures)
+        grid = np.append(start, points.times[points.times > start + TIE])
         curve = self._query(grid[-1:], measures, given=given)
         curve_at = partial(self._curve_at, measures, given)
         cost = len(self._cohort) * self._needs_influence(measures)
-        quantiles = Quantiles(curve_at, curve_at(grid), grid, stepwise, measures, wanted, cost)
+        quantiles = Quantiles(
+            curve_at, curve_at(grid), points._replace(times=grid), self._groups, measures, wanted, cost
+        )
         query = replace(curve, times=wanted, evaluate=quantiles, axis="probability")
         return self._tabulate(query if kind is None else query.contrast(kind), level, ci)
 
-    def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
-        """The times at which a curve can reach a new low, and whether it steps down at them or slopes."""
+    def _turning_points(self, measures: list[str]) -> TurningPoints:
         raise NotImplementedError
 
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluator:

@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin
 
+from ..cohort._coarseness import Coarseness
 from ..cohort._estimator import check_given, time_survived
-from ..cohort._recording import warn_of_coarse_unit
 from ..columns._frame import as_frame, column
 from ..columns._labels import members
 from ..columns._numbers import numbers
 from ..core._checks import as_list, check_choice, check_times, listed, refuse_rows
 from ..core._influence import Units, spread
-from ..core._query import Query, refuse_clash
+from ..core._query import Evaluator, Query, refuse_clash
 from ..core._significance import ChiSquaredTest, chi_squared_test
 from ..core._types import Array, Frame, Measures, Outcomes, Times
 from ..core._warnings import CensoringWarning, warn
 from ..population import _walk
 from ..reporting._curves import plot_curves
+from ._coarse import CheckedForCoarseness
 from ._grouped import GroupedEstimator
 from ._logrank import MOST_GROUPS, logrank, warn_of_few_deaths
+from ._quantiles import TurningPoints
 from ._y_curve import YCurve, kolmogorov
 from ._y_scale import ages_differ, depends_on_age, equally_followed, follow_up_differs, reach, transformed
 
@@ -62,7 +64,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         """Take in a cohort. ``y`` is the time and the event, if the formula has no left side."""
         check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
         self._patients = self._start(X, y).subjects.detached()
-        warn_of_coarse_unit(self._cohort, "the transformed times")
+        self._coarseness = Coarseness.of(self._cohort)
         self._probability, self._on_scale = self.scale == "probability", transformed(self._cohort)
         self._reaches: Array | None = None
         if not self._cohort.dead.all() and depends_on_age(self._cohort, self._groups.codes):
@@ -143,12 +145,23 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         curve = self._curve_at(measures, check_given(given, values), values)
         return Query(self._groups.labels, measures, np.atleast_1d(np.asarray(times)), curve, about=self._about())
 
-    def _curve_at(self, measures: list[str], given: float | None, times: Array) -> YCurve:
+    def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluator:
         start = None if given is None else float(self._to_hazard(np.array(given, float)))
-        return YCurve(self._cohort, self._groups, self._to_hazard(times), start, self._reaches)
+        curve = YCurve(self._cohort, self._groups, self._to_hazard(times), start, self._reaches)
+        if (coarseness := self._coarseness) is None:
+            return curve
+        # A value of y is another time for each patient, so none is at the end of a completed unit.
+        return CheckedForCoarseness(
+            inner=curve,
+            finer=lambda: replace(curve, cohort=coarseness.spread_out(self._cohort, self._groups.codes)),
+            coarseness=coarseness,
+            exposed=np.ones((1, len(times)), bool),
+            groups=self._groups,
+            describe=lambda _, position: f"the curve at y = {times[position]:.3g}",
+        )
 
-    def _turning_points(self, measures: list[str]) -> tuple[Array, bool]:
-        return self._to_y(np.unique(self._on_scale.exit[self._on_scale.dead])), True
+    def _turning_points(self, measures: list[str]) -> TurningPoints:
+        return TurningPoints(self._to_y(np.unique(self._on_scale.exit[self._on_scale.dead])), stepwise=True)
 
     def _needs_influence(self, measures: list[str]) -> bool:
         return self._cohort.robust or self._reaches is not None

@@ -50,6 +50,17 @@ class Layout:
             for cohort, rows in zip(self.cohorts, self.rows, strict=True)
         ]
 
+    def with_cohort(self, cohort: Cohort) -> "Layout":
+        """The same patients in the same cells, with other times."""
+        return Layout(
+            cohort,
+            self.groups,
+            standardization=self.standardization,
+            by_strata=self.by_strata,
+            overlay=self.overlay,
+            potential=None if self.potential is None else np.maximum(self.potential, cohort.exit),
+        )
+
     def strata_as_groups(self) -> "Layout":
         """The same cells, not averaged."""
         applied = self.standardization

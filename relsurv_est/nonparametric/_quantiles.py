@@ -2,21 +2,36 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..cohort._coarseness import Coarseness, local_powers
+from ..columns._labels import Groups
 from ..core._intervals import intervals, normal_quantile
 from ..core._measures import kind_of
 from ..core._query import Detail, Estimates, Evaluator
 from ..core._types import Array
+from ._coarse import warn_if_serious
 
 #: Past this many patients × times, the band's width is found at fewer times and joined by straight lines.
 _MOST_WORK, _FEWER_TIMES = 20_000_000, 200
+#: Within the first interval, the power of time may well be this share of that in the second.
+_LOWER_POWER = 0.7
 
 
 class CurveAt(Protocol):
     def __call__(self, times: Array) -> Evaluator: ...
+
+
+class TurningPoints(NamedTuple):
+    """The times at which a curve can reach a new low."""
+
+    times: Array
+    #: Whether it steps down at them, or slopes between them.
+    stepwise: bool
+    #: Set if they are the ends of wide intervals, within which the curve bends.
+    coarseness: Coarseness | None = None
 
 
 def first_crossing(curves: Array, grid: Array, levels: Array, *, stepwise: bool) -> Array:
@@ -34,6 +49,28 @@ def first_crossing(curves: Array, grid: Array, levels: Array, *, stepwise: bool)
             found = grid[before] + np.clip(share, 0, 1) * (found - grid[before])
         result[..., k] = np.where(below.any(axis=-1), found, np.nan)
     return result
+
+
+def bent_crossing(curves: Array, grid: Array, levels: Array, *, otherwise: bool = False) -> Array:
+    """As `first_crossing`, if the cumulative hazard rises within each interval as a power of time.
+
+    That is exact for a Weibull curve. ``otherwise`` takes another power that the data allow: the next interval's or,
+    in the first interval, of whose inside they say nothing, a lower one.
+    """
+    result, elapsed = first_crossing(curves, grid, levels, stepwise=False), grid - grid[0]
+    if len(grid) < 2:
+        return result
+    with np.errstate(all="ignore"):
+        hazard = -np.log(curves)
+        powers = local_powers(elapsed, hazard)
+        if otherwise:
+            powers = np.concatenate([_LOWER_POWER * powers[..., :1], powers[..., 2:], powers[..., -2:-1]], axis=-1)
+        interval = np.clip(np.searchsorted(grid, np.nan_to_num(result)) - 1, 0, len(grid) - 2)
+        power, low, high = (np.take_along_axis(own, interval, -1) for own in (powers, hazard, hazard[..., 1:]))
+        share = (-np.log(levels) - low) / (high - low)
+        start, stop = elapsed[interval] ** power, elapsed[interval + 1] ** power
+        bent = grid[0] + (start + share * (stop - start)) ** (1 / power)
+    return np.where(np.isfinite(result + high + bent), bent, result)
 
 
 @dataclass(frozen=True)
@@ -71,13 +108,13 @@ class _Tangent:
 
 @dataclass(frozen=True)
 class Quantiles:
-    """The ``Evaluator`` of centiles. ``grid`` holds every time at which a curve can reach a new low."""
+    """The ``Evaluator`` of centiles."""
 
     curve_at: CurveAt
     #: That of the whole grid.
     curve: Evaluator
-    grid: Array
-    stepwise: bool
+    points: TurningPoints
+    groups: Groups
     measures: list[str]
     probabilities: Array
     #: The patients, if a standard error takes a visit to each at each time; else 0.
@@ -85,8 +122,22 @@ class Quantiles:
     #: The tangent of the fit itself, once it has been made.
     _kept: list[_Tangent] = field(default_factory=list)
 
+    @property
+    def grid(self) -> Array:
+        return self.points.times
+
     def _crossing(self, curves: Array) -> Array:
-        return first_crossing(curves, self.grid, 1 - self.probabilities, stepwise=self.stepwise)
+        if self.points.coarseness is not None:
+            return bent_crossing(curves, self.grid, 1 - self.probabilities)
+        return first_crossing(curves, self.grid, 1 - self.probabilities, stepwise=self.points.stepwise)
+
+    def _check_coarseness(self, curves: Array, centiles: Estimates) -> None:
+        def describe(measure: int, position: int) -> str:
+            return f"the time by which {self.measures[measure]} falls to {1 - self.probabilities[position]:.3g}"
+
+        if (coarseness := self.points.coarseness) is not None:
+            other = bent_crossing(curves, self.grid, 1 - self.probabilities, otherwise=True)
+            warn_if_serious(coarseness, other - centiles.value, centiles.se, self.groups, describe)
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
         if Detail.SMOOTH in detail:
@@ -106,6 +157,8 @@ class Quantiles:
             lower, upper = (limit.reshape(value.shape) for limit in self._limits(curve, 0.95, None))
             result.se = np.where(np.isnan(upper), value - lower, (upper - lower) / 2) / normal_quantile(0.95)
             result.se[np.isnan(value)] = np.nan
+        if wants_se and Detail.CHECKED in detail:
+            self._check_coarseness(curve.value, result)
         if detail & (Detail.CHECKED | Detail.BY_CELL):
             tangent = self._tangent(result, counts, rates, detail)
             result.extras = {

@@ -12,7 +12,7 @@ from ..columns._dates import Dates, dates
 from ..columns._frame import as_frame, evaluate, loose_name, no_column, used_columns
 from ..columns._labels import Groups, Labels, match_levels, merge_spellings, spelling_key
 from ..columns._numbers import years
-from ..columns._precision import age_unit, date_unit, middle, on_grid, restored, with_span
+from ..columns._precision import age_unit, date_unit, middle, restored, whole_ages, with_span
 from ..columns._syntax import quoted
 from ..core._checks import counted, listed, refuse_rows, rows
 from ..core._types import Array
@@ -245,7 +245,7 @@ class Subjects:
                 "12'; an unknown age is NaN, not a code.",
             )
             unit = self.unit("age", lambda: age_unit(age))
-            return age + unit / 2 * on_grid(age, unit) if unit and "age" in self.completed else age
+            return age + unit / 2 * whole_ages(age, unit) if unit and "age" in self.completed else age
         values = evaluate(self.frame, self._birth_date, "birth_date=")
         born = self.dates(values, "birth_date")
         age = self.diagnosis.since(born)

@@ -57,7 +57,7 @@ def test_completed_follow_up(lethal, per_year, digits, intervals):
 @pytest.mark.filterwarnings("ignore:.*when the hazard falls fastest")
 def test_completed_years_say_nothing_of_half_a_year(lethal):
     fit = rs.PoharPerme(EVERYONE, TABLE, completed=True).fit(lethal.assign(time=np.floor(lethal.time)))
-    with pytest.warns(rs.RoundingWarning, match="alive at time 0.5"):
+    with pytest.warns(rs.RoundingWarning, match="too coarse for relative_survival at time 0.5"):
         fit.summary([0.5])
 
 
@@ -230,6 +230,7 @@ def test_months_are_found_however_they_were_turned_into_years(lethal, recorded):
     assert estimate(months, 1, completed=["time"]) == approx(estimate(lethal, 1), abs=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:Ages are in five-year bands")
 def test_ages_are_completed_despite_an_imputed_mean_and_in_bands(elderly):
     whole = np.floor(elderly.age)
     for age, tolerance in ((whole.mask(elderly.index < 20, whole.mean()), 0.002), (whole // 5 * 5, 0.012)):
@@ -275,7 +276,7 @@ def test_results_that_need_the_time_within_a_year_say_so(lethal):
     for ask in (
         lambda: rs.ReferenceAdjustedCrude(EVERYONE, TABLE, completed=True).fit(years).summary([1]),
         lambda: rs.PoharPerme(EVERYONE, TABLE, completed=True).fit(years).quantile(),
-        lambda: rs.IndividualRS(EVERYONE, TABLE, completed=True).fit(years),
+        lambda: rs.IndividualRS(EVERYONE, TABLE, completed=True).fit(years).summary([0.02]),
         lambda: rs.TransformedRS("Surv(time, dead) ~ arm", TABLE, completed=True).fit(years),
     ):
         with pytest.warns(rs.RoundingWarning, match="completed years"):

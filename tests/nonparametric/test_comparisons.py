@@ -166,6 +166,7 @@ def test_r2_refuses_late_entry_and_a_longer_lived_reference_warns(cohort, us):
 @pytest.mark.parametrize(
     "options", [{}, {"intervals": 1}, {"period": ("2004-01-01", "2010-12-31")}, {"form": "exponential"}]
 )
+@pytest.mark.filterwarnings("ignore:The life table.s intervals are wide")
 def test_crude_probabilities_add_up(cohort, us, options):
     fit = rs.ReferenceAdjustedCrude(EVERYONE, us, reference_table=constant_table(0.05), standard=ICSS, **options)
     total, disease, other = estimates(fit, cohort).reshape(3, 2)

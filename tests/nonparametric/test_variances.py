@@ -141,7 +141,10 @@ def test_quantiles_invert_the_curve_and_its_band():
         (found.estimate[4] - found.estimate[1], np.hypot(*found.se[[1, 4]]))
     )
     by_table = rs.PoharPerme(EVERYONE, TABLE, intervals=1, max_time=6).fit(patients)
-    assert by_table.summary(by_table.quantile(0.4, given=1).estimate, given=1).estimate.item() == approx(0.6)
+    time = by_table.quantile(0.4, given=1).estimate.item()
+    ends = np.array([np.floor(time), np.ceil(time)])
+    hazard = -np.log(by_table.summary(ends, given=1).estimate)
+    assert np.interp(np.log(time - 1), np.log(ends - 1), np.log(hazard)) == approx(np.log(-np.log(0.6)))
 
 
 def test_groups_that_cannot_be_meant_are_refused():
