@@ -21,7 +21,7 @@ _INTERCEPT, _MAIN, _GUESS = 50.0, 2.5, 0.5
 #: outcome, which any analysis implies, are held up to the first limit, and other products up to the second.
 _MOST_IMPLIED, _MOST_COEFFICIENTS = 3000, 600
 #: With more levels than this, a factor's columns are quicker as a sparse matrix.
-_MOST_DENSE = 4
+_MOST_DENSE = 8
 
 
 class _Block(NamedTuple):

@@ -18,6 +18,7 @@ from ._response import Response
 
 #: A fit stops when the next step would be this short, in squared posterior standard deviations.
 _CLOSE = 0.01
+_MOST_STEPS, _STEPS_REMEMBERED = 300, 25
 #: The priors are estimated in at most so many rounds, or until none changes by more than this share.
 _ROUNDS, _SETTLED = 12, 0.1
 #: Posterior variances are exact up to this many coefficients. Past that, their sums come from so many random probes.
@@ -113,7 +114,7 @@ class Posterior:
         return fit
 
     def refit(self, design: Design, weights: Array | None = None, centre: Array | float = 0.0) -> "Posterior":
-        """Newton's method from this mode. The information is computed anew only when progress is slow."""
+        """A quasi-Newton method from this mode. It corrects the information by its own steps, and seldom renews it."""
         weights = np.ones(len(design.dense)) if weights is None else weights
 
         def objective(beta: Array) -> tuple[float, Array]:
@@ -121,22 +122,22 @@ class Posterior:
             away = (beta - centre) / self.prior
             return weights @ loss + (away**2).sum() / 2, design.summed(slopes * weights) + away / self.prior
 
-        beta, information, last = self.mode, self.information, np.inf
+        beta, information = self.mode, self.information
         value, gradient = objective(beta)
-        for _ in range(200):
-            step = information.solve(gradient)
-            if (distance := (step * gradient).sum()) > last / 2:
-                information = _Information.at(design, self.response, weights, self.prior, beta)
-                step = information.solve(gradient)
-                distance = (step * gradient).sum()
-            if distance < _CLOSE:
+        history: list[tuple[Array, Array]] = []
+        for _ in range(_MOST_STEPS):
+            if len(history) == _STEPS_REMEMBERED:
+                information, history = _Information.at(design, self.response, weights, self.prior, beta), []
+            step = _corrected_step(information, history, gradient)
+            if (distance := (step * gradient).sum()) < _CLOSE:
                 break
-            last = distance
             for length in 0.5 ** np.arange(40):
                 trial = beta - length * step
-                if (result := objective(trial))[0] <= value - 1e-4 * length * distance:
+                trial_value, trial_gradient = objective(trial)
+                if trial_value <= value - 1e-4 * length * distance:
                     break
-            beta, (value, gradient) = trial, result
+            history.append((trial - beta, trial_gradient - gradient))
+            beta, value, gradient = trial, trial_value, trial_gradient
         return replace(self, mode=beta, information=information)
 
     def draw(self, design: Design, weights: Array, rng: np.random.Generator) -> Array:
@@ -144,3 +145,15 @@ class Posterior:
         centre = self.prior * rng.standard_normal(self.mode.shape)
         centre[:, -1] = 0
         return self.refit(design, weights, centre).mode
+
+
+def _corrected_step(information: _Information, history: list[tuple[Array, Array]], gradient: Array) -> Array:
+    """The step of BFGS, from each earlier move and the change in the gradient that it made. The objective is convex."""
+    shares = []
+    for move, change in reversed(history):
+        shares.append((move * gradient).sum() / (move * change).sum())
+        gradient = gradient - shares[-1] * change
+    step = information.solve(gradient)
+    for (move, change), share in zip(history, reversed(shares), strict=True):
+        step = step + (share - (change * step).sum() / (move * change).sum()) * move
+    return step
