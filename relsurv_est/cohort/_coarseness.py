@@ -15,7 +15,9 @@ from ..core._warnings import RoundingWarning, warn
 from ._cohort import Cohort
 
 #: The powers of time with which a cumulative hazard may be taken to rise within an interval.
-LEAST_POWER, MOST_POWER = 0.05, 4.0
+_LEAST_POWER, _MOST_POWER = 0.05, 4.0
+#: Within the first interval, the power may well be this share of that in the second.
+LOWER_POWER = 0.7
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,6 @@ def local_powers(edges: Array, hazard: Array) -> Array:
     """
     with np.errstate(all="ignore"):
         powers = np.log(hazard[..., 2:] / hazard[..., 1:-1]) / np.log(edges[2:] / edges[1:-1])
-    powers = np.where(np.isfinite(powers), np.clip(powers, LEAST_POWER, MOST_POWER), 1.0)
+    powers = np.where(np.isfinite(powers), np.clip(powers, _LEAST_POWER, _MOST_POWER), 1.0)
     first = powers[..., :1] if powers.size else np.ones((*hazard.shape[:-1], 1))
     return np.concatenate([first, powers], axis=-1)

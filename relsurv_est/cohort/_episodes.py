@@ -16,38 +16,49 @@ from ._formula import outcome
 from ._outcome import since_diagnosis
 
 
-def first_episodes(people: Subjects, left: str, cluster: str | None) -> Array:
-    """A mask of the rows that stand for a person. ``left`` and ``cluster`` are the model's outcome and option.
+def first_episodes(people: Subjects, groups: Array, left: str, cluster: str | None) -> Array:
+    """A mask of the rows that stand for a person in their group. ``left`` and ``cluster`` are the model's own.
 
-    As in a fit, a row is a later episode if it begins where another of the same cluster, age and date ends. If the
-    frame has no exits, it is one if such a row begins earlier.
+    As in a fit, a row is a later episode if it begins where another of the same cluster, age and date ends. Without
+    exits that can be known only if each cluster is one patient.
     """
     everyone = np.ones(len(people.frame), bool)
-    if not left or (entry_text := outcome(left).entry) is None:
-        return everyone
+    parts = outcome(left) if left else None
     own = people.columns.read(people.frame)  # Gaps in columns that a prediction does not need must not stop it.
     with held_warnings():
-        entry = _times(own, entry_text, "entry")
-        if entry is None or not (entry > TIE).any():
-            return everyone
+        entry = _times(own, parts.entry, "entry") if parts and parts.entry else None
         clusters = _clusters(own, cluster)
-        owners = [*_age_and_date(own), np.zeros(len(entry)) if clusters is None else clusters]
-        exit_time = _times(own, outcome(left).time, "exit")
-    if exit_time is None:
-        later = entry > pd.Series(entry).groupby(owners, dropna=False).transform("min").to_numpy() + TIE
-    else:
-        found = episodes(entry, exit_time, ~everyone, owners)
+        if clusters is None and entry is None:
+            return everyone
+        exit_time = _times(own, parts.time, "exit") if parts and entry is not None else None
+        traits = _age_and_date(own)
+    if entry is not None and exit_time is not None:
+        found = episodes(entry, exit_time, ~everyone, [groups, *traits, *([] if clusters is None else [clusters])])
         later = ~everyone if found is None else found.resumes
-    if clusters is not None:
-        return ~later
-    if later.sum() >= 0.8 * (entry > TIE).sum():
-        warn(
-            f"In data=, {counted(int(later.sum()), 'row')} look like later episodes of patients who have an earlier "
-            "row, and count as further people. Pass one row a patient, or let the model's cluster= name a column that "
-            "identifies the patient, and keep it in data=.",
-            ClusterWarning,
-        )
+        if clusters is not None:
+            return ~later
+        if later.sum() >= max(0.8 * (entry > TIE).sum(), 1):
+            _warn_of_episodes(later, "let the model's cluster= name the patient, and keep that column in data=")
+    elif clusters is not None and _are_patients(clusters, traits):
+        if entry is not None:
+            return ~(entry > pd.Series(entry).groupby([groups, clusters]).transform("min").to_numpy() + TIE)
+        if (repeated := pd.MultiIndex.from_arrays([groups, clusters]).duplicated()).any():
+            _warn_of_episodes(repeated, f"drop the column {cluster!r} if they are meant as separate people")
     return everyone
+
+
+def _are_patients(clusters: Array, traits: list[Array]) -> bool:
+    """Whether each cluster has one age and one date. Where everyone has the same, that tells nothing."""
+    varying = [trait for trait in traits if len(pd.unique(trait)) > 1]
+    return bool(varying) and all(pd.Series(trait).groupby(clusters).nunique().max() <= 1 for trait in varying)
+
+
+def _warn_of_episodes(later: Array, remedy: str) -> None:
+    warn(
+        f"In data=, {counted(int(later.sum()), 'row')} look like later episodes of patients who have an earlier row, "
+        f"and count as further people. Pass one row a patient, or {remedy}.",
+        ClusterWarning,
+    )
 
 
 def _times(people: Subjects, expression: str, role: str) -> Array | None:

@@ -32,6 +32,7 @@ from ._plausibility import (
 from ._recording import (
     at_middles,
     closed_on_anniversaries,
+    warn_of_capped_ages,
     warn_of_nothing_to_complete,
     warn_of_rounding,
     warn_of_what_middles_leave,
@@ -136,6 +137,8 @@ class CohortReader:
                 warn_of_what_middles_leave(gauge, follow_up, cohort.unit)
             if "age" in subjects.completed and (width := subjects.units.get("age", 0.0)) > 1:
                 warn_of_wide_age_bands(gauge, cohort, width)
+            elif self.table.rates.any() and (not self.rounding_settled or subjects.completed):
+                warn_of_capped_ages(gauge, cohort.people.age)
         return Reading(
             cohort=cohort,
             subjects=subjects,

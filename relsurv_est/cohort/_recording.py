@@ -16,6 +16,8 @@ from ._gauge import Gauge
 from ._outcome import FollowUp
 
 PARTS = ("age", "time", "date")
+#: The years of age that an open-ended last band may well span.
+_OPEN_BAND = 15.0
 
 
 def completed_parts(completed: object) -> frozenset[str]:
@@ -248,19 +250,40 @@ def warn_of_wide_age_bands(gauge: Gauge, cohort: Cohort, width: float) -> None:
     starts, sizes = middles[banded] - width / 2, np.bincount(band, cohort.weight)[banded]
     if len(starts) < 3 or not sizes.all():
         return
-    # The last band may be as wide as the others, or have no end.
-    for last_width in (width, 2 * width):
+    shifts = []
+    for last_width in (width, max(2 * width, _OPEN_BAND)):  # The last band may be like the others, or have no end.
         means = middles.copy()
         means[banded] = _mean_ages(starts, np.append(np.diff(starts), last_width), sizes)
         people = replace(gauge.cohort.people, age=means[band[gauge.rows]])
-        if (shift := gauge.shift(replace(gauge.cohort, people=people))) is not None:
-            warn(
-                f"Ages are in {AGE_UNITS[width]}, which is too coarse for these data. Each is taken at the middle of "
-                f"its band, and {shift.time:.3g}-year net survival may be off by about {abs(shift.size):.2g}. Get the "
-                "ages in single years.",
-                RoundingWarning,
-            )
-            return
+        shifts.append(gauge.shift(replace(gauge.cohort, people=people)))
+    if shift := max(filter(None, shifts), key=lambda one: abs(one.size), default=None):
+        warn(
+            f"Ages are in {AGE_UNITS[width]}, which is too coarse for these data. Each is taken at the middle of its "
+            f"band, and {shift.time:.3g}-year net survival may be off by about {abs(shift.size):.2g}, most of all if "
+            "the last band is open-ended. Get the ages in single years.",
+            RoundingWarning,
+        )
+
+
+def warn_of_capped_ages(gauge: Gauge, ages: Array) -> None:
+    """Warn of a heap at the highest age, as when all from 85 on are recorded as 85."""
+    oldest = ages.max()
+    near = ages[ages >= oldest - 3]
+    heap = np.count_nonzero(near == oldest)
+    each_year = (len(near) - heap) / 3
+    if not each_year or heap < 2 * each_year + 3 * np.sqrt(heap):
+        return
+    # The numbers fall ever faster with age, so the heap's mean lies less far beyond than its size alone would say.
+    beyond = min(_OPEN_BAND / 2, 0.7 * (heap / each_year - 1))
+    people = gauge.cohort.people
+    older = replace(people, age=people.age + beyond * (people.age == oldest))
+    if (shift := gauge.shift(replace(gauge.cohort, people=older))) is not None:
+        warn(
+            f"{heap:,} patients have the highest age, {np.floor(oldest):g}, against about {each_year:,.0f} at each age "
+            f"before it. If that stands for all the older too, {shift.time:.3g}-year net survival is too low by about "
+            f"{abs(shift.size):.2g}. Get their true ages, or leave them out and say so.",
+            RoundingWarning,
+        )
 
 
 def _mean_ages(starts: Array, widths: Array, sizes: Array) -> Array:

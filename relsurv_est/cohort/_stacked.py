@@ -62,5 +62,10 @@ def _stacked_rows(frame: pd.DataFrame, name: Hashable) -> list[Array]:
             )
         return list(sets.values())
     patient = pd.factorize(column(frame, identifier, "the patient"), sort=True)[0]
-    whole = [np.append(rows, original[~np.isin(patient[original], patient[rows])]) for rows in sets.values()]
+    imputed = np.concatenate(list(sets.values()))
+    others = original[~np.isin(patient[original], patient[imputed])]
+    # One who has a gap that the imputations have filled is absent from them for another reason, such as a filter.
+    filled = frame.iloc[imputed].notna().all().to_numpy()
+    complete = others[frame.iloc[others, filled].notna().all(axis=1).to_numpy()]
+    whole = [np.append(rows, complete) for rows in sets.values()]
     return [rows[np.argsort(patient[rows], kind="stable")] for rows in whole]

@@ -20,6 +20,7 @@ from ._syntax import brief, called, column_name, equivalent, syntax_tree
 from ._vocabulary import FUNCTIONS, MISSING_AWARE, MODULES, OF_NUMBERS, SUMMARIES, module_of
 from ._walk import Walk
 
+_LONGEST_TEXT = 500
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "sub",
@@ -199,6 +200,12 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) or (hasattr(value, "dtype") and value.dtype.kind in "iuf")
 
 
+def _within_length(joined: Any) -> Any:
+    if _is_text(joined) and any(isinstance(one, str) and len(one) > _LONGEST_TEXT for one in np.ravel(joined)):
+        raise ValueError(f"it joins text to more than {_LONGEST_TEXT} characters a row")
+    return joined
+
+
 class _Reader:
     """The arithmetic of one evaluation. It notes the rows in which a word such as 'Unknown' stood for a number."""
 
@@ -225,7 +232,8 @@ class _Reader:
         function: Callable[[Any, Any], Any] = getattr(operator, name)
         if name in ("add", "eq", "ne", "lt", "le", "gt", "ge"):  # These have a meaning for text too.
             if not (_is_number(left) or _is_number(right)):
-                return function(left, right)
+                result = function(left, right)
+                return _within_length(result) if name == "add" else result
         elif any(isinstance(side, str | bytes | list | tuple) for side in (left, right)):
             raise TypeError("arithmetic needs numbers, not text or a list")
         elif name == "pow" and isinstance(left, int):

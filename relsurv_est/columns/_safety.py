@@ -57,6 +57,8 @@ _OPERATORS = (
 #: The largest count of bands, digits or operations, and the longest string.
 _LARGEST = 100
 _LONGEST = 200
+#: Each mention of a column may be held as a copy of it, in the lists of ``np.select``.
+_MOST_NAMES = 300
 
 
 def refuse_unsafe(expression: str) -> None:
@@ -64,6 +66,8 @@ def refuse_unsafe(expression: str) -> None:
     tree = syntax_tree(expression)
     if sum(isinstance(node, ast.BinOp | ast.Call) for node in ast.walk(tree)) > _LARGEST:
         raise _unsafe(expression, f"more than {_LARGEST} operations")
+    if sum(isinstance(node, ast.Name) for node in ast.walk(tree)) > _MOST_NAMES:
+        raise _unsafe(expression, f"more than {_MOST_NAMES} names")
     if (part := unsafe_part(tree)) is not None:
         raise _unsafe(expression, brief(ast.unparse(part)))
 

@@ -22,9 +22,8 @@ from ._sources import code_of
 from ._terms import Covariates
 
 AnyDesign = Design | Covariates | AdditiveDesign
-#: A value is far out if it passes the fitted ones by this share of their range. A saved model knows only the range
-#: between two centiles, which for a normal variable is about two thirds as wide.
-_FAR, _FAR_FROM_CENTILES = 0.25, 1.0
+#: A value is far out if it passes the fitted ones by this share of their range.
+_FAR = 0.25
 
 
 class Range(NamedTuple):
@@ -47,18 +46,13 @@ def covariate_grid(span: Range) -> Array:
 
 
 class Extent(NamedTuple):
-    """Where a covariate's fitted values lie, and how far past that a value is far out."""
+    """Where a covariate's fitted values lie. The ends are rounded outwards, so that they are nobody's own values."""
 
     low: float
     high: float
-    margin: float
-
-    @classmethod
-    def of_centiles(cls, span: Range) -> "Extent":
-        return cls(span.low, span.high, _FAR_FROM_CENTILES * (span.high - span.low))
 
 
-def measurements(design: AnyDesign) -> list[Hashable]:
+def _measurements(design: AnyDesign) -> list[Hashable]:
     """The columns that some term takes as a number, and not only as a label."""
     if isinstance(design, AdditiveDesign):
         pieces = [piece for block in design.blocks for piece in block.covariates]
@@ -74,10 +68,12 @@ def measurements(design: AnyDesign) -> list[Hashable]:
 
 def extents_in(frame: pd.DataFrame, design: AnyDesign) -> dict[Hashable, Extent]:
     extents = {}
-    for name in measurements(design):
+    for name in _measurements(design):
         values = _as_numbers(named(frame, name, "a term of the formula"))
         low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
-        extents[name] = Extent(low, high, _FAR * (high - low))
+        if high > low:
+            step = 10.0 ** (np.floor(np.log10(high - low)) - 1)
+            extents[name] = Extent(float(np.floor(low / step + 1e-9) * step), float(np.ceil(high / step - 1e-9) * step))
     return extents
 
 
@@ -91,11 +87,12 @@ def _as_numbers(values: pd.Series) -> Array:
 
 
 def warn_if_far_out(people: Subjects, design: AnyDesign, extents: Mapping[Hashable, Extent]) -> None:
-    for name, (low, high, margin) in extents.items():
+    for name, (low, high) in extents.items():
         values = named(people.frame, name, "a term of the formula")
         x = _as_numbers(values)
+        margin = _FAR * (high - low)
         far = (x <= low - margin) | (x >= high + margin)
-        if margin > 0 and far.any() and _acts_beyond(people.take(np.flatnonzero(far)), design, name, low, high):
+        if far.any() and _acts_beyond(people.take(np.flatnonzero(far)), design, name, low, high):
             warn(
                 f"{name!r} is far outside the fitted values, which lie from about {low:.4g} to {high:.4g}, in "
                 f"{rows(far, values)}. The model carries its trend on, and nothing in the data supports that. Check "

@@ -78,7 +78,8 @@ def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
                     f"{brief(':'.join(own))} multiplies a smooth by another term. Write s(x, by=group) for a smooth in "
                     "each group, or te(x, z) for a surface."
                 )
-            smooths += _written_smooths(own[0])
+            # Two nested random effects may share their outer one.
+            smooths += [one for one in _written_smooths(own[0]) if one.kind != "re" or one not in smooths]
         elif with_time and any(map(holds_time, own)):
             timed.append((tuple(filter(holds_time, own)), tuple(one for one in own if not holds_time(one))))
         elif own:

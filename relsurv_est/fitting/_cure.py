@@ -86,7 +86,9 @@ def _doubt(fitting: Fitting, group: _Group) -> str | None:
     clear = np.flatnonzero(lasting & (fall(late.lower) > _NEGLIGIBLE / 2))
     if clear.size and (last := clear[-1]) > 0:
         return f"the excess hazard near {late.time[last]:.2g} years is still at least {late.lower[last]:.2g} a year"
-    level = (late.upper * late.time < -_FLAT * np.log(then)) | (fall(late.upper) < _NEGLIGIBLE)
+    level = (late.upper * late.time < -_FLAT * np.log(then)) | (
+        fall(late.upper) < min(_NEGLIGIBLE, _FLAT * (1 - cured))
+    )
     if level.any() or not group.needs_evidence:
         return None
     best = int(np.argmin(late.upper * late.time))

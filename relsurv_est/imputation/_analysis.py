@@ -4,10 +4,13 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
 
 from ..cohort._formula import sides
 from ..cohort._outcome import FollowUp, read_follow_up
@@ -40,16 +43,28 @@ def layers(estimator: BaseEstimator) -> Iterator[BaseEstimator]:
         yield from layers(getattr(estimator, "estimators_", [getattr(estimator, "estimator_", estimator.estimator)])[0])
 
 
-def _through_pipelines(estimator: BaseEstimator, frames: list[pd.DataFrame], y: object) -> list[pd.DataFrame]:
+def _through_pipelines(
+    estimator: BaseEstimator, frames: list[pd.DataFrame], y: object, metadata: Mapping[str, Any]
+) -> list[pd.DataFrame]:
     """Frames as the last step sees them, when the earlier steps are fitted to the first."""
     n_rows = len(frames[0])
     for layer in layers(estimator):
         if hasattr(layer, "steps") and len(layer) > 1:
-            steps = clone(layer[:-1]).fit(frames[0].copy(), y)
+            steps = clone(layer[:-1]).fit(frames[0].copy(), y, **_meant_for(layer[:-1], metadata))
             frames = [as_frame(steps.transform(frame.copy())) for frame in frames]
     if any(len(frame) != n_rows for frame in frames):
         raise ValueError("The Pipeline adds or removes rows, so imputed values cannot be matched. Do that before fit.")
     return frames
+
+
+def _meant_for(steps: Pipeline, metadata: Mapping[str, Any]) -> dict[str, Any]:
+    if get_config()["enable_metadata_routing"]:
+        return {name: metadata[name] for name in steps.get_metadata_routing().consumes("fit", metadata)}
+    return {name: value for name, value in metadata.items() if name.partition("__")[0] in steps.named_steps}
+
+
+def _joined(names: Sequence[Hashable]) -> Hashable:
+    return names[0] if len(names) == 1 else ":".join(map(str, names))
 
 
 def _differing(first: pd.DataFrame, second: pd.DataFrame) -> frozenset[Hashable]:
@@ -80,6 +95,7 @@ class Analysis:
         estimator: BaseEstimator,
         given: pd.DataFrame,
         y: object,
+        metadata: Mapping[str, Any],
         imputed: Sequence[Incomplete],
         extra: Sequence[Hashable],
     ) -> "Analysis":
@@ -88,7 +104,7 @@ class Analysis:
         completed = filled(given, donors)
         shuffled = [filled(given, donors | {name: rng.permutation(own)}) for name, own in donors.items()]
         with held_warnings():
-            frame, *others = _through_pipelines(estimator, [completed, *shuffled], y)
+            frame, *others = _through_pipelines(estimator, [completed, *shuffled], y, metadata)
         changed_by = {name: _differing(frame, other) | {name} for name, other in zip(donors, others, strict=True)}
         analysis = cls(
             estimator,
@@ -105,10 +121,12 @@ class Analysis:
         return analysis
 
     @classmethod
-    def of_completed(cls, estimator: BaseEstimator, given: list[pd.DataFrame], y: object) -> "Analysis":
+    def of_completed(
+        cls, estimator: BaseEstimator, given: list[pd.DataFrame], y: object, metadata: Mapping[str, Any]
+    ) -> "Analysis":
         """The view of the first of some data sets that were completed elsewhere."""
         with held_warnings():
-            frame, second = _through_pipelines(estimator, given[:2], y)
+            frame, second = _through_pipelines(estimator, given[:2], y, metadata)
         varying = _differing(frame.reset_index(drop=True), second.reset_index(drop=True))
         return cls(estimator, given[0], frame, y, varying, missing={}, changed_by={}, has_gaps=True, extra=[])
 
@@ -198,21 +216,42 @@ class Analysis:
         return found
 
     @cached_property
-    def _combinations(self) -> dict[Hashable, pd.Series]:
-        """A code for each combination of the categories in an interaction, or in the groups."""
+    def _fixed_categories(self) -> dict[Hashable, Labels]:
+        """Those of the fixed sources that are categories, of which a gap is one."""
         declared = {loose_name(self.frame, source) for source in self._formula.categorical()}
         labels = {name: as_labels(values) for name, values in self._fixed_sources.items()}
-        discrete = {
-            name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1))  # A gap is a level too.
+        return {
+            name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1))
             for name, own in labels.items()
             if name in declared or len(own.levels) <= FEW_VALUES or as_numbers(self._fixed_sources[name]) is None
         }
+
+    def _categories_among(self, sources: Sequence[str]) -> list[Hashable]:
+        return [name for source in sources if (name := loose_name(self.frame, source)) in self._fixed_categories]
+
+    @cached_property
+    def _combinations(self) -> dict[Hashable, pd.Series]:
+        """A code for each combination of the fixed categories in an interaction, or in the groups."""
         found: dict[Hashable, pd.Series] = {}
-        for sources in self._formula.interactions():
-            names = [name for source in sources if (name := loose_name(self.frame, source)) in discrete]
+        for names in map(self._categories_among, self._formula.interactions()):
             if len(names) > 1:
-                groups = Groups.of({name: discrete[name] for name in names}, len(self.frame))
-                found[":".join(map(str, names))] = pd.Series(groups.codes)
+                groups = Groups.of({name: self._fixed_categories[name] for name in names}, len(self.frame))
+                found[_joined(names)] = pd.Series(groups.codes)
+        return found
+
+    def interactions(self) -> list[list[Hashable]]:
+        """The sets of predictors and imputed columns that act together. Fixed categories count as their combination."""
+        found = []
+        for sources in self._formula.interactions():
+            categories = self._categories_among(sources)
+            names = [_joined(categories)] if categories else []
+            for source in sources:
+                if self._varies(source):
+                    read = columns_in(source, self.frame)
+                    names += [name for name, changed in self.changed_by.items() if not changed.isdisjoint(read)]
+                elif (name := loose_name(self.frame, source)) not in categories:
+                    names.append(name)
+            found.append(list(dict.fromkeys(names)))
         return found
 
     def classes_of(self, name: Hashable) -> list[Array]:

@@ -104,6 +104,7 @@ class Imputer:
         }
         exit_time = np.zeros(self._n_rows) if follow_up is None else np.nan_to_num(follow_up.exit)
         self._equations = {one.name: _Equation.of(one, self._clusters, exit_time) for one in columns}
+        self._interactions = analysis.interactions()
         self.predictors = [*predictors, *self._equations]
 
         unsettled = {name: one for name, one in self._equations.items() if not one.is_settled}
@@ -133,7 +134,8 @@ class Imputer:
             others = {other: own for other, own in self._equations.items() if other != name}
             features = {other: own.feature.take(donors[other][rows]) for other, own in others.items()}
             features |= {other: feature.take(rows) for other, feature in self._features.items()}
-            return design(len(rows), self._outcome and self._outcome.take(rows), features, response.n_equations)
+            outcome = self._outcome and self._outcome.take(rows)
+            return design(len(rows), outcome, features, response.n_equations, self._interactions)
 
         known, wanted = design_of(equation.row[equation.known]), design_of(equation.row[~equation.known])
         return _Model(earlier or Posterior.fit(known, response), known, wanted)

@@ -5,8 +5,9 @@ and no level has to be merged or left out.
 """
 
 import itertools
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _INTERCEPT, _MAIN, _GUESS = 50.0, 2.5, 0.5
 _MOST_IMPLIED, _MOST_COEFFICIENTS = 3000, 600
 #: With more levels than this, a factor's columns are quicker as a sparse matrix.
 _MOST_DENSE = 8
+#: No factor with more levels than this is cheap.
+_MOST_LEVELS = 50_000
 
 
 class _Block(NamedTuple):
@@ -63,6 +66,8 @@ class Design:
     least: Array
     #: The predictors for whose products with the outcome there was no room.
     left_out: tuple[Hashable, ...]
+    #: How many columns that factor has. Those of two of its levels share no row.
+    n_leading: int = 0
 
     def times(self, coefficients: Array) -> Array:
         """The linear predictors, of shape (equations, rows)."""
@@ -76,27 +81,39 @@ class Design:
         return np.hstack([(self.sparse.T @ values.T).T, result]) if self.sparse.shape[1] else result
 
 
-def design(n_rows: int, outcome: Outcome | None, features: Mapping[Hashable, Feature], n_equations: int) -> Design:
+def design(
+    n_rows: int,
+    outcome: Outcome | None,
+    features: Mapping[Hashable, Feature],
+    n_equations: int,
+    interactions: Sequence[Sequence[Hashable]] = (),
+) -> Design:
     """Which blocks there are depends on the kinds and the sizes of the features, and not on their rows."""
     factors = {name: one for name, one in features.items() if isinstance(one, Categories) and one.size > 1}
     measurements = {name: one for name, one in features.items() if isinstance(one, Measurement) and one.main.size}
-    largest = max(factors.values(), key=lambda factor: factor.size, default=None)
+    implied = list(_with_the_outcome(outcome, factors, measurements)) if outcome else []
+    implied += _of_interactions(n_rows, outcome, factors, measurements, interactions)
+    candidates = [*factors.values(), *(block.factor for _, block in implied if block.factor is not None)]
+    largest = max((one for one in candidates if one.size <= _MOST_LEVELS), key=lambda one: one.size, default=None)
+
+    def is_cheap(block: _Block) -> bool:
+        return block.factor is largest and block.n_levels > _MOST_DENSE
 
     def cost(blocks: list[_Block]) -> int:
-        return n_equations * sum(block.width for block in blocks if block.factor is None or block.factor is not largest)
+        return n_equations * sum(block.width for block in blocks if not is_cheap(block))
 
     chosen = list(_main_effects(n_rows, outcome, factors, measurements))
     left_out = []
-    for name, block in _with_the_outcome(outcome, factors, measurements) if outcome else []:
-        if cost([block]) and cost([*chosen, block]) > _MOST_IMPLIED:
-            left_out.append(name)
-        else:
+    for name, block in implied:
+        if is_cheap(block) or cost([*chosen, block]) <= _MOST_IMPLIED:
             chosen.append(block)
+        else:
+            left_out.append(name)
     for block in _other_products(outcome, factors, measurements):
-        if not cost([block]) or cost([*chosen, block]) <= _MOST_COEFFICIENTS:
+        if is_cheap(block) or cost([*chosen, block]) <= _MOST_COEFFICIENTS:
             chosen.append(block)
 
-    chosen = sorted((block for block in chosen if block.width), key=lambda block: -block.n_levels)
+    chosen = sorted((block for block in chosen if block.width), key=lambda one: (not is_cheap(one), -one.n_levels))
     chosen.append(_Block(np.ones((n_rows, 1)), guess=_INTERCEPT, least=_INTERCEPT))
     sparse = [block.sparse() for block in chosen if block.n_levels > _MOST_DENSE]
     return Design(
@@ -105,7 +122,8 @@ def design(n_rows: int, outcome: Outcome | None, features: Mapping[Hashable, Fea
         blocks=np.repeat(np.arange(len(chosen)), [block.width for block in chosen]),
         guesses=np.array([block.guess for block in chosen]),
         least=np.array([block.least for block in chosen]),
-        left_out=tuple(left_out),
+        left_out=tuple(dict.fromkeys(left_out)),
+        n_leading=sum(block.width for block in chosen if is_cheap(block)),
     )
 
 
@@ -135,6 +153,29 @@ def _with_the_outcome(
         yield name, _Block(outcome.main / SPREAD, factor)
 
 
+def _of_interactions(
+    n_rows: int,
+    outcome: Outcome | None,
+    factors: Factors,
+    measurements: Measurements,
+    interactions: Sequence[Sequence[Hashable]],
+) -> Iterator[tuple[Hashable, _Block]]:
+    """The product of each set of predictors that the analysis multiplies, and that with the outcome."""
+    present = (tuple(name for name in names if name in factors or name in measurements) for names in interactions)
+    for names in dict.fromkeys(names for names in present if len(names) > 1):
+        among = [factors[name] for name in names if name in factors]
+        factor = reduce(_crossed, among) if among else None
+        numbers = [measurements[name].main[:, :1] / SPREAD for name in names if name in measurements]
+        columns, label = reduce(products, numbers, np.ones((n_rows, 1))), ":".join(map(str, names))
+        yield label, _Block(columns, factor)
+        if outcome is not None:
+            yield label, _Block(products(columns, outcome.main) / SPREAD, factor)
+
+
+def _crossed(first: Categories, second: Categories) -> Categories:
+    return Categories(first.codes * second.size + second.codes, first.size * second.size)
+
+
 def _other_products(outcome: Outcome | None, factors: Factors, measurements: Measurements) -> Iterator[_Block]:
     """The more important first."""
     mains = [one.main for one in measurements.values()]
@@ -147,5 +188,4 @@ def _other_products(outcome: Outcome | None, factors: Factors, measurements: Mea
     if mains:
         yield from (_Block(np.hstack(mains), factor) for factor in factors.values())
     for first, second in itertools.combinations(factors.values(), 2):
-        both = Categories(first.codes * second.size + second.codes, first.size * second.size)
-        yield _Block(np.ones((len(first.codes), 1)), both)
+        yield _Block(np.ones((len(first.codes), 1)), _crossed(first, second))

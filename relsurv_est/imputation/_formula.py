@@ -103,11 +103,14 @@ class _Settler(ast.NodeTransformer):
         return node
 
     def _cut(self, x: ast.expr, shares: ast.expr, options: Mapping[str | None, ast.expr]) -> ast.expr | None:
-        """``pd.cut`` at the observed centiles. An imputed value is always an observed one, so none falls outside."""
+        """``pd.cut`` at the observed centiles."""
         try:
             centiles = compiled(text_of(shares)).run({}, {})[0]
             edges = pd.qcut(self._observed(name_or_text(x)), centiles, retbins=True, duplicates="drop")[1]
         except (ValueError, TypeError, KeyError):
             return None  # The estimator will say what is wrong, or pooling will refuse the labels.
+        limits = list(map(repr, np.asarray(edges).tolist()))
+        if not isinstance(x, ast.Name):  # An imputed value is always an observed one, but its ratio to another is not.
+            limits[0], limits[-1] = "-np.inf", "np.inf"
         further = "".join(f", {name}={text_of(value)}" for name, value in options.items() if name)
-        return syntax_tree(f"pd.cut({text_of(x)}, {np.asarray(edges).tolist()}, include_lowest=True{further})")
+        return syntax_tree(f"pd.cut({text_of(x)}, [{', '.join(limits)}], include_lowest=True{further})")

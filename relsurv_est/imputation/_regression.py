@@ -5,15 +5,12 @@ normal approximation, it stays among the values that fit the data when a level i
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.sparse import bmat, coo_array, csc_array, csr_array, diags
-from scipy.sparse.linalg import splu
 
 from ..core._types import Array
 from ._design import Design
+from ._information import Information
 from ._response import Response
 
 #: A fit stops when the next step would be this short, in squared posterior standard deviations.
@@ -21,59 +18,6 @@ _CLOSE = 0.01
 _MOST_STEPS, _STEPS_REMEMBERED = 300, 25
 #: The priors are estimated in at most so many rounds, or until none changes by more than this share.
 _ROUNDS, _SETTLED = 12, 0.1
-#: Posterior variances are exact up to this many coefficients. Past that, their sums come from so many random probes.
-_MOST_EXACT, _PROBES = 600, 60
-
-
-@dataclass(frozen=True)
-class _Information:
-    """Its rows run through the equations of each column in turn, so that eliminating a level's fills in little."""
-
-    matrix: csc_array
-
-    @classmethod
-    def at(cls, design: Design, response: Response, weights: Array, prior: Array, beta: Array) -> "_Information":
-        curvature, count = response.curvature(design.times(beta)) * weights, response.n_equations
-        entries = []
-        for a, b in zip(*np.triu_indices(count), strict=True):
-            own = _weighted_products(design, curvature[a, b])
-            entries += [(own.data, own.row * count + i, own.col * count + j) for i, j in {(a, b), (b, a)}]
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        matrix = coo_array((values, (rows, columns)), (beta.size, beta.size)) + diags(prior.T.ravel() ** -2)
-        return cls(csc_array(matrix))
-
-    @cached_property
-    def _factors(self) -> Any:
-        return splu(self.matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-    def __getstate__(self) -> dict[str, csc_array]:
-        """The factors cannot be sent to another process, which makes its own."""
-        return {"matrix": self.matrix}
-
-    def solve(self, gradient: Array) -> Array:
-        """For an array of shape (equations, columns)."""
-        return self._factors.solve(gradient.T.ravel()).reshape(gradient.shape[::-1]).T
-
-    def variances(self, prior: Array) -> Array:
-        """Those of the coefficients as shares of the prior's; or, if there are many, values with the same sums."""
-        scale, size = prior.T.ravel()[:, None], prior.size
-        if size <= _MOST_EXACT:
-            probes = np.eye(size)
-        else:
-            probes = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
-        shares = (probes / scale * self._factors.solve(probes / scale)).sum(axis=1)
-        return shares.reshape(prior.shape[::-1]).T
-
-
-def _weighted_products(design: Design, weights: Array) -> coo_array:
-    """XᵀWX."""
-    weighted = design.dense * weights[:, None]
-    corner = design.dense.T @ weighted
-    if not design.sparse.shape[1]:
-        return coo_array(corner)
-    border = csr_array(design.sparse.T @ weighted)
-    head = design.sparse.T @ (diags(weights) @ design.sparse)
-    return coo_array(bmat([[head, border], [border.T, csr_array(corner)]]))
 
 
 @dataclass(frozen=True)
@@ -83,7 +27,7 @@ class Posterior:
     prior: Array
     mode: Array
     #: At or near the mode.
-    information: _Information
+    information: Information
 
     @classmethod
     def fit(cls, design: Design, response: Response) -> "Posterior":
@@ -97,7 +41,7 @@ class Posterior:
             return np.bincount(kin.ravel(), values.ravel())[kin]
 
         def fitted(prior: Array, start: Array) -> Posterior:
-            information = _Information.at(design, response, np.ones(len(design.dense)), prior, start)
+            information = Information.of(design, response.curvature(design.times(start), 1.0), prior)
             return cls(response, prior, start, information).refit(design)
 
         # An imagined coefficient of the guessed size keeps a block from being shrunk away altogether. It counts for
@@ -127,7 +71,8 @@ class Posterior:
         history: list[tuple[Array, Array]] = []
         for _ in range(_MOST_STEPS):
             if len(history) == _STEPS_REMEMBERED:
-                information, history = _Information.at(design, self.response, weights, self.prior, beta), []
+                curvature = self.response.curvature(design.times(beta), weights)
+                information, history = Information.of(design, curvature, self.prior), []
             step = _corrected_step(information, history, gradient)
             if (distance := (step * gradient).sum()) < _CLOSE:
                 break
@@ -147,7 +92,7 @@ class Posterior:
         return self.refit(design, weights, centre).mode
 
 
-def _corrected_step(information: _Information, history: list[tuple[Array, Array]], gradient: Array) -> Array:
+def _corrected_step(information: Information, history: list[tuple[Array, Array]], gradient: Array) -> Array:
     """The step of BFGS, from each earlier move and the change in the gradient that it made. The objective is convex."""
     shares = []
     for move, change in reversed(history):

@@ -4,7 +4,7 @@ A measurement is cut into narrow bins, whose chances follow a few smooth pattern
 distribution, and not just its mean: if both high and low values kill, those who die early get both.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,8 +33,12 @@ class Response:
 
     @classmethod
     def of_labels(cls, codes: Array, n_levels: int) -> "Response":
-        """The patterns are orthonormal contrasts, so that no level is the reference."""
-        return cls(codes, helmert(n_levels), np.zeros(n_levels), np.zeros(n_levels - 1, int), np.ones(n_levels - 1))
+        """The patterns are orthonormal contrasts, so that no level is the reference, and uncorrelated in the data."""
+        shares, contrasts = np.bincount(codes, minlength=n_levels) / len(codes), helmert(n_levels)
+        rotation = np.linalg.eigh(contrasts @ (np.diag(shares) - np.outer(shares, shares)) @ contrasts.T)[1]
+        return cls(
+            codes, rotation.T @ contrasts, np.zeros(n_levels), np.zeros(n_levels - 1, int), np.ones(n_levels - 1)
+        )
 
     @classmethod
     def of_numbers(cls, values: Array, classes: Sequence[Array]) -> "Response":
@@ -70,11 +74,11 @@ class Response:
         own = np.maximum(chances[self.codes, np.arange(len(self.codes))], 1e-300)
         return -np.log(own), self.patterns @ chances - self.patterns[:, self.codes]
 
-    def curvature(self, eta: Array) -> Array:
-        """The second derivatives, of shape (equations, equations, rows)."""
+    def curvature(self, eta: Array, weights: Array | float) -> Callable[[int, int], Array]:
+        """Each row's weighted second derivative, for any two equations."""
         chances = self.chances(eta)
         mean = self.patterns @ chances
-        return (self.patterns[:, None] * self.patterns) @ chances - mean[:, None] * mean
+        return lambda a, b: ((self.patterns[a] * self.patterns[b]) @ chances - mean[a] * mean[b]) * weights
 
 
 def _orthonormal(shapes: Sequence[Array], shares: Array) -> tuple[Array, Array]:

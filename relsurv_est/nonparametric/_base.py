@@ -16,7 +16,7 @@ from ..cohort._standardization import Standardization
 from ..columns._precision import MONTH, UNITS, on_grid
 from ..core._checks import check_choice, check_times, listed
 from ..core._measures import SURVIVAL, YEARS_LOST
-from ..core._query import Evaluator, Query, check_result_size
+from ..core._query import Detail, Evaluator, Query, check_result_size
 from ..core._types import TIE, Array, Frame, Measures, Outcomes, Times
 from ..core._warnings import RoundingWarning, warn
 from ..population._overlay import Overlay
@@ -195,15 +195,16 @@ class NonParametricEstimator(GroupedEstimator):
         if not exposed.any():
             return curve
 
-        def finer() -> Evaluation:
+        def finer(values: Array) -> Array:
             layout = self._layout.with_cohort(coarseness.spread_out(self._cohort, self._groups.codes))
             request = replace(self._request(times, given), breaks=None)
-            return replace(curve, layout=layout, cells=layout.cells(request))
+            other = replace(curve, layout=layout, cells=layout.cells(request))
+            return np.where(exposed, other(None, None, Detail.VALUE).value, values)
 
         def describe(measure: int, time: int) -> str:
             return f"{measures[measure]} at time {times[time]:.3g}"
 
-        return CheckedForCoarseness(curve, finer, coarseness, exposed, self._groups, describe)
+        return CheckedForCoarseness(curve, finer, coarseness, self._groups, describe)
 
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluation:
         check_result_size(len(self._layout.rows), len(measures), len(times))

@@ -17,19 +17,17 @@ class CheckedForCoarseness:
     """An ``Evaluator`` that gives the answers of another."""
 
     inner: Evaluator
-    #: Makes the evaluator of the same question for the finer reading.
-    finer: Callable[[], Evaluator]
+    #: From those answers to the ones under another reading.
+    other: Callable[[Array], Array]
     coarseness: Coarseness
-    #: Which results depend on that reading, of shape (measures, times).
-    exposed: Array
     groups: Groups
-    #: Each of those results in words.
+    #: A result in words, by its measure and its time.
     describe: Callable[[int, int], str]
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
         answer = self.inner(counts, rates, detail)
         if Detail.CHECKED in detail:
-            shift = (self.finer()(counts, rates, Detail.VALUE).value - answer.value) * self.exposed
+            shift = self.other(answer.value) - answer.value
             if (np.abs(shift) > LEAST_SHIFT).any():
                 se = answer.se if Detail.SE in detail else self.inner(counts, rates, Detail.SE).se
                 warn_if_serious(self.coarseness, shift, se, self.groups, self.describe)

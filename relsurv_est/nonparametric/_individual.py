@@ -15,7 +15,7 @@ from ..columns._labels import members
 from ..columns._numbers import numbers
 from ..core._checks import as_list, check_choice, check_times, listed, refuse_rows
 from ..core._influence import Units, spread
-from ..core._query import Evaluator, Query, refuse_clash
+from ..core._query import Detail, Evaluator, Query, refuse_clash
 from ..core._significance import ChiSquaredTest, chi_squared_test
 from ..core._types import Array, Frame, Measures, Outcomes, Times
 from ..core._warnings import CensoringWarning, warn
@@ -150,15 +150,16 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         curve = YCurve(self._cohort, self._groups, self._to_hazard(times), start, self._reaches)
         if (coarseness := self._coarseness) is None:
             return curve
-        # A value of y is another time for each patient, so none is at the end of a completed unit.
-        return CheckedForCoarseness(
-            inner=curve,
-            finer=lambda: replace(curve, cohort=coarseness.spread_out(self._cohort, self._groups.codes)),
-            coarseness=coarseness,
-            exposed=np.ones((1, len(times)), bool),
-            groups=self._groups,
-            describe=lambda _, position: f"the curve at y = {times[position]:.3g}",
-        )
+
+        def finer(values: Array) -> Array:
+            """A value of y is another time for each patient, so none is at the end of a completed unit."""
+            cohort = coarseness.spread_out(self._cohort, self._groups.codes)
+            return replace(curve, cohort=cohort)(None, None, Detail.VALUE).value
+
+        def describe(measure: int, position: int) -> str:
+            return f"the curve at y = {times[position]:.3g}"
+
+        return CheckedForCoarseness(curve, finer, coarseness, self._groups, describe)
 
     def _turning_points(self, measures: list[str]) -> TurningPoints:
         return TurningPoints(self._to_y(np.unique(self._on_scale.exit[self._on_scale.dead])), stepwise=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..cohort._coarseness import Coarseness, local_powers
+from ..cohort._coarseness import LOWER_POWER, Coarseness, local_powers
 from ..columns._labels import Groups
 from ..core._intervals import intervals, normal_quantile
 from ..core._measures import kind_of
@@ -16,8 +16,6 @@ from ._coarse import warn_if_serious
 
 #: Past this many patients × times, the band's width is found at fewer times and joined by straight lines.
 _MOST_WORK, _FEWER_TIMES = 20_000_000, 200
-#: Within the first interval, the power of time may well be this share of that in the second.
-_LOWER_POWER = 0.7
 
 
 class CurveAt(Protocol):
@@ -64,7 +62,7 @@ def bent_crossing(curves: Array, grid: Array, levels: Array, *, otherwise: bool 
         hazard = -np.log(curves)
         powers = local_powers(elapsed, hazard)
         if otherwise:
-            powers = np.concatenate([_LOWER_POWER * powers[..., :1], powers[..., 2:], powers[..., -2:-1]], axis=-1)
+            powers = np.concatenate([LOWER_POWER * powers[..., :1], powers[..., 2:], powers[..., -2:-1]], axis=-1)
         interval = np.clip(np.searchsorted(grid, np.nan_to_num(result)) - 1, 0, len(grid) - 2)
         power, low, high = (np.take_along_axis(own, interval, -1) for own in (powers, hazard, hazard[..., 1:]))
         share = (-np.log(levels) - low) / (high - low)

@@ -1,31 +1,44 @@
-"""Whether a model that takes each death at the middle of its completed unit is misled by that."""
+"""Whether follow-up in completed units is too coarse for a model, or for a question that is put to it."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..cohort._coarseness import Coarseness
+from ..cohort._coarseness import LOWER_POWER, Coarseness
 from ..cohort._cohort import Cohort
 from ..cohort._gauge import seriousness
+from ..columns._labels import Groups
+from ..columns._precision import MONTH
+from ..core._query import Evaluator
+from ..core._types import Array
 from ..core._warnings import held_warnings
-from ..curves._log_hazard import LogHazardCurve
 from ..curves._relative import RelativeCurve
+from ..curves._spline import SplineCurve
 from ..fitting._fitting import Fitting
+from ..nonparametric._coarse import CheckedForCoarseness
 from ._means import Mean, Patients
-from ._questions import Source
+from ._questions import AtTimes, Question, Source
 
 #: The mean survival of so many patients is compared, at these years.
 _PATIENTS, _YEARS = 500, np.array([1.0, 2.0, 5.0, 10.0])
+#: Months are let pass. Two fits to them differ more by their knots than by the rounding, and every plot passes through
+#: the first month, on which no report rests.
+_FINE_ENOUGH = MONTH
+#: The power of time with which the cumulative hazard of a cancer usually rises at first.
+_USUAL_POWER = 0.7
 
 
 def warn_if_too_coarse(fitting: Fitting, fit_to: Callable[[Cohort], Fitting]) -> None:
     """Fit the model to the finer reading too, and compare survival at whole years.
 
-    A spline of the cumulative hazard needs no middle, since it has the chance of dying within the unit. A piecewise
-    model is not checked: what it makes of exact times within a band is no nearer the truth.
+    A spline of the cumulative hazard needs no middle, since it has the chance of dying within the unit.
     """
     cohort, fit = fitting.cohort, fitting.fit
-    if not isinstance(fit.curve, LogHazardCurve | RelativeCurve) or (coarseness := Coarseness.of(cohort)) is None:
+    if (
+        cohort.unit <= _FINE_ENOUGH
+        or isinstance(fit.curve, SplineCurve)
+        or (coarseness := Coarseness.of(cohort)) is None
+    ):
         return
     with held_warnings():
         finer = fit_to(coarseness.spread_out(cohort, np.zeros(len(cohort), int), *fitting.covariates.T))
@@ -33,7 +46,7 @@ def warn_if_too_coarse(fitting: Fitting, fit_to: Callable[[Cohort], Fitting]) ->
         return
     rows = fitting.some_rows(_PATIENTS)
     weight = cohort.weight[rows] / cohort.weight[rows].sum()
-    measure = "relative_survival" if isinstance(fit.curve, LogHazardCurve) else "all_cause_survival"
+    measure = "all_cause_survival" if isinstance(fit.curve, RelativeCurve) else "relative_survival"
     times = _YEARS[: max(int(np.searchsorted(_YEARS, cohort.exit.max(), side="right")), 1)]
 
     def survival(own: Fitting) -> Mean:
@@ -46,5 +59,26 @@ def warn_if_too_coarse(fitting: Fitting, fit_to: Callable[[Cohort], Fitting]) ->
     shift = (other.value - as_read.value)[0]
     worst = int(seriousness(shift, se).argmax())
     if seriousness(shift, se)[worst] > 1:
-        instead = "FlexibleParametricRS on its default scale allows for the rounding."
+        instead = "FlexibleParametricRS on its default scale gives survival at the ends of the units."
         coarseness.warn(f"this model's {measure} at time {times[worst]:g}", shift[worst], instead)
+
+
+def checked_within_first_unit(evaluator: Evaluator, question: Question, unit: float) -> Evaluator:
+    """The data say nothing of the inside of the first unit, so there a model's curve is its own guess."""
+    if unit <= _FINE_ENOUGH:
+        return evaluator
+    coarseness = Coarseness(np.array([0.0, unit]), of_data=True)
+    own = np.array([not name.startswith("expected_") for name in question.measures])[:, None]
+
+    def describe(measure: int, position: int) -> str:
+        return f"{question.measures[measure]} within the first of them"
+
+    def other(values: Array) -> Array:
+        if not isinstance(question, AtTimes):
+            return np.where(own & (values < unit), unit * (values / unit) ** (1 / LOWER_POWER), values)
+        share = np.where((question.times > 0) & (question.times < unit), question.times / unit, 1.0)
+        factor = np.where(own, share ** (_USUAL_POWER * (LOWER_POWER - 1)), 1.0)
+        survival = np.array([name.endswith("_survival") for name in question.measures])[:, None]
+        return np.where(survival, np.abs(values) ** factor, values * factor)
+
+    return CheckedForCoarseness(evaluator, other, coarseness, Groups(np.zeros(0, int), {}, 1), describe)

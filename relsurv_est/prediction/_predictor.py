@@ -15,20 +15,22 @@ from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
 from ..columns._frame import loose_name, used_columns
 from ..columns._labels import Groups
+from ..columns._precision import nominal
 from ..core._checks import as_list, check_choice, check_number, listed
 from ..core._measures import LIFETIME, YEARS_LOST
-from ..core._query import Query, check_result_size
+from ..core._query import Evaluator, Query, check_result_size
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, each_warning_once, held_warnings, warn
 from ..curves._curve import ExcessCurve
 from ..curves._relative import RelativeCurve
-from ..design._ranges import Extent, Range, covariate_grid, covariate_range, extents_in, measurements, warn_if_far_out
+from ..design._ranges import Extent, Range, covariate_grid, covariate_range, extents_in, warn_if_far_out
 from ..fitting._fit import Fit
 from ..fitting._fitting import Fitting
 from ..population._mortality import Mortality
 from ..population._subjects import PersonColumns, Subjects
 from ..population._suitability import warn_if_unsuited
 from ._averages import Audience, Averages, Scenario
+from ._coarse import checked_within_first_unit
 from ._means import NET, means_needed
 from ._questions import AtTimes, Question
 from ._relative import warn_beyond_baseline
@@ -88,6 +90,7 @@ class Predictor:
     cohort: Fitted | None
     #: In place of the cohort, the range of each numeric column that a plot may be drawn over, by its folded name.
     ranges: Mapping[str, Range] = field(default_factory=dict)
+    saved_extents: Mapping[Hashable, Extent] = field(default_factory=dict)
 
     def without_patients(self) -> "Predictor":
         if self.cohort is None:
@@ -95,9 +98,8 @@ class Predictor:
         frame, person = self.cohort.subjects.frame, self.person
         names = [*self.fit.design.variables, *(name for name in (person.age, person.date) if name in frame.columns)]
         numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
-        return replace(
-            self, cohort=None, ranges={str(name).casefold(): covariate_range(frame, name) for name in numeric}
-        )
+        ranges = {str(name).casefold(): covariate_range(frame, name) for name in numeric}
+        return replace(self, cohort=None, ranges=ranges, saved_extents=self.extents)
 
     @property
     def fitting(self) -> Fitting | None:
@@ -107,8 +109,7 @@ class Predictor:
     def extents(self) -> Mapping[Hashable, Extent]:
         if self.cohort is not None:
             return extents_in(self.cohort.subjects.frame, self.fit.design)
-        spans = {name: self.ranges.get(str(name).casefold()) for name in measurements(self.fit.design)}
-        return {name: Extent.of_centiles(span) for name, span in spans.items() if span is not None}
+        return self.saved_extents
 
     def fitted(self, purpose: str, remedy: str) -> Fitted:
         if self.cohort is None:
@@ -127,6 +128,8 @@ class Predictor:
         settings, labels = scenarios(options.at)
         subjects, weight = self._people(question, options)
         groups = subjects.groups(as_list(options.by), "by=")
+        if options.data is not None:
+            weight = weight * first_episodes(subjects, groups.codes, self.outcome, self.cluster)
         named = {loose_name(subjects.frame, name) for setting in settings for name in setting}
         if both := [name for name in groups.labels if loose_name(subjects.frame, name) in named]:
             raise ValueError(f"{listed(both)} is in both by= and at=. Split by a column or set it, not both.")
@@ -148,7 +151,7 @@ class Predictor:
                 name in subjects.frame for name in used_columns(subjects.frame, self.weights)
             )
             weight = read_weights(subjects, self.weights if weighted else None)
-            return subjects, weight * first_episodes(subjects, self.outcome, self.cluster)
+            return subjects, weight
         fitted = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
         cohort = fitted.fitting.cohort
         if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
@@ -168,7 +171,7 @@ class Predictor:
         weight: Array,
         *,
         run: int | None = None,
-    ) -> Averages:
+    ) -> Evaluator:
         self._check_options(question, options)
         settings, own_table = scenarios(options.at)[0], options.reference_table is None
         table = self.table if own_table else check_table(options.reference_table, "reference_table")
@@ -215,7 +218,7 @@ class Predictor:
         )
         if isinstance(question, AtTimes):  # A curve first falls to a level before any rise can matter.
             warn_if_rising(self.fit, question, audience, options.excess_until)
-        return Averages(
+        averages = Averages(
             fit=self.fit,
             fitting=self.fitting,
             question=question,
@@ -223,6 +226,9 @@ class Predictor:
             excess_until=options.excess_until,
             total=options.total,
         )
+        completion = self.person.completion
+        unit = nominal(completion.units.get("time", 0.0)) if "time" in completion.parts else 0.0
+        return averages if options.total else checked_within_first_unit(averages, question, unit)
 
     def _check_options(self, question: Question, options: Options) -> None:
         for name in ("total", "excess_only"):

@@ -13,7 +13,7 @@ from ..cohort._recording import PARTS
 from ..columns._frame import loose_name
 from ..columns._label_state import label_to_state
 from ..columns._labels import Groups
-from ..design._ranges import Range
+from ..design._ranges import Extent, Range
 from ..models._excess_model import ExcessHazardModel
 from ..models._flexible import FlexibleParametricRS
 from ..models._multiplicative import MultiplicativeRS
@@ -113,6 +113,9 @@ def write_regression(model: RegressionModel, options: Mapping[str, object], kind
                 {"name": name, "low": span.low, "high": span.high, "whole": span.whole}
                 for name, span in predictor.ranges.items()
             ],
+            "extents": [
+                {"name": label_to_state(name), **extent._asdict()} for name, extent in predictor.extents.items()
+            ],
         },
         "all_cause": options["rate_table"] is None,
         "table": write_table(predictor.table),
@@ -145,6 +148,10 @@ def read_regression(entry: Entry, kind: str) -> RegressionModel:
             span["name"].text(): Range(span["low"].any_number(), span["high"].any_number(), span["whole"].flag())
             for span in data["ranges"].items()
         },
+        saved_extents={
+            one["name"].label(): Extent(one["low"].number(), one["high"].number())
+            for one in (data["extents"].items() if "extents" in data.value else [])  # Files of 0.2 have none.
+        },
     )
     results["feature_names_in_"], results["n_features_in_"] = np.fromiter(columns, object), len(columns)
     restore(model, predictor, results | {"covariate_knots_": predictor.fit.design.knots})
@@ -171,9 +178,10 @@ def read_population_model(entry: Entry) -> PopMortModel:
     labels = read_columns(entry["groups"], len(fits))
     distinct = pd.MultiIndex.from_arrays(list(labels.values())).is_unique if labels else len(fits) == 1
     entry["groups"].require(distinct, "tell the fits apart")
-    for name in labels:
-        if isinstance(name, str):
-            replace(entry, value=name).expression(folded(cells))
+    labels = {
+        replace(entry, value=name).expression(folded(cells)) if isinstance(name, str) else name: own
+        for name, own in labels.items()
+    }
     layout = pd.DataFrame({name: values.array for name, values in cells.items()})
     needed = [*fits[0].design.variables, *(loose_name(layout, name) for name in labels)]
     entry["cells"].require(set(needed) <= set(cells), "have the columns that the model reads")

@@ -1,13 +1,14 @@
 """The saved form of a model's options, any of which may be run as code when it predicts, scores or is fitted again."""
 
 import inspect
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..cohort._formula import outcome, sides
 from ..columns._label_state import label_to_state
 from ..columns._safety import refuse_unsafe_terms
+from ..columns._syntax import ColumnName, quoted
 from ._archive import Document
 from ._entry import Entry
 
@@ -37,12 +38,26 @@ def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival
         period is None or (isinstance(period, list | tuple) and len(period) == 2), "have two ends to a period"
     )
     left, right = sides(entry["formula"].text())
-    for text in outcome(left) if left and survival else [left]:
-        replace(entry, value=text or "").expression(columns)
+    written = outcome(left) if left and survival else [left]
+    parts = [replace(entry, value=text or "").expression(columns) for text in written]
+    if any(type(part) is not type(text or "") for part, text in zip(parts, written, strict=True)):
+        options["formula"] = f"{_with_quoted_names(parts)} ~ {right}"
+        left, right = sides(options["formula"])
+        for text in outcome(left) if survival else [left]:
+            replace(entry, value=text or "").expression(columns)
     if not entry.file.trusted:
         for terms in filter(None, (right, options.get("tvc"))):
             refuse_unsafe_terms(terms)
     return options
+
+
+def _with_quoted_names(parts: Sequence[str]) -> str:
+    """The left side of a formula. A name such as ``surv.time`` was let pass only as a name, so it must stay one."""
+    first, *others = (quoted(part) if isinstance(part, ColumnName) else part for part in parts)
+    if not others:
+        return first
+    event, entry = others
+    return f"Surv({first}, {event}, entry={entry})" if entry else f"Surv({first}, {event})"
 
 
 def _read_option(name: str, entry: Entry, columns: frozenset[str]) -> Any:

@@ -195,7 +195,11 @@ class MultipleImputation(Uncertainty):
             X, y = [one.frame for one in each], None if y is None else rows_of(y, each[0].rows)
             metadata = metadata_of_rows(metadata, each[0].rows, len(frame))
         entropy, elsewhere = entropy_of(self.random_state), isinstance(X, list | tuple)
-        analysis, imputer = self._adopt(X, y) if isinstance(X, list | tuple) else self._learn(as_frame(X), y)
+        routed = self._routed("fit", metadata)
+        if isinstance(X, list | tuple):
+            analysis, imputer = self._adopt(X, y, routed), None
+        else:
+            analysis, imputer = self._learn(as_frame(X), y, routed)
         count = len(self._frames) if elsewhere else check_count("n_imputations", self.n_imputations, 2, 10_000)
         estimator = analysis.settled_estimator()
         self._term_names = _as_written(analysis.settled_factors)
@@ -210,25 +214,28 @@ class MultipleImputation(Uncertainty):
         self._fitted = True
         return self
 
-    def _learn(self, frame: pd.DataFrame, y: object) -> tuple[Analysis, Imputer]:
+    def _learn(self, frame: pd.DataFrame, y: object, metadata: Mapping[str, Any]) -> tuple[Analysis, Imputer]:
         names = list(dict.fromkeys(loose_name(frame, name) for name in as_list(self.columns)))
         if not names:
             raise ValueError("Name the columns to impute, as in MultipleImputation(estimator, 'stage').")
         self._unknown = unknown_labels(self.unknown, frame, names)
         frame = with_gaps(frame, self._unknown).copy()
         columns = [Incomplete.of(frame, name) for name in names]
-        analysis = Analysis.of(self.estimator, frame, y, columns, as_list(self.predictors))
+        analysis = Analysis.of(self.estimator, frame, y, metadata, columns, as_list(self.predictors))
         self._columns = [Incomplete.of(frame, name, categories=name in analysis.categorical()) for name in names]
         self._frames = [frame]
         _warn_of_idle_columns(analysis, self._columns)
         with one_blas_thread():
             return analysis, Imputer(analysis, self._columns, check_count("n_iterations", self.n_iterations, 1, 1000))
 
-    def _adopt(self, X: Sequence[object], y: object) -> tuple[Analysis, None]:
+    def _adopt(self, X: Sequence[object], y: object, metadata: Mapping[str, Any]) -> Analysis:
         frames = [as_frame(one, "Each completed data set").copy() for one in X]
         first = frames[0] if frames else pd.DataFrame()
         if len(frames) < 2 or any(len(one) != len(first) or set(one) != set(first) for one in frames):
-            raise ValueError("Give two or more completed data sets, each with the same patients and columns.")
+            raise ValueError(
+                "Give two or more completed data sets, each with the same patients and columns. For a part that an "
+                "imputed column defines, make it a group in the formula, and do not filter the rows."
+            )
         if gaps := [
             (number, name)
             for number, one in enumerate(frames)
@@ -240,7 +247,7 @@ class MultipleImputation(Uncertainty):
                 "and Stata's mi number 0."
             )
         self._frames, self._columns, self._unknown = frames, [], {}
-        return Analysis.of_completed(self.estimator, frames, y), None
+        return Analysis.of_completed(self.estimator, frames, y, metadata)
 
     def imputations(self) -> list[pd.DataFrame]:
         """The completed data sets, each with the rows, columns and index of the data that were fitted."""

@@ -62,11 +62,13 @@ QUESTIONS = {
     "years lost": (rs.ReferenceAdjustedCrude, lambda fit: fit.summary([5], "years_lost_other")),
     "within a year": (rs.PoharPerme, lambda fit: fit.summary([0.5])),
     "individual": (rs.IndividualRS, lambda fit: fit.summary([0.05])),
+    "piecewise": (rs.PiecewiseExcessRS, lambda fit: fit.summary([1])),
     "smooth hazard": (rs.PenalizedExcessRS, lambda fit: fit.summary([1])),
 }
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.filterwarnings("ignore:The model expects")
 def test_the_stated_error_of_completed_years_is_about_the_real_one(lethal, question):
     kind, ask = QUESTIONS[question]
     coarse, size = with_stated_error(lambda: ask(kind(EVERYONE, TABLE, completed=["time"]).fit(in_units(lethal, 1))))
@@ -119,3 +121,27 @@ def test_wide_bands_are_warned_of_in_the_old_and_not_in_the_young():
     net.fit(in_bands(30))
     with pytest.warns(rs.RoundingWarning, match="ten-year bands, which is too coarse"):
         net.fit(in_bands(70))
+
+
+def test_a_model_knows_nothing_of_the_inside_of_the_first_year(lethal, tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        fit = rs.FlexibleParametricRS(EVERYONE, TABLE, df=1, completed=["time"]).fit(in_units(lethal, 1))
+    rs.save(fit, tmp_path / "model.rsurv")
+    one = lethal[:1]
+    for model in (fit, rs.load(tmp_path / "model.rsurv")):
+        model.summary([1, 2.5], data=one)
+        model.quantile(0.9, data=one)
+        for call, value in ((model.summary, 0.5), (model.quantile, 0.5)):
+            with pytest.warns(rs.RoundingWarning, match="within the first of them"):
+                call(value, data=one)
+        with pytest.warns(rs.RoundingWarning, match="within the first of them"):
+            model.predict(one, [0.5])
+
+
+@pytest.mark.parametrize("width", [1, 5])
+def test_an_open_last_age(width):
+    patients = simulate(20_000, level=0.05, ages=(60, 98))
+    net = rs.PoharPerme(EVERYONE, TABLE, completed=True, max_time=5)
+    with pytest.warns(rs.RoundingWarning, match="highest age, 85|last band is open-ended"):
+        net.fit(patients.assign(age=patients.age.clip(upper=85) // width * width))
+    net.fit(patients.assign(age=patients.age // 1).query("age <= 85"))

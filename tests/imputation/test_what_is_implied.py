@@ -7,6 +7,9 @@ from known import TABLE, simulate
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.special import expit, softmax
+from sklearn import config_context
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.pipeline import make_pipeline
 
 import relsurv_est as rs
 from relsurv_est.imputation import _design
@@ -164,3 +167,44 @@ def test_bands_that_move_with_the_imputed_values_are_refused_in_by(gaps):
     fit = impute(rs.FlexibleParametricRS("Surv(time, dead) ~ size", TABLE, df=1), gaps, "size")
     with pytest.raises(ValueError, match="other labels in each imputation"):
         fit.summary([1], by="pd.qcut(size, 3)")
+
+
+def test_a_stacked_file_that_was_filtered_on_an_imputed_column_is_refused(gaps, completed):
+    frame = stacked([gaps, *completed], "_mi_m", "_mi_id", 0)
+    with pytest.raises(ValueError, match="do not filter"):
+        rs.MultipleImputation(net("1")).fit(frame[frame.stage != "a"])
+
+
+def test_centile_bands_of_a_ratio_leave_nobody_out(gaps):
+    result = impute(net("pd.qcut(size / age, 3, labels=False)"), gaps, "size", count=12).summary([1e-6])
+    assert result.n_risk.sum() == approx(len(gaps))
+
+
+@pytest.mark.parametrize(("terms", "columns"), [("a * b * c", ["a", "b"]), ("a * b * z", ["a"])])
+def test_an_interaction_of_three(rng, terms, columns):
+    a, b, c = rng.integers(0, 2, (3, 16_000))
+    z = rng.uniform(-1, 1, len(a))
+    full = simulate(len(a), level=0.1 * np.exp(1.2 * a * b * (c if "c" in terms else z)), slope=0)
+    full = full.assign(a=a, b=b, c=c, z=z)
+    holed = full.assign(**{name: full[name].mask(rng.random(len(a)) < 0.4) for name in columns})
+    model = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", TABLE, df=1)
+    found = impute(model, holed, columns, n_iterations=5).coefficients().estimate.iloc[-1]
+    assert found == approx(model.fit(full).coefficients().estimate.iloc[-1], abs=0.2)
+
+
+class Doubling(TransformerMixin, BaseEstimator):
+    def fit(self, X, y=None, factor=None):
+        self.factor_ = 2 * factor
+        return self
+
+    def transform(self, X):
+        return X
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_the_earlier_steps_of_a_pipeline_get_their_metadata(gaps, routing):
+    with config_context(enable_metadata_routing=routing):
+        step = Doubling().set_fit_request(factor=True) if routing else Doubling()
+        imputed = rs.MultipleImputation(make_pipeline(step, net("stage")), "stage", n_imputations=2)
+        imputed.fit(gaps, **{"factor" if routing else "doubling__factor": 3})
+    assert imputed.estimators_[1][0].factor_ == 6

@@ -29,9 +29,10 @@ def cure_model(terms="1"):
     [
         {"cured": 0, "level": 0.02, "censor": (0.5, 10)},
         {"cured": 0, "level": 0.3, "shape": 0.5},
+        {"cured": 0, "level": 0.006, "shape": 0.8, "ages": (30, 60)},
         {"cured": 0.4, "level": 0.4, "censor": (1, 4)},
     ],
-    ids=["mild", "falling hazard", "short follow-up"],
+    ids=["mild", "falling hazard", "very mild", "short follow-up"],
 )
 def test_cure_is_doubted_without_evidence_for_it(disease, seed):
     with pytest.warns(rs.ModelFitWarning, match=NOT_CURED):
@@ -118,13 +119,22 @@ def sized():
 )
 def test_a_covariate_far_outside_the_fit(model, sized, tmp_path):
     rs.save(model.fit(sized), tmp_path / "model.rsurv")
-    model.predict(sized[:2].assign(size=7.2), [1])
-    with pytest.warns(rs.PredictionWarning, match="'size' is far outside.* 1 to 6"):
-        model.summary([1], at={"size": 7.3})
+    for own in (model, rs.load(tmp_path / "model.rsurv")):
+        own.predict(sized[:2].assign(size=7.2), [1])
+        with pytest.warns(rs.PredictionWarning, match="'size' is far outside.* 1 to 6"):
+            own.summary([1], data=sized, at={"size": 7.3})
+
+
+def test_a_loaded_model_knows_the_range_of_skewed_rare_and_dated_covariates(sized, tmp_path):
+    rows = sized.assign(psa=np.exp(np.random.default_rng(0).normal(2, 1.5, 1500)), rare=1 * (sized.index % 150 == 0))
+    rows["seen"] = pd.Timestamp("2010-01-01") + pd.to_timedelta(rows.index, "D")
+    model = rs.FlexibleParametricRS("Surv(time, dead) ~ psa + rare + I(seen.dt.year)", TABLE, df=2).fit(rows)
+    rs.save(model, tmp_path / "model.rsurv")
     loaded = rs.load(tmp_path / "model.rsurv")
-    loaded.predict(sized[:2].assign(size=10), [1])
-    with pytest.warns(rs.PredictionWarning, match="'size' is far outside"):
-        loaded.predict(sized[:2].assign(size=11), [1])
+    loaded.predict(rows, [1])
+    for name, value in {"rare": 9, "seen": pd.Timestamp("2060-01-01")}.items():
+        with pytest.warns(rs.PredictionWarning, match=f"'{name}' is far outside"):
+            loaded.predict(rows[:1].assign(**{name: value}), [1])
 
 
 @pytest.mark.parametrize("term", ["I(size > 3)", "rcs(size, 2, winsor=(1, 99))", "np.minimum(size, 4)"])
@@ -162,10 +172,26 @@ def test_episodes_in_data_are_one_person(split, tmp_path):
     assert deaths(model, later) == approx(model.predict(later, [5], "all_cause_death")[5].sum())
 
 
-def test_episodes_in_data_without_their_patient_draw_a_warning(split):
+@pytest.mark.parametrize("lacking", ["id", "start"])
+def test_episodes_in_data_that_cannot_be_joined_draw_a_warning(split, lacking):
     _, rows, model = split
     with pytest.warns(rs.ClusterWarning, match="later episodes"):
-        deaths(model.fit(rows), rows.drop(columns="id"))
+        deaths(model.fit(rows), rows.drop(columns=lacking))
+
+
+def test_a_patient_counts_once_in_each_group_of_a_changing_covariate(split):
+    patients, rows, model = split
+    found = model.fit(rows).summary([5], "all_cause_death", data=rows, by="start > 0", total=True).estimate
+    assert found.tolist() == approx([deaths(model, patients), deaths(model, patients.query("time > 1"))])
+
+
+@pytest.mark.filterwarnings("ignore::relsurv_est.RoundingWarning")
+def test_patients_of_one_hospital_and_age_who_enter_late_are_no_episodes():
+    rows = simulate(2000).assign(id=lambda rows: rows.index % 30, age=lambda rows: rows.age // 1)
+    rows = rows.assign(start=np.random.default_rng(0).uniform(0, 1, 2000)).query("time > start")
+    model = rs.FlexibleParametricRS("Surv(time, dead, entry=start) ~ age", TABLE, df=2, cluster="id").fit(rows)
+    for data in (rows, rows[["age", "id", "start"]], rows[["age", "start"]], rows[["age", "id"]]):
+        assert deaths(model, data) == approx(model.predict(rows, [5], "all_cause_death")[5].sum())
 
 
 @pytest.mark.parametrize(
@@ -184,6 +210,7 @@ def test_a_search_finds_the_true_life_table(model):
     assert search.best_index_ == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*within the first of them")
 def test_the_score_of_completed_units_is_the_chance_of_what_was_seen():
     flat = rs.RateTable.from_frame(pd.DataFrame({"age": [0], "rate": 0.05}), year=None, rate="rate")
     rows = simulate(2000, level=0.4).assign(time=lambda rows: rows.time * 4 // 1 / 4)

@@ -31,7 +31,15 @@ def test_a_function_of_time_that_a_number_multiplies_is_no_baseline(staged, term
 
 
 @pytest.mark.parametrize(
-    "terms", ["s(t, by=code) + factor(code)", "s(t, by=code) + C(code, Sum)", "s(t, by=stage)", "s(t, by=C(code))"]
+    "terms",
+    [
+        "s(t, by=code) + factor(code)",
+        "s(t, by=code) + C(code, Sum)",
+        "s(t, by=stage)",
+        "s(t, by=code) + code.astype(str)",
+        "s(t, by=stage) + C(code)",
+        "s(t, by=C(code))",
+    ],
 )
 def test_each_group_gets_its_curve_and_its_main_effect(staged, terms):
     expected = fitted("s(t, by=stage) + stage", staged).predict(staged[:3], [1, 5])
@@ -65,6 +73,7 @@ def hospitals():
         ("re(region:hospital)", "re(unit)"),
         ("re(C(region) / `hospital`)", "re(region) + re(10 * region + hospital)"),
         ("re(region/hospital:arm)", "re(region) + re(unit:arm)"),
+        ("re(region/hospital) + re(region/arm)", "re(region) + re(unit) + re(region:arm)"),
         ("re(unit / 10)", "re(unit)"),
     ],
 )
@@ -82,10 +91,10 @@ def test_the_levels_of_a_nested_effect(hospitals):
         model.predict(hospitals[:1].assign(region=1, hospital=9), [5])
 
 
-@pytest.mark.parametrize("sign", ["+", "*"])
-def test_arithmetic_on_two_columns_of_codes_is_refused(hospitals, sign):
+@pytest.mark.parametrize("codes", ["region + hospital", "region * hospital", "region - hospital", "1 | hospital"])
+def test_arithmetic_that_merges_groups_is_refused(hospitals, codes):
     with pytest.raises(ValueError, match=r"re\(a/b\)"):
-        fitted(f"re(region {sign} hospital)", hospitals)
+        fitted(f"re({codes})", hospitals)
 
 
 @pytest.mark.parametrize(("terms", "cluster"), [("re(h)", "h"), ("re(h)", "pair"), ("re(h) + re(h:arm)", "h")])

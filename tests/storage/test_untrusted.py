@@ -163,3 +163,25 @@ def test_a_step_may_give_a_value_for_each_item_of_a_list():
     frame = pd.DataFrame({"age": [50.0, 70.0]})
     bands = evaluate(frame, "np.digitize(age, np.quantile(age, [0.25, 0.5, 0.75]))", "a test")
     assert np.array_equal(bands, [0, 3])
+
+
+@pytest.mark.parametrize("name", ["flexible_hazard", "population_plain"])
+def test_a_dotted_name_on_the_left_of_a_formula_stays_a_name(name, tmp_path):
+    def change(document, members):
+        if name == "population_plain":
+            document["cells"][-1]["name"], document["options"]["formula"] = "age.values", "age.values ~ age"
+            document["groups"][0]["name"] = "age.values"
+        else:
+            document["data"]["columns"].append("time.values")
+            document["options"]["formula"] = "Surv(time.values, dead) ~ age"
+
+    rows = counts() if name == "population_plain" else patients()[:80]
+    assert use(rewritten(FOLDER / f"{name}.rsurv", tmp_path / "edited.rsurv", change), rows)
+
+
+def test_neither_a_long_list_nor_joined_text_multiplies_the_data(tmp_path):
+    formula = f"Surv(time, dead) ~ I(np.select([{'age > 1, ' * 500}], [{'-age, ' * 500}]))"
+    with pytest.raises(ValueError, match="more than 300 names"):
+        rs.load(rewritten(MODEL, tmp_path / "edited.rsurv", setting("options.formula", formula)))
+    with pytest.raises(ValueError, match="joins text"):
+        evaluate(patients(), " + ".join(["stage", *[repr("x" * 200)] * 40]), "a test")
