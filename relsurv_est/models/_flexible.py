@@ -176,7 +176,8 @@ class FlexibleParametricRS(ExcessHazardModel):
         if isinstance(fitting.likelihood, SplineLikelihood):
             self.n_negative_excess_ = fitting.likelihood.n_negative(fitting.optimum.theta)
         if self.cure and self.converged_:
-            warn_if_not_cured(fitting, self._predictor.fitted("the check of cure", "").subjects)
+            assert self._predictor.cohort is not None
+            warn_if_not_cured(fitting, self._predictor.cohort.subjects)
 
     def _ratio_label(self) -> str | None:
         return {"odds": "Odds ratio of net death", "probit": None}.get(self.scale, self._hazard_ratio())

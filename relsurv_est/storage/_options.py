@@ -40,6 +40,7 @@ def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival
     left, right = sides(entry["formula"].text())
     written = outcome(left) if left and survival else [left]
     parts = [replace(entry, value=text or "").expression(columns) for text in written]
+    # A part comes back as a ColumnName, where it went in as plain text, if it was let pass only for being a name.
     if any(type(part) is not type(text or "") for part, text in zip(parts, written, strict=True)):
         options["formula"] = f"{_with_quoted_names(parts)} ~ {right}"
         left, right = sides(options["formula"])
