@@ -160,8 +160,8 @@ class Penalised:
 
         The usual correction is of first order in the smoothing parameters (Wood, Pya and Säfken 2016, section 4), and
         vanishes for a smooth that has shrunk to a line, where it is most needed. So each parameter is integrated
-        out instead, with a flat prior on the variance of the spline's bends. A flat prior on their deviation left
-        the bands of a peaked hazard ratio under 90% in ``benchmarks/smooth_bands.py``.
+        out instead. Its prior is nearly flat in the variance of the spline's bends: one that is flat in their
+        deviation leaves the bands of a peaked hazard ratio under 90% in ``benchmarks/smooth_bands.py``.
         """
         criterion, best, smooths = smoothed.criterion, smoothed.log_smoothing, self.design.layout[1]
         root, size = smoothed.optimum.root, self.basis.transform.shape[1]

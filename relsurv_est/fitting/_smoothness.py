@@ -7,7 +7,7 @@ few directions in which the smoothing parameters move θ.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -24,6 +24,8 @@ _FALL, _RISE, _RANGE = 2.0, 6.0, 25.0
 _SETTLED = 2e-3
 #: The step in a log smoothing parameter, when it is integrated out.
 _GRID_STEP = 1.0
+#: The mean square of a spline's departure from a line, on the log scale, that is no surprise before the data are seen.
+_ORDINARY_BENDS = 4.0
 
 
 class Inverse:
@@ -123,20 +125,34 @@ class Criterion:
         ).x
 
     def added_covariance(self, log_smoothing: Array, j: int) -> Array:
-        """What averaging over penalty j adds to the coefficients' mean square error, any sparse levels apart."""
-        centre, inverse = self.optimum(log_smoothing)
+        """What averaging over penalty j adds to the coefficients' mean square error, any sparse levels apart.
+
+        The prior is on the mean square of the bends that the penalty allows. It is exponential: flat over ordinary
+        bends, yet proper, as it must be where few deaths cannot rule out wild ones.
+        """
+        own = np.arange(len(log_smoothing)) == j
+        # An excess likelihood need not be concave, and this one must stay so as the penalty goes.
+        others = np.where(own, 0, np.exp(log_smoothing)) @ self.penalties
+        concave = replace(self, point=_concave(self.point, others))
+        centre, inverse = concave.optimum(log_smoothing)
         size = len(inverse.dense)
         touched = np.flatnonzero(self.penalties[j, :size])
-        # From where the penalty hardly acts on any coefficient, to where it holds them all at 0.
+        # Each coefficient's column has a mean square of 1, so their prior variances add up to that of the bends.
+        unit_bends = (1 / self.penalties[j, touched]).sum()
+        prior_mean = _ORDINARY_BENDS + unit_bends * np.exp(-log_smoothing[j])
+        # From where the prior has died away, to where the penalty holds every coefficient at 0.
         balance = np.log((np.abs(self.point.information.diagonal()[touched]) + 1e-8) / self.penalties[j, touched])
-        grid = np.arange(min(balance.min() - 4, log_smoothing[j] - 3), balance.max() + 8, _GRID_STEP)
+        lowest = np.log(unit_bends / prior_mean) - 3
+        grid = np.arange(lowest, max(balance.max(), lowest) + 8, _GRID_STEP)
         grid += (log_smoothing[j] - grid[0]) % _GRID_STEP
         weights, errors = [], []
         for value in grid:
             with suppress(LinAlgError):
-                at = np.where(np.arange(len(log_smoothing)) == j, value, log_smoothing)
-                theta, other = self.optimum(at)
-                weights.append(self._value(at, theta, other) - value)  # The variance is exp(−value).
+                at = np.where(own, value, log_smoothing)
+                theta, other = concave.optimum(at)
+                bends = unit_bends * np.exp(-value)
+                log_prior = np.log(bends) - bends / prior_mean  # The grid is even in log(bends).
+                weights.append(concave._value(at, theta, other) + log_prior)
                 errors.append(other.dense + np.outer(*[(theta - centre)[:size]] * 2))
         return np.tensordot(softmax(weights), errors, 1) - inverse.dense if weights else np.zeros((size, size))
 

@@ -140,6 +140,15 @@ def test_bands_of_a_smooth_ratio_count_the_error_of_the_smoothness():
     assert np.mean(covered) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore::relsurv_est.ModelFitWarning")
+def test_the_error_of_the_smoothness_stays_in_proportion_where_excess_deaths_are_few():
+    rows = [fitted("s(t) + s(age)", simulate(600, seed, level=0.03)).summary([5]).iloc[0] for seed in range(30)]
+    spread = np.std([row.estimate for row in rows], ddof=1)
+    errors = np.array([row.se for row in rows])
+    assert np.median(errors) == approx(spread, rel=0.35)
+    assert errors.max() < 3 * spread
+
+
 def test_a_bootstrap_counts_it_too():
     patients = with_a_peaked_ratio(1000, 0)
     model = rs.PenalizedExcessRS("Surv(time, dead) ~ s(t) + s(t, by=x)", TABLE)
