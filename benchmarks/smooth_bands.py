@@ -1,7 +1,8 @@
 """How often the band of a smooth excess hazard ratio holds the truth, on average over the curve and at its worst.
 
 Half of the patients have a baseline excess hazard, and half have that times a ratio which changes with time. The
-model is s(t) + s(t, by=treated), and the band is read at 18 times from 0.2 to 7 years.
+model is s(t) + s(t, by=treated), and the band is read at 18 times from 0.2 to 7 years. One row gives the ratio's
+spline knots in years, in place of the default on a log scale.
 """
 
 import warnings
@@ -21,7 +22,9 @@ LOG_RATIOS = {
     "peak at 2.5 years": lambda t: 0.5 * np.exp(-((t - 2.5) ** 2) / 2),
     "sharp peak at 2 years": lambda t: 0.7 * np.exp(-2 * (t - 2) ** 2),
     "wave": lambda t: 0.3 * np.sin(t),
+    "wave, with knots": lambda t: 0.3 * np.sin(t),
 }
+KNOTS = {"wave, with knots": ", knots=[0, 1, 2, 3, 4, 5, 6, 8, 10]"}
 
 
 def draw(size, log_ratio, rng):
@@ -34,12 +37,13 @@ def draw(size, log_ratio, rng):
 
 
 def main():
-    chosen = options(__doc__, repetitions=400)
+    chosen = options(__doc__, {"ratios": list(LOG_RATIOS)}, repetitions=400)
     rng, table = np.random.default_rng(chosen.seed), rs.RateTable.from_frame(gompertz_cells(), by="sex", rate="rate")
-    model = rs.PenalizedExcessRS("Surv(time, dead) ~ s(t) + s(t, by=treated)", table)
     warnings.simplefilter("ignore", rs.RelativeSurvivalWarning)
     rows = {}
-    for name, log_ratio in LOG_RATIOS.items():
+    for name in chosen.ratios:
+        model = rs.PenalizedExcessRS(f"Surv(time, dead) ~ s(t) + s(t, by=treated{KNOTS.get(name, '')})", table)
+        log_ratio = LOG_RATIOS[name]
         truth = np.exp(log_ratio(TIMES))
         for size in (1000, 4000):
             covered = []
