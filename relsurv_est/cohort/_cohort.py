@@ -56,6 +56,14 @@ class Cohort:
         """Which rows are each patient's first."""
         return np.ones(len(self), bool) if self.resumes is None else ~self.resumes
 
+    def first_rows_in(self, groups: Array) -> Array:
+        """Which rows are a patient's first in some group, which a covariate that changes can move them to."""
+        if self.resumes is None or self.clusters is None:
+            return self.first_rows
+        owners = [groups, self.clusters, self.people.age, self.people.year]
+        earliest = pd.Series(self.entry).groupby(owners, dropna=False).transform("min").to_numpy()
+        return ~self.resumes | (self.entry == earliest)
+
     @property
     def truncated(self) -> bool:
         """Whether some patients are seen only because they lived to enter."""

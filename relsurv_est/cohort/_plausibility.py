@@ -143,20 +143,23 @@ def check_deaths_at_diagnosis(gauge: Gauge, cohort: Cohort, subjects: Subjects, 
     or a few more on the first day where so many die that fewer are left.
     """
     # A tenth of a day allows for the length of year by which days were divided.
-    early = np.flatnonzero(cohort.exit < 3.9 / DAYS_PER_YEAR)
+    early = np.flatnonzero(cohort.exit < 4.9 / DAYS_PER_YEAR)
     early = early[cohort.dead[early] & (cohort.entry[early] <= TIE)]
-    same_day = early[cohort.exit[early] < 0.9 / DAYS_PER_YEAR]
-    heap = len(same_day) - (len(early) - len(same_day))
-    if heap <= 0.1 * len(early) + 3 * np.sqrt(len(early)) or not _known_to_the_day(subjects, follow_up):
+    day = np.floor(cohort.exit[early] * DAYS_PER_YEAR + 0.1)
+    first_day = 0 if (day == 0).any() else 1  # Follow-up of 0 days is often recoded as 1.
+    same_day = early[day == first_day]
+    n_next = np.count_nonzero((day > first_day) & (day <= first_day + 3))
+    heap, both = len(same_day) - n_next, len(same_day) + n_next
+    if heap <= 0.1 * both + 3 * np.sqrt(both) or not _known_to_the_day(subjects, follow_up):
         return
     share = heap * cohort.weight[same_day].mean() / cohort.weight[cohort.entry <= TIE].sum()
     if (shift := gauge.shift_by_factor(1 / (1 - min(share, 0.99)))) is not None:
         warn(
-            f"{len(same_day):,} patients died on the day of diagnosis, and {len(early) - len(same_day):,} in the three "
-            "days after it. Such a heap is usually of cases known only from a death certificate or an autopsy, whose "
-            f"diagnosis was dated at death. They are counted here, and lower {shift.time:.3g}-year net survival by "
-            f"about {shift.size:.2g}. Registries leave them out, and so does Stata's stset: if that is what they are, "
-            "remove the rows.",
+            f"{len(same_day):,} patients died on the day {'after' if first_day else 'of'} diagnosis, and {n_next:,} "
+            "in the next three days. Such a heap is usually of cases known only from a death certificate or an "
+            f"autopsy, whose diagnosis was dated at death. They are counted here, and lower {shift.time:.3g}-year net "
+            f"survival by about {shift.size:.2g}. Registries leave them out, as Stata's stset does at time 0: if that "
+            "is what they are, remove the rows.",
             CodingWarning,
         )
 
@@ -167,7 +170,7 @@ def _known_to_the_day(subjects: Subjects, follow_up: FollowUp) -> bool:
     if follow_up.exit_span is None:
         return True
     spans = (follow_up.exit_span, subjects.diagnosis.span)
-    at_once = follow_up.exit < 0.9 / DAYS_PER_YEAR
+    at_once = follow_up.exit < 1.9 / DAYS_PER_YEAR
     return all(span is None or (span[at_once] > 0).mean() < 0.5 for span in spans)
 
 

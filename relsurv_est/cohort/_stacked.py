@@ -1,5 +1,7 @@
 """Several completed data sets in one frame, as other software for multiple imputation writes them."""
 
+import re
+from collections import Counter
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -21,12 +23,29 @@ _NUMBERS: dict[Hashable, Hashable | None] = {
     "_Imputation_": None,
     "Imputation_": None,
 }
+#: What users rename that column to. Such a name may mean something else, so the rows must bear it out.
+_RENAMED = re.compile(r"imp(utation)?_?(id|no|nr|num|number)?", re.IGNORECASE)
 
 
 def stacking_column(frame: pd.DataFrame) -> Hashable | None:
     """The column that numbers the data sets, if the frame holds more than one."""
-    found = (name for name in _NUMBERS if name in frame.columns)
-    return next((name for name in found if column(frame, name, "the imputation").nunique() > 1), None)
+    for name in frame.columns:
+        if name in _NUMBERS and column(frame, name, "the imputation").nunique() > 1:
+            return name
+        if _RENAMED.fullmatch(str(name).strip("._")) and _numbers_copies(frame, name):
+            return name
+    return None
+
+
+def _numbers_copies(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether the rows numbered 1 and those numbered 2 hold the same values in most of the columns."""
+    number = column(frame, name, "the imputation")
+    first, second = (frame[number.isin([k]).to_numpy()] for k in (1, 2))
+    if len(first) != len(second) or len(first) < 2:
+        return False
+    pairs = zip(first.items(), second.items(), strict=True)
+    same = [Counter(one.astype(str)) == Counter(other.astype(str)) for (_, one), (_, other) in pairs]
+    return 2 * sum(same) > len(same)
 
 
 class Completed(NamedTuple):
@@ -54,7 +73,7 @@ def _stacked_rows(frame: pd.DataFrame, name: Hashable) -> list[Array]:
     labels, codes = np.unique(values, return_inverse=True)
     sets = dict(zip(labels.tolist(), members(codes, len(labels)), strict=True))
     original = sets.pop(0.0, np.empty(0, int))
-    if (identifier := _NUMBERS[name]) not in frame.columns:
+    if (identifier := _NUMBERS.get(name)) not in frame.columns:
         if len(original) > min(map(len, sets.values())):
             raise ValueError(
                 f"The imputations in {name!r} have fewer rows than the original data, and no column says whose they "

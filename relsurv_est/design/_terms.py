@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core._types import Array
+from ..core._warnings import CodingWarning, warn
 from ..population._subjects import Subjects
 from ._design import INTERCEPT, Design
+from ._levels import Levels
 
 
 class Centre(NamedTuple):
@@ -36,10 +38,27 @@ class Covariates:
         for design, _ in learnt.values():
             refuse_no_intercept(design)
         covariates = cls(learnt[formula][0], None if tvc is None else learnt[tvc][0])
+        covariates._warn_of_codes_as_numbers()
         matrix = covariates._joined({text: matrix for text, (_, matrix) in learnt.items()})
         if centring is not None:
             covariates = replace(covariates, centres=covariates._find_centres(matrix, centring))
         return covariates, covariates._with_centred(matrix)
+
+    def _warn_of_codes_as_numbers(self) -> None:
+        """A trend over a factor's codes is a model that some mean, so it is fitted as it is written."""
+        labelled = {
+            factor.source.expression
+            for factor in self.main.factors
+            if isinstance(factor.coding, Levels) and len(factor.coding.levels) > 2
+        }
+        for factor in self.tvc.factors if self.tvc else ():
+            if factor.coding is None and (codes := factor.source.expression) in labelled:
+                warn(
+                    f"The formula takes {codes} as categories and tvc= takes it as a number, so their effects change "
+                    f"with time in proportion to their codes. Write C({codes}) in tvc= too or, if that trend is meant, "
+                    f"I({codes}).",
+                    CodingWarning,
+                )
 
     def matrix(self, subjects: Subjects) -> Array:
         return self._with_centred(self._joined({design.text: design.matrix(subjects) for design in self.designs}))

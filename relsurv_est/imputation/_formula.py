@@ -4,6 +4,7 @@ import ast
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -56,10 +57,8 @@ class Formula:
 
     def _random_effects(self) -> Iterator[list[str]]:
         for call in calls_in(self.factors, ["re"]):
-            parts: list[str] = []
-            for run in nested_groups(call.args[0]):
-                parts = [*parts, *map(name_or_text, run)]
-                yield parts
+            for parts in accumulate(nested_groups(call.args[0])):
+                yield list(map(name_or_text, parts))
 
     def learnt_bases(self, varies: Callable[[str], bool]) -> list[ast.Call]:
         """The splines and polynomials whose columns would differ between imputations."""

@@ -126,10 +126,7 @@ class Predictor:
     def query(self, question: Question, options: Options, *, run: int | None = None) -> Query:
         """``run`` is how many settings of ``at`` a contrast compares, if not all."""
         settings, labels = scenarios(options.at)
-        subjects, weight = self._people(question, options)
-        groups = subjects.groups(as_list(options.by), "by=")
-        if options.data is not None:
-            weight = weight * first_episodes(subjects, groups.codes, self.outcome, self.cluster)
+        subjects, groups, weight = self._people(question, options)
         named = {loose_name(subjects.frame, name) for setting in settings for name in setting}
         if both := [name for name in groups.labels if loose_name(subjects.frame, name) in named]:
             raise ValueError(f"{listed(both)} is in both by= and at=. Split by a column or set it, not both.")
@@ -144,14 +141,16 @@ class Predictor:
             columns, question.measures, np.zeros(question.size), averages, total=options.total, positive_excess=positive
         )
 
-    def _people(self, question: Question, options: Options) -> tuple[Subjects, Array]:
+    def _people(self, question: Question, options: Options) -> tuple[Subjects, Groups, Array]:
+        """The rows to average over, their groups, and weights by which a patient counts once in a group."""
         if options.data is not None:
             subjects = self.person.read(options.data, "data")
             weighted = self.weights is not None and any(
                 name in subjects.frame for name in used_columns(subjects.frame, self.weights)
             )
             weight = read_weights(subjects, self.weights if weighted else None)
-            return subjects, weight
+            groups = subjects.groups(as_list(options.by), "by=")
+            return subjects, groups, weight * first_episodes(subjects, groups.codes, self.outcome, self.cluster)
         fitted = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
         cohort = fitted.fitting.cohort
         if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
@@ -160,7 +159,8 @@ class Predictor:
                 "is not that at diagnosis. Pass data= with newly diagnosed patients.",
                 PredictionWarning,
             )
-        return fitted.subjects, cohort.weight * cohort.first_rows
+        groups = fitted.subjects.groups(as_list(options.by), "by=")
+        return fitted.subjects, groups, cohort.weight * cohort.first_rows_in(groups.codes)
 
     def averages(
         self,

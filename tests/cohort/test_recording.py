@@ -365,9 +365,11 @@ def in_days(patients):
 
 
 @pytest.mark.parametrize("kind", [rs.PoharPerme, rs.IndividualRS, rs.MultiplicativeRS])
-def test_a_heap_of_deaths_on_the_day_of_diagnosis(kind):
+@pytest.mark.parametrize("recoded_as", [0, 0.5, 1])
+def test_a_heap_of_deaths_on_the_day_of_diagnosis(kind, recoded_as):
     patients = in_days(simulate(5000, shape=1.0))
     patients.loc[:149, ["time", "dead"]] = 0.0, True
+    patients["time"] = patients.time.clip(recoded_as / 365.25)
     with pytest.warns(rs.CodingWarning, match=r"15\d patients died on the day.*certificate.* by about 0.02"):
         kind(EVERYONE, TABLE).fit(patients)
 
@@ -376,6 +378,7 @@ def test_deaths_at_time_0_that_are_no_heap_or_too_few_to_matter():
     steep = in_days(simulate(20_000, level=1.5, shape=0.5))
     assert (steep.time == 0).mean() > 0.05
     rs.PoharPerme(EVERYONE, TABLE).fit(steep)
+    rs.PoharPerme(EVERYONE, TABLE).fit(steep.assign(time=steep.time + 1 / 365.25))
     rs.PoharPerme(EVERYONE, TABLE, completed=True).fit(steep.assign(time=steep.time * 12 // 1 / 12))
     few = in_days(simulate(20_000, shape=1.5))
     few.loc[:11, ["time", "dead"]] = 0.0, True

@@ -115,7 +115,7 @@ def stacked(sets, number, patient, first=1):
     return pd.concat(parts, ignore_index=True)
 
 
-@pytest.mark.parametrize("style", ["mice", "mice with the original", "flong", "mlong", "sas"])
+@pytest.mark.parametrize("style", ["mice", "mice with the original", "flong", "mlong", "sas", "renamed"])
 @pytest.mark.parametrize("columns", [None, "stage"])
 def test_a_stacked_file_is_its_data_sets(gaps, completed, style, columns):
     frame = {
@@ -123,6 +123,7 @@ def test_a_stacked_file_is_its_data_sets(gaps, completed, style, columns):
         "mice with the original": lambda: stacked([gaps, *completed], ".imp", ".id", 0),
         "flong": lambda: stacked([gaps, *completed], "_mi_m", "_mi_id", 0),
         "mlong": lambda: stacked([gaps, *(one[gaps.stage.isna()] for one in completed)], "_mi_m", "_mi_id", 0),
+        "renamed": lambda: stacked([gaps, *completed], "imp", "patient", 0),
         "sas": lambda: stacked(completed, "_Imputation_", "patient"),
     }[style]().sample(frac=1, random_state=0)
     expected = rs.MultipleImputation(net("stage")).fit(completed).summary([1])
@@ -142,6 +143,7 @@ def test_a_stacked_file_that_is_given_to_a_plain_estimator(completed):
         net("stage").fit(stacked(completed, ".imp", ".id"))
     net("stage + `.imp`").fit(stacked(completed, ".imp", ".id"))
     net("stage").fit(stacked(completed[:1], ".imp", ".id"))
+    net("stage").fit(completed[0].assign(imp=np.arange(len(completed[0])) % 2 + 1))
 
 
 def test_a_column_that_the_analysis_never_reads(gaps):

@@ -179,9 +179,11 @@ def test_episodes_in_data_that_cannot_be_joined_draw_a_warning(split, lacking):
         deaths(model.fit(rows), rows.drop(columns=lacking))
 
 
-def test_a_patient_counts_once_in_each_group_of_a_changing_covariate(split):
+@pytest.mark.parametrize("as_data", [False, True])
+def test_a_patient_counts_once_in_each_group_of_a_changing_covariate(split, as_data):
     patients, rows, model = split
-    found = model.fit(rows).summary([5], "all_cause_death", data=rows, by="start > 0", total=True).estimate
+    data = rows if as_data else None
+    found = model.fit(rows).summary([5], "all_cause_death", data=data, by="start > 0", total=True).estimate
     assert found.tolist() == approx([deaths(model, patients), deaths(model, patients.query("time > 1"))])
 
 

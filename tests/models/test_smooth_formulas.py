@@ -154,3 +154,13 @@ def test_a_bootstrap_counts_it_too():
     model = rs.PenalizedExcessRS("Surv(time, dead) ~ s(t) + s(t, by=x)", TABLE)
     band = ratios(rs.CohortBootstrap(model, 200, random_state=0).fit(patients), patients)
     assert (band.se / band.se_conventional).mean() == approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize("kind", [rs.FlexibleParametricRS, rs.PiecewiseExcessRS])
+def test_codes_that_are_categories_in_the_formula_and_a_number_in_tvc(staged, kind):
+    model = kind("Surv(time, dead) ~ C(code)", TABLE, max_time=3)
+    with pytest.warns(rs.CodingWarning, match=r"C\(code\) in tvc="):
+        model.set_params(tvc="code").fit(staged)
+    for tvc in ("C(code)", "I(code)"):
+        model.set_params(tvc=tvc).fit(staged)
+    model.set_params(formula="Surv(time, dead) ~ C(late)", tvc="late").fit(staged)
