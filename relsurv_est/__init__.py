@@ -27,9 +27,9 @@ from .models._penalized import PenalizedExcessRS
 from .models._piecewise import PiecewiseExcessRS
 from .models._popmort import PopMortModel
 from .models._transformed import TransformedRS
-from .nonparametric._adjusted import ReferenceAdjustedCrude, StandardizedRS
-from .nonparametric._classical import EdererI, EdererII, Hakulinen, PoharPerme
-from .nonparametric._individual import IndividualRS
+from .nonparametric.estimators._adjusted import ReferenceAdjustedCrude, StandardizedRS
+from .nonparametric.estimators._classical import EdererI, EdererII, Hakulinen, PoharPerme
+from .nonparametric.estimators._individual import IndividualRS
 from .population._table import RateTable
 from .reporting._forest import plot_forest
 from .reporting._funnel import plot_funnel

@@ -17,30 +17,21 @@ from sklearn.utils import estimator_html_repr
 import relsurv_est as rs
 
 ROOT = Path(__file__).resolve().parents[1]
+PACKAGE = Path(rs.__file__).parent
+MODULES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
 #: A block of code, and all that follows it up to the next.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```(.*?)(?=^```python|\Z)", re.MULTILINE | re.DOTALL)
 SHOWN_WARNING = re.compile(r"^(\w+Warning): ", re.MULTILINE)
 #: A module may import from its own layer and from those before it.
-LAYERS = [
-    "core",
-    "columns",
-    "files",
-    "reporting",
-    "population",
-    "cohort",
-    "nonparametric",
-    "design",
-    "curves",
-    "fitting",
-    "prediction",
-    "models",
-    "imputation",
-    "uncertainty",
-    "storage",
-    "datasets",
-    "",
-    "demo",
-]
+LAYERS = """
+    core columns documents files reporting population cohort
+    nonparametric nonparametric/risk_sets nonparametric/actuarial nonparametric/groups nonparametric/individual
+    nonparametric/estimators design curves fitting prediction families models imputation uncertainty storage datasets
+    __init__ demo
+""".split()  # noqa: SIM905
 
 
 def pages():
@@ -74,19 +65,18 @@ def test_the_reference_lists_every_public_name():
     assert listed == set(rs.__all__)
 
 
+def layer_of(parts):
+    return max(k for k, layer in enumerate(LAYERS) if f"{'/'.join(parts)}/".startswith(f"{layer}/"))
+
+
 def test_imports_run_one_way():
-    package, upward = Path(rs.__file__).parent, []
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        own = LAYERS.index("" if parts == ("__init__",) else parts[0])
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(parts)
-                and node.module
-                and LAYERS.index(node.module.partition(".")[0]) > own
-            ):
-                upward.append(f"{path.name} imports {node.module}")
+    upward = []
+    for parts, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level and node.module:
+                imported = (*parts[: -node.level], *node.module.split("."))
+                if layer_of(imported) > layer_of(parts):
+                    upward.append((parts, imported))
     assert upward == []
 
 
@@ -121,7 +111,7 @@ def test_each_estimator_has_one_valid_docstring_that_names_every_option(kind):
 
 def test_every_kind_of_warning_is_in_the_manual_and_is_given_somewhere():
     page = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
-    source = "".join(path.read_text(encoding="utf-8") for path in Path(rs.__file__).parent.glob("*/*.py"))
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     for kind in rs.RelativeSurvivalWarning.__subclasses__():
         assert kind.__name__ in rs.__all__
         assert f"`{kind.__name__}`" in page
@@ -130,14 +120,14 @@ def test_every_kind_of_warning_is_in_the_manual_and_is_given_somewhere():
 
 def test_no_module_uses_the_private_attributes_of_another():
     foreign = []
-    for path in Path(rs.__file__).parent.rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    for parts, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
         used = [node for node in nodes if isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*", node.attr)]
         own = {node.attr for node in used if ast.unparse(node.value) in ("self", "cls", "super()")}
         own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         # Those of named tuples are public, and numba has no other way to be given a cache.
         foreign += [
-            f"{path.name}: {node.attr}"
+            f"{parts}: {node.attr}"
             for node in used
             if node.attr not in own | {"_replace", "_fields", "_asdict", "_cache"}
         ]

@@ -11,7 +11,7 @@ from ..core._thinning import order_by_content, thinned
 from ..core._types import TIE, Array
 from ..population._mortality import Mortality
 from ..population._people import People
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ..population._table import mortality_of
 from ._outcome import FollowUp
 
@@ -108,7 +108,7 @@ class Reading:
     """A cohort, with its rows of the caller's frame and an account of the rows that are not in it."""
 
     cohort: Cohort
-    subjects: Subjects
+    records: Records
     #: As recorded, before any censoring by the options.
     follow_up: FollowUp
     #: The position in the caller's frame of each patient, or None if every row is one.

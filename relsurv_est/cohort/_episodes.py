@@ -10,13 +10,13 @@ from ..columns._labels import Labels
 from ..core._checks import counted
 from ..core._types import TIE, Array
 from ..core._warnings import ClusterWarning, held_warnings, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._clusters import episodes
 from ._formula import outcome
 from ._outcome import since_diagnosis
 
 
-def first_episodes(people: Subjects, groups: Array, left: str, cluster: str | None) -> Array:
+def first_episodes(people: Records, groups: Array, left: str, cluster: str | None) -> Array:
     """A mask of the rows that stand for a person in their group. ``left`` and ``cluster`` are the model's own.
 
     As in a fit, a row is a later episode if it begins where another of the same cluster, age and date ends. Without
@@ -61,14 +61,14 @@ def _warn_of_episodes(later: Array, remedy: str) -> None:
     )
 
 
-def _times(people: Subjects, expression: str, role: str) -> Array | None:
+def _times(people: Records, expression: str, role: str) -> Array | None:
     try:
         return since_diagnosis(people, evaluate(people.frame, expression, role), role)[0]
     except ValueError:
         return None
 
 
-def _clusters(people: Subjects, cluster: str | None) -> Array | None:
+def _clusters(people: Records, cluster: str | None) -> Array | None:
     """A row with no cluster stands alone."""
     if cluster is None or not any(name in people.frame for name in used_columns(people.frame, cluster)):
         return None
@@ -76,7 +76,7 @@ def _clusters(people: Subjects, cluster: str | None) -> Array | None:
     return np.where(codes < 0, -1 - np.arange(len(codes)), codes)
 
 
-def _age_and_date(people: Subjects) -> list[Array]:
+def _age_and_date(people: Records) -> list[Array]:
     """Those of the two that the frame has."""
     found = []
     with suppress(ValueError):

@@ -15,7 +15,7 @@ from ..core._measures import choose_measures
 from ..core._query import Query
 from ..core._types import PACKAGE, TIE, Array, Frame, Measures, Outcomes, Times
 from ..population._mortality import Mortality
-from ..population._subjects import Completion, PersonColumns, Subjects
+from ..population._records import Completion, PersonColumns, Records
 from ..population._table import RateTable, table_of
 from ..reporting._display import Displayed
 from ._cohort import Reading, check_table
@@ -92,7 +92,7 @@ class SurvivalEstimator(Displayed):
             parent = next(base for base in cls.__bases__ if issubclass(base, SurvivalEstimator))
             cls.__doc__ = inherit_options(cls.__doc__, parent.__doc__)
 
-    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
+    def _needs(self, records: Records) -> Collection[Hashable]:
         """Read this estimator's own columns, so that their gaps count too. Returns the groups' or covariates'."""
         return []
 
@@ -123,14 +123,14 @@ class SurvivalEstimator(Displayed):
         reading = reader.read(X, y, self._needs, keep_unobserved=keep_unobserved)
         cohort = reading.cohort
         self._cohort, self._rows, self._table = cohort, reading.rows, reader.table
-        self._person, self._last_time = reading.subjects.columns, float(cohort.exit.max())
+        self._person, self._last_time = reading.records.columns, float(cohort.exit.max())
         self.n_dropped_, self.n_unobserved_ = reading.n_missing, reading.n_unobserved
         observed = cohort.observed if reading.n_unobserved else slice(None)
         self.n_deaths_ = int(cohort.dead[observed].sum())
         self.n_patients_ = len(
             cohort.dead[observed] if cohort.clusters is None else np.unique(cohort.clusters[observed])
         )
-        self.feature_names_in_ = np.array(reading.subjects.frame.columns, dtype=object)
+        self.feature_names_in_ = np.array(reading.records.frame.columns, dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
         return reading
 

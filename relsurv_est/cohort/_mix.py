@@ -10,7 +10,7 @@ from ..columns._labels import Groups, Labels, match_levels
 from ..core._checks import counted, listed, refuse_rows
 from ..core._types import TIE, Array
 from ..core._warnings import DroppedRowsWarning, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 
 AGE = "age_group"
 
@@ -39,22 +39,22 @@ class Mix:
         names = [f"<{self.breaks[0]:g}", *inner, f"{self.breaks[-1]:g}+"]
         return Labels(np.searchsorted(self.breaks, age + TIE, side="right"), pd.Index(names))
 
-    def labels(self, subjects: Subjects) -> dict[Hashable, Labels]:
+    def labels(self, records: Records) -> dict[Hashable, Labels]:
         """Each patient's labels. Any gaps in them are noted."""
-        labels: dict[Hashable, Labels] = {} if self.breaks is None else {AGE: self.age_groups(subjects.age)}
-        return labels | {name: subjects.named_labels(name, "a stratum of the standard")[1] for name in self.by}
+        labels: dict[Hashable, Labels] = {} if self.breaks is None else {AGE: self.age_groups(records.age)}
+        return labels | {name: records.named_labels(name, "a stratum of the standard")[1] for name in self.by}
 
-    def strata(self, subjects: Subjects) -> Groups:
-        labels = self.labels(subjects)
-        subjects.refuse_gaps()
+    def strata(self, records: Records) -> Groups:
+        labels = self.labels(records)
+        records.refuse_gaps()
         if self.weights is None:
-            return Groups.of(labels, len(subjects.frame))
-        codes = np.zeros(len(subjects.frame), np.intp)
+            return Groups.of(labels, len(records.frame))
+        codes = np.zeros(len(records.frame), np.intp)
         for name, known in self.levels.items():
             position = labels[name].spread(match_levels(name, list(labels[name].levels), list(known)), -1)
             if name in self.by:
                 remedy = f"The standard has {listed(known)}. Relabel the data, or add the label with weight 0."
-                refuse_rows(position < 0, subjects.named_labels(name, "")[0], "is not in the standard", remedy)
+                refuse_rows(position < 0, records.named_labels(name, "")[0], "is not in the standard", remedy)
             codes = codes * len(known) + position
         strata = Groups(codes, self.all_strata(), len(self.weights))
         if np.isnan(self.weights).any() and (unlisted := np.isnan(self.weights)[codes]).any():

@@ -14,7 +14,7 @@ from ..columns._precision import duration_unit, on_grid, restored, snapped
 from ..columns._syntax import quoted
 from ..core._checks import listed, refuse_rows
 from ..core._types import TIE, Array
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._formula import outcome
 
 LONGEST = 200
@@ -40,43 +40,43 @@ class FollowUp:
         )
 
 
-def read_follow_up(subjects: Subjects, left: str, y: Any) -> FollowUp:
-    time, event, entry = _columns(subjects.frame, left, y)
-    exit_time, span = since_diagnosis(subjects, time, "exit")
-    refuse_rows(exit_time < -TIE, time, "puts the exit before diagnosis", _before_diagnosis(subjects, span))
+def read_follow_up(records: Records, left: str, y: Any) -> FollowUp:
+    time, event, entry = _columns(records.frame, left, y)
+    exit_time, span = since_diagnosis(records, time, "exit")
+    refuse_rows(exit_time < -TIE, time, "puts the exit before diagnosis", _before_diagnosis(records, span))
     refuse_rows(exit_time > LONGEST, time, f"is over {LONGEST} years", units_remedy(time))
     died = events(event)
-    subjects.note_gaps(event, np.isnan(died))
+    records.note_gaps(event, np.isnan(died))
     # The living may be followed to an exact day, or all to one anniversary, so it is the deaths that show the unit.
     telling = exit_time[died == 1] if np.count_nonzero(died == 1) >= 20 else exit_time
-    unit = 0.0 if span is not None else subjects.unit("time", lambda: duration_unit(telling))
+    unit = 0.0 if span is not None else records.unit("time", lambda: duration_unit(telling))
     exit_time, entry_time = snapped(exit_time, unit), np.zeros(len(died))
     if entry is not None:
-        entry_time = snapped(since_diagnosis(subjects, entry, "entry")[0], unit)
+        entry_time = snapped(since_diagnosis(records, entry, "entry")[0], unit)
         refuse_rows(
             entry_time < -TIE, entry, "puts the entry before diagnosis", "The earliest entry is diagnosis, time 0."
         )
-        latest = exit_time + (unit - 2 * TIE if unit and "time" in subjects.completed else 0)
+        latest = exit_time + (unit - 2 * TIE if unit and "time" in records.completed else 0)
         refuse_rows(
             latest < entry_time - TIE, time, f"is before the entry {entry.name!r}", "Correct or remove these rows."
         )
         entry_time = np.maximum(entry_time, 0)
-    if unit and left and _between_rounded_dates(subjects, outcome(left).time, unit):
+    if unit and left and _between_rounded_dates(records, outcome(left).time, unit):
         unit = 0.0
     return FollowUp(entry_time, np.maximum(exit_time, 0), died, time, unit, span)
 
 
-def _between_rounded_dates(subjects: Subjects, time: str, unit: float) -> bool:
+def _between_rounded_dates(records: Records, time: str, unit: float) -> bool:
     """Whether the time is the like of ``year_of_exit - year_of_diagnosis``, which errs either way."""
-    frame = subjects.frame
-    name = loose_name(frame, subjects.columns.date)
+    frame = records.frame
+    name = loose_name(frame, records.columns.date)
     if "-" not in time or name not in frame.columns or name not in used_columns(frame, time):
         return False
     return frame[name].dtype.kind in "iuf" and bool(on_grid(years(frame[name]), unit, 1e-3).all())
 
 
-def _before_diagnosis(subjects: Subjects, span: Array | None) -> str:
-    if span is not None and span.any() and "date" not in subjects.completed:
+def _before_diagnosis(records: Records, span: Array | None) -> str:
+    if span is not None and span.any() and "date" not in records.completed:
         return "Some of these dates lack their day or month: pass completed=['date'] to take each at its middle."
     return "Correct these rows or remove them."
 
@@ -89,15 +89,15 @@ def units_remedy(time: pd.Series) -> str:
     )
 
 
-def since_diagnosis(subjects: Subjects, values: pd.Series, column: str) -> tuple[Array, Array | None]:
+def since_diagnosis(records: Records, values: pd.Series, column: str) -> tuple[Array, Array | None]:
     """Years since diagnosis and, if they come from dates, to within how many years each date is known."""
     if not holds_dates(values):
         result = restored(years(values))
-        subjects.note_gaps(values, np.isnan(result))
+        records.note_gaps(values, np.isnan(result))
         return result, None
-    dates, start = subjects.dates(values, column), subjects.diagnosis
+    dates, start = records.dates(values, column), records.diagnosis
     result, span = dates.since(start), np.zeros(len(values)) if dates.span is None else dates.span
-    if "date" in subjects.completed and (dates.span is not None or start.span is not None):
+    if "date" in records.completed and (dates.span is not None or start.span is not None):
         # Where the two dates may be the same, their middles say nothing of their order. An entry is then at
         # diagnosis, and an exit is at the mean of the lengths that are possible.
         own = np.zeros(len(values)) if start.span is None else start.span

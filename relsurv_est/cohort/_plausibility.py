@@ -17,11 +17,11 @@ from ..population._doubts import doubts
 from ..population._mortality import Mortality
 from ..population._people import People
 from ..population._reading import TITLE_SEX
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._cohort import Cohort
 from ._formula import outcome
-from ._gauge import Gauge
 from ._outcome import FollowUp, units_remedy
+from ._sensitivity import Sensitivity
 
 IMPLAUSIBLE_AGE = 120
 _DEAD, _ALIVE = ("dead", "died", "death", "deceased"), ("alive", "living", "censored")
@@ -57,11 +57,11 @@ def check_ages(people: People, name: Hashable) -> None:
         )
 
 
-def check_event(subjects: Subjects, follow_up: FollowUp, people: People, left: str) -> None:
+def check_event(records: Records, follow_up: FollowUp, people: People, left: str) -> None:
     """Warn, once, of an event that matches nobody, misses a kind of death, or marks the living."""
     dead, event = follow_up.event == 1, outcome(left).event if left else "y"
-    read = [name for name in used_columns(subjects.frame, event) if left and name != event]
-    columns = {name: subjects.frame[name] for name in read if name in subjects.frame.columns}
+    read = [name for name in used_columns(records.frame, event) if left and name != event]
+    columns = {name: records.frame[name] for name in read if name in records.frame.columns}
     if not dead.any():
         expected = people.hazard_until(follow_up.exit).sum()
         if expected > 3 or (columns and len(dead) > 30):
@@ -73,7 +73,7 @@ def check_event(subjects: Subjects, follow_up: FollowUp, people: People, left: s
             )
         return
     if not any(_misread_labels(event, name, values, dead) for name, values in columns.items()):
-        _check_direction(subjects, follow_up, event)
+        _check_direction(records, follow_up, event)
 
 
 def _misread_labels(event: str, name: Hashable, values: pd.Series, dead: Array) -> bool:
@@ -95,7 +95,7 @@ def _misread_labels(event: str, name: Hashable, values: pd.Series, dead: Array) 
     return False
 
 
-def _check_direction(subjects: Subjects, follow_up: FollowUp, event: str) -> None:
+def _check_direction(records: Records, follow_up: FollowUp, event: str) -> None:
     """The living are censored together when follow-up closes, and deaths are spread out before then."""
     dead, end, reach = follow_up.event == 1, follow_up.exit, 0.1 + follow_up.unit
     n_dead = np.count_nonzero(dead)
@@ -106,7 +106,7 @@ def _check_direction(subjects: Subjects, follow_up: FollowUp, event: str) -> Non
     try:
         with held_warnings():
             # Dates that the fit does not need are read apart, so that their gaps do not count.
-            start = (subjects if "date" in subjects.units else subjects.columns.read(subjects.frame)).diagnosis
+            start = (records if "date" in records.units else records.columns.read(records.frame)).diagnosis
         ends.append((start.year + end, reach + (0 if start.span is None else start.span.max())))
     except ValueError:  # The life table has no calendar, so the cohort needs no dates.
         pass
@@ -124,11 +124,11 @@ def _check_direction(subjects: Subjects, follow_up: FollowUp, event: str) -> Non
             return
 
 
-def check_table_suits(gauge: Gauge, cohort: Cohort, axes: Axes) -> None:
+def check_table_suits(sensitivity: Sensitivity, cohort: Cohort, axes: Axes) -> None:
     """Warn of lost ages or years, mid-points or an early end, where mending them would move the result."""
     for doubt in doubts(axes, cohort.people, cohort.exit):
-        sample = gauge.cohort
-        if (shift := gauge.shift(replace(sample, people=doubt.applied(sample.people)))) is not None:
+        sample = sensitivity.cohort
+        if (shift := sensitivity.shift(replace(sample, people=doubt.applied(sample.people)))) is not None:
             warn(
                 f"The life table {doubt.seen}. That moves {shift.time:.3g}-year net survival by about "
                 f"{abs(shift.size):.2g}. {doubt.remedy}.",
@@ -136,7 +136,7 @@ def check_table_suits(gauge: Gauge, cohort: Cohort, axes: Axes) -> None:
             )
 
 
-def check_deaths_at_diagnosis(gauge: Gauge, cohort: Cohort, subjects: Subjects, follow_up: FollowUp) -> None:
+def check_deaths_at_diagnosis(sensitivity: Sensitivity, cohort: Cohort, records: Records, follow_up: FollowUp) -> None:
     """Warn of more deaths on the day of diagnosis than in the three days after it, if that moves the result.
 
     A cumulative hazard that rises as the square root of time, which is steep for a cancer, has as many in both,
@@ -150,10 +150,10 @@ def check_deaths_at_diagnosis(gauge: Gauge, cohort: Cohort, subjects: Subjects, 
     same_day = early[day == first_day]
     n_next = np.count_nonzero((day > first_day) & (day <= first_day + 3))
     heap, both = len(same_day) - n_next, len(same_day) + n_next
-    if heap <= 0.1 * both + 3 * np.sqrt(both) or not _known_to_the_day(subjects, follow_up):
+    if heap <= 0.1 * both + 3 * np.sqrt(both) or not _known_to_the_day(records, follow_up):
         return
     share = heap * cohort.weight[same_day].mean() / cohort.weight[cohort.entry <= TIE].sum()
-    if (shift := gauge.shift_by_factor(1 / (1 - min(share, 0.99)))) is not None:
+    if (shift := sensitivity.shift_by_factor(1 / (1 - min(share, 0.99)))) is not None:
         warn(
             f"{len(same_day):,} patients died on the day {'after' if first_day else 'of'} diagnosis, and {n_next:,} "
             "in the next three days. Such a heap is usually of cases known only from a death certificate or an "
@@ -164,19 +164,19 @@ def check_deaths_at_diagnosis(gauge: Gauge, cohort: Cohort, subjects: Subjects, 
         )
 
 
-def _known_to_the_day(subjects: Subjects, follow_up: FollowUp) -> bool:
+def _known_to_the_day(records: Records, follow_up: FollowUp) -> bool:
     if follow_up.unit or heaped_unit(follow_up.exit[follow_up.event == 1]):
         return False
     if follow_up.exit_span is None:
         return True
-    spans = (follow_up.exit_span, subjects.diagnosis.span)
+    spans = (follow_up.exit_span, records.diagnosis.span)
     at_once = follow_up.exit < 1.9 / DAYS_PER_YEAR
     return all(span is None or (span[at_once] > 0).mean() < 0.5 for span in spans)
 
 
-def check_one_sex(subjects: Subjects, table: Mortality) -> None:
+def check_one_sex(records: Records, table: Mortality) -> None:
     """A table whose title names one sex has no axis for it, and would be applied to the other without a word."""
-    sex, frame = table.origin.get(TITLE_SEX), subjects.frame
+    sex, frame = table.origin.get(TITLE_SEX), records.frame
     if sex not in ("male", "female"):
         return
     for name in {loose_name(frame, name) for name in ("sex", "gender")} & set(frame.columns):
@@ -192,12 +192,12 @@ def check_one_sex(subjects: Subjects, table: Mortality) -> None:
 
 
 def refuse_outcome(
-    subjects: Subjects, follow_up: FollowUp, left: str, predictors: Collection[Hashable], advice: str
+    records: Records, follow_up: FollowUp, left: str, predictors: Collection[Hashable], advice: str
 ) -> None:
     """Refuse groups or covariates that are made from the follow-up, or a copy of it. ``advice`` says what to write."""
     if not predictors:
         return
-    frame, person, parts = subjects.frame, subjects.columns, outcome(left) if left else None
+    frame, person, parts = records.frame, records.columns, outcome(left) if left else None
 
     def read(*expressions: Hashable | None) -> set[Hashable]:
         return {name for text in expressions if text is not None for name in used_columns(frame, text)}

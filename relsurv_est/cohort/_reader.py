@@ -15,10 +15,9 @@ from ..core._types import TIE, Array, Frame, Outcomes
 from ..core._warnings import DroppedRowsWarning, warn
 from ..population._mortality import Mortality
 from ..population._people import People
-from ..population._subjects import PersonColumns, Subjects
+from ..population._records import PersonColumns, Records
 from ._clusters import check_cluster_count, episodes, warn_of_split_rows, warn_of_stacked_imputations
 from ._cohort import Cohort, Reading, single_date
-from ._gauge import Gauge
 from ._outcome import FollowUp, read_follow_up
 from ._plausibility import (
     check_ages,
@@ -38,17 +37,18 @@ from ._recording import (
     warn_of_what_middles_leave,
     warn_of_wide_age_bands,
 )
+from ._sensitivity import Sensitivity
 
 #: Reads an estimator's own columns, so that their gaps count too, and names those that are groups or covariates.
-Needs = Callable[[Subjects], Collection[Hashable]]
+Needs = Callable[[Records], Collection[Hashable]]
 
 
-def read_weights(subjects: Subjects, expression: str | None) -> Array:
+def read_weights(records: Records, expression: str | None) -> Array:
     if expression is None:
-        return np.ones(len(subjects.frame))
-    values = evaluate(subjects.frame, expression, "weights=")
+        return np.ones(len(records.frame))
+    values = evaluate(records.frame, expression, "weights=")
     weight = read_numbers(values)
-    subjects.note_gaps(values, np.isnan(weight))
+    records.note_gaps(values, np.isnan(weight))
     refuse_rows(weight < 0, values, "is a negative weight", "Weights must be 0 or more.")
     return weight
 
@@ -77,30 +77,30 @@ class CohortReader:
 
         A fit is ``doubting``: it looks for signs that the columns or the table do not mean what they seem to.
         """
-        subjects = self.person.read(X)
-        follow_up, weight = read_follow_up(subjects, self.outcome, y), read_weights(subjects, self.weights)
-        subjects.read_for(self.table.axes)
-        self._window(subjects)
+        records = self.person.read(X)
+        follow_up, weight = read_follow_up(records, self.outcome, y), read_weights(records, self.weights)
+        records.read_for(self.table.axes)
+        self._window(records)
         if self.cluster is not None:
-            subjects.labels(self.cluster, "cluster=")
-        predictors = needs(subjects)
+            records.labels(self.cluster, "cluster=")
+        predictors = needs(records)
 
-        kept, n_missing = subjects.complete_rows(self.missing), 0
+        kept, n_missing = records.complete_rows(self.missing), 0
         if kept is not None:
             n_missing = len(weight) - len(kept)
-            subjects, follow_up, weight = subjects.take(kept), follow_up.take(kept), weight[kept]
-        people = self.table.place(subjects)
+            records, follow_up, weight = records.take(kept), follow_up.take(kept), weight[kept]
+        people = self.table.place(records)
         check_lifespans(people, follow_up)
         if doubting:
-            refuse_outcome(subjects, follow_up, self.outcome, predictors, self.advice_on_time)
+            refuse_outcome(records, follow_up, self.outcome, predictors, self.advice_on_time)
             check_ages(people, self.person.birth_date or self.person.age)
-            check_one_sex(subjects, self.table)
-            check_event(subjects, follow_up, people, self.outcome)
-            warn_of_stacked_imputations(subjects.frame, predictors)
+            check_one_sex(records, self.table)
+            check_event(records, follow_up, people, self.outcome)
+            warn_of_stacked_imputations(records.frame, predictors)
             if self.cluster is None:
                 warn_of_split_rows(follow_up, people)
-        cohort, follow_up = self._as_recorded(subjects, follow_up, people, weight)
-        if (window := self._window(subjects)) is not None:
+        cohort, follow_up = self._as_recorded(records, follow_up, people, weight)
+        if (window := self._window(records)) is not None:
             cohort = replace(cohort, entry=np.maximum(cohort.entry, window[0]))
             cohort = cohort.censored(np.minimum(window[1], self.last))
         elif np.isfinite(self.last):
@@ -117,31 +117,31 @@ class CohortReader:
                 )
             n_unobserved, index = int((~observed).sum()), np.flatnonzero(weight > 0 if keep_unobserved else observed)
             if len(index) < len(cohort):
-                cohort, subjects, follow_up = cohort.take(index), subjects.take(index), follow_up.take(index)
-                kept, window = index if kept is None else kept[index], self._window(subjects)
+                cohort, records, follow_up = cohort.take(index), records.take(index), follow_up.take(index)
+                kept, window = index if kept is None else kept[index], self._window(records)
         cohort = self._numbered(cohort, doubting)
 
         axes, rounding_known = self.table.axes, self.rounding_settled
         # A move to the middle of a year can take the last patients past a table that does cover them.
-        moved = cohort.unit / 2 + (subjects.units.get("date", 0.0) / 2 if "date" in subjects.completed else 0.0)
+        moved = cohort.unit / 2 + (records.units.get("date", 0.0) / 2 if "date" in records.completed else 0.0)
         outside = cohort.people.check_cover(axes, cohort.entry, np.maximum(cohort.exit - moved, cohort.entry))
         cohort.people.refuse_holes(axes, cohort.exit)
         if doubting:
-            gauge = Gauge(cohort)
-            check_table_suits(gauge, cohort, axes)
-            check_deaths_at_diagnosis(gauge, cohort, subjects, follow_up)
+            sensitivity = Sensitivity(cohort)
+            check_table_suits(sensitivity, cohort, axes)
+            check_deaths_at_diagnosis(sensitivity, cohort, records, follow_up)
             if not self.rounding_settled:
-                rounding_known = warn_of_rounding(gauge, subjects, follow_up, period=window is not None)
-            if not self.rounding_settled or subjects.completed:
-                warn_of_nothing_to_complete(subjects, follow_up)
-                warn_of_what_middles_leave(gauge, follow_up, cohort.unit)
-            if "age" in subjects.completed and (width := subjects.units.get("age", 0.0)) > 1:
-                warn_of_wide_age_bands(gauge, cohort, width)
-            elif self.table.rates.any() and (not self.rounding_settled or subjects.completed):
-                warn_of_capped_ages(gauge, cohort.people.age)
+                rounding_known = warn_of_rounding(sensitivity, records, follow_up, period=window is not None)
+            if not self.rounding_settled or records.completed:
+                warn_of_nothing_to_complete(records, follow_up)
+                warn_of_what_middles_leave(sensitivity, follow_up, cohort.unit)
+            if "age" in records.completed and (width := records.units.get("age", 0.0)) > 1:
+                warn_of_wide_age_bands(sensitivity, cohort, width)
+            elif self.table.rates.any() and (not self.rounding_settled or records.completed):
+                warn_of_capped_ages(sensitivity, cohort.people.age)
         return Reading(
             cohort=cohort,
-            subjects=subjects,
+            records=records,
             follow_up=follow_up,
             rows=kept,
             n_missing=n_missing,
@@ -152,14 +152,14 @@ class CohortReader:
         )
 
     def _as_recorded(
-        self, subjects: Subjects, follow_up: FollowUp, people: People, weight: Array
+        self, records: Records, follow_up: FollowUp, people: People, weight: Array
     ) -> tuple[Cohort, FollowUp]:
         """The cohort before any option censors it, with its times at what they stand for."""
         clusters = split = None
         if self.cluster is not None:
-            clusters = subjects.labels(self.cluster, "cluster=")[1].codes
+            clusters = records.labels(self.cluster, "cluster=")[1].codes
             split = episodes(follow_up.entry, follow_up.exit, follow_up.event == 1, [clusters, people.age, people.year])
-        unit = nominal(follow_up.unit) if "time" in subjects.completed else 0.0
+        unit = nominal(follow_up.unit) if "time" in records.completed else 0.0
         follow_up = closed_on_anniversaries(at_middles(follow_up, split) if unit else follow_up, unit)
         entry, exit_time = follow_up.entry, follow_up.exit
         if entry.any() and (empty := (entry > TIE) & (exit_time <= entry + TIE)).any():
@@ -203,7 +203,7 @@ class CohortReader:
             resumes = np.where(cohort.observed, False if split is None else split.resumes, resumes)
         return replace(cohort, clusters=codes, resumes=resumes)
 
-    def _window(self, subjects: Subjects) -> tuple[Array, Array] | None:
+    def _window(self, records: Records) -> tuple[Array, Array] | None:
         """When the period opens and closes, in years from each diagnosis."""
         if self.period is None:
             return None
@@ -219,4 +219,4 @@ class CohortReader:
         first, final = (single_date(bound, "period") for bound in self.period)
         if not final.year[0] > first.year[0]:
             raise ValueError(f"period={self.period!r} must end after it starts.")
-        return first.since(subjects.diagnosis), final.since(subjects.diagnosis)
+        return first.since(records.diagnosis), final.since(records.diagnosis)

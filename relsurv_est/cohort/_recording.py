@@ -9,11 +9,11 @@ from ..columns._precision import AGE_STEP, AGE_UNITS, MONTH, UNITS, heaped_unit,
 from ..core._checks import as_list, check_choice, listed
 from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import RoundingWarning, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._clusters import Episodes
 from ._cohort import Cohort
-from ._gauge import Gauge
 from ._outcome import FollowUp
+from ._sensitivity import Sensitivity
 
 PARTS = ("age", "time", "date")
 #: The years of age that an open-ended last band may well span.
@@ -128,24 +128,24 @@ def _just_short(time: Array, target: Array | float) -> Array:
     return (target - time > TIE) & (target - time <= _slack(target))
 
 
-def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp, *, period: bool) -> bool:
+def warn_of_rounding(sensitivity: Sensitivity, records: Records, follow_up: FollowUp, *, period: bool) -> bool:
     """One warning that names each part whose rounding would move the result. True if follow-up is among them."""
-    age_unit = subjects.units.get("age", 0.0)
+    age_unit = records.units.get("age", 0.0)
     moved: dict[str, tuple[str, float, float]] = {}
 
     def consider(part: str, seen: str, other: Cohort) -> None:
-        if (shift := gauge.shift(other)) is not None:
+        if (shift := sensitivity.shift(other)) is not None:
             moved[part] = seen, shift.size, shift.time
 
     if age_unit:
-        cohort = gauge.cohort
+        cohort = sensitivity.cohort
         older = replace(cohort.people, age=cohort.people.age + age_unit / 2)
         consider("age", f"ages are in whole {AGE_UNITS[age_unit]}", replace(cohort, people=older))
     if follow_up.unit:
-        cohort = gauge.cohort
+        cohort = sensitivity.cohort
         later = cohort.exit + follow_up.unit / 2 * (1 if cohort.goes_on is None else ~cohort.goes_on)
         consider("time", f"follow-up is in whole {UNITS[nominal(follow_up.unit)]}", replace(cohort, exit=later))
-    if (dated := _with_dates_at_middles(gauge, subjects, follow_up)) is not None:
+    if (dated := _with_dates_at_middles(sensitivity, records, follow_up)) is not None:
         consider("date", "dates lack their day or month", dated)
     if moved:
         _, size, time = max(moved.values(), key=lambda item: abs(item[1]))
@@ -156,7 +156,7 @@ def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp, *, p
             f"its unit (or completed={list(moved)} for these alone), or completed=False if they are meant as given.",
             RoundingWarning,
         )
-    elif period and subjects.units.get("date") == 1:
+    elif period and records.units.get("date") == 1:
         warn(
             "Dates of diagnosis are whole years, and are taken as 1 January, which moves the period by half a year. "
             "Pass completed=True to take each at its middle, or completed=False if they are meant as given.",
@@ -165,23 +165,23 @@ def warn_of_rounding(gauge: Gauge, subjects: Subjects, follow_up: FollowUp, *, p
     return "time" in moved
 
 
-def _spans(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> tuple[Array, Array]:
-    """To within how many years the gauge's patients' dates of diagnosis, and any of exit, are known."""
-    rows = gauge.rows
-    spans = (subjects.diagnosis.span if "date" in subjects.units else None), follow_up.exit_span
+def _spans(sensitivity: Sensitivity, records: Records, follow_up: FollowUp) -> tuple[Array, Array]:
+    """To within how many years the checked patients' dates of diagnosis, and any of exit, are known."""
+    rows = sensitivity.rows
+    spans = (records.diagnosis.span if "date" in records.units else None), follow_up.exit_span
     first, last = (np.zeros(len(rows)) if span is None else span[rows] for span in spans)
     return first, last
 
 
-def _with_dates_at_middles(gauge: Gauge, subjects: Subjects, follow_up: FollowUp) -> Cohort | None:
-    born = subjects.units.get("birth_date", 0.0)
-    if not born and follow_up.exit_span is None and ("date" not in subjects.units or subjects.diagnosis.span is None):
+def _with_dates_at_middles(sensitivity: Sensitivity, records: Records, follow_up: FollowUp) -> Cohort | None:
+    born = records.units.get("birth_date", 0.0)
+    if not born and follow_up.exit_span is None and ("date" not in records.units or records.diagnosis.span is None):
         return None
-    first, last = _spans(gauge, subjects, follow_up)
+    first, last = _spans(sensitivity, records, follow_up)
     if not (first.any() or last.any() or born):
         return None
-    cohort = gauge.cohort
-    age = cohort.people.age + (first - born) / 2 * ("birth_date" in subjects.units)
+    cohort = sensitivity.cohort
+    age = cohort.people.age + (first - born) / 2 * ("birth_date" in records.units)
     exit_time = cohort.exit
     if follow_up.exit_span is not None:
         free = 1 if cohort.goes_on is None else ~cohort.goes_on
@@ -190,16 +190,16 @@ def _with_dates_at_middles(gauge: Gauge, subjects: Subjects, follow_up: FollowUp
     return replace(cohort, people=people, exit=exit_time)
 
 
-def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp, unit: float) -> None:
+def warn_of_what_middles_leave(sensitivity: Sensitivity, follow_up: FollowUp, unit: float) -> None:
     """Warn of rounding that no choice of a middle can mend. ``unit`` is that in whose middles the times stand."""
     if unit >= 0.5:
-        cohort = gauge.cohort
+        cohort = sensitivity.cohort
         first = cohort.entry < cohort.unit
         passing = (cohort.entry > TIE) | (~cohort.dead & (cohort.exit < cohort.unit - TIE))
         dying = (cohort.dead & (cohort.exit < cohort.unit)).sum() / max(first.sum(), 1)
         # Deaths come early in the first unit, so those who are seen for only a part of it are not at risk by half.
         bias = 0.2 * dying * (1 - dying) * (first & passing & cohort.first_rows).sum() / max(first.sum(), 1)
-        if gauge.matters(bias):
+        if sensitivity.matters(bias):
             warn(
                 f"Follow-up is in completed {UNITS[cohort.unit]}, and some patients enter or are censored within the "
                 "first of them, when the hazard falls fastest. Taking each time at its middle then leaves an error of "
@@ -212,9 +212,9 @@ def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp, unit: float) -
     width = heaped_unit(follow_up.exit[(follow_up.event == 1) & (follow_up.exit > 0.75 * MONTH)])
     if not width:
         return
-    cohort = gauge.cohort
+    cohort = sensitivity.cohort
     later = cohort.exit + width / 2 * (1 if cohort.goes_on is None else ~cohort.goes_on)
-    if (shift := gauge.shift(replace(cohort, exit=later), 0.5)) is not None:
+    if (shift := sensitivity.shift(replace(cohort, exit=later), 0.5)) is not None:
         warn(
             "The dates of diagnosis and of exit both seem to lack their day or month, so deaths heap on the "
             f"anniversaries, and {shift.time:.3g}-year net survival is too low by about {abs(shift.size):.2g}. No "
@@ -224,18 +224,16 @@ def warn_of_what_middles_leave(gauge: Gauge, follow_up: FollowUp, unit: float) -
         )
 
 
-def warn_of_nothing_to_complete(subjects: Subjects, follow_up: FollowUp) -> None:
+def warn_of_nothing_to_complete(records: Records, follow_up: FollowUp) -> None:
     """For a list of parts, each of which the user believes to be in whole units."""
-    dated = any(subjects.units.get(name) for name in ("date", "birth_date", "exit", "entry"))
-    dated = dated or "date" not in subjects.units or subjects.diagnosis.span is not None
+    dated = any(records.units.get(name) for name in ("date", "birth_date", "exit", "entry"))
+    dated = dated or "date" not in records.units or records.diagnosis.span is not None
     found = {
-        "age": subjects.units.get("age", 1.0),
+        "age": records.units.get("age", 1.0),
         "time": follow_up.unit,
         "date": dated or (follow_up.exit_span is not None and follow_up.exit_span.any()),
     }
-    if len(subjects.completed) < len(PARTS) and (
-        idle := sorted(part for part in subjects.completed if not found[part])
-    ):
+    if len(records.completed) < len(PARTS) and (idle := sorted(part for part in records.completed if not found[part])):
         warn(
             f"completed= names {listed(idle)}, but those values are not whole years, months or weeks, so they are "
             "taken as given. Write follow-up as, say, months / 12, or add half of its unit yourself.",
@@ -243,7 +241,7 @@ def warn_of_nothing_to_complete(subjects: Subjects, follow_up: FollowUp) -> None
         )
 
 
-def warn_of_wide_age_bands(gauge: Gauge, cohort: Cohort, width: float) -> None:
+def warn_of_wide_age_bands(sensitivity: Sensitivity, cohort: Cohort, width: float) -> None:
     """Warn if the middle of a band is too far from the mean age in it, as it is where the numbers fall with age."""
     middles, band = np.unique(cohort.people.age, return_inverse=True)
     banded = on_grid(middles - width / 2, AGE_STEP)
@@ -254,8 +252,8 @@ def warn_of_wide_age_bands(gauge: Gauge, cohort: Cohort, width: float) -> None:
     for last_width in (width, max(2 * width, _OPEN_BAND)):  # The last band may be like the others, or have no end.
         means = middles.copy()
         means[banded] = _mean_ages(starts, np.append(np.diff(starts), last_width), sizes)
-        people = replace(gauge.cohort.people, age=means[band[gauge.rows]])
-        shifts.append(gauge.shift(replace(gauge.cohort, people=people)))
+        people = replace(sensitivity.cohort.people, age=means[band[sensitivity.rows]])
+        shifts.append(sensitivity.shift(replace(sensitivity.cohort, people=people)))
     if shift := max(filter(None, shifts), key=lambda one: abs(one.size), default=None):
         warn(
             f"Ages are in {AGE_UNITS[width]}, which is too coarse for these data. Each is taken at the middle of its "
@@ -265,7 +263,7 @@ def warn_of_wide_age_bands(gauge: Gauge, cohort: Cohort, width: float) -> None:
         )
 
 
-def warn_of_capped_ages(gauge: Gauge, ages: Array) -> None:
+def warn_of_capped_ages(sensitivity: Sensitivity, ages: Array) -> None:
     """Warn of a heap at the highest age, as when all from 85 on are recorded as 85."""
     oldest = ages.max()
     near = ages[ages >= oldest - 3]
@@ -275,9 +273,9 @@ def warn_of_capped_ages(gauge: Gauge, ages: Array) -> None:
         return
     # The numbers fall ever faster with age, so the heap's mean lies less far beyond than its size alone would say.
     beyond = min(_OPEN_BAND / 2, 0.7 * (heap / each_year - 1))
-    people = gauge.cohort.people
+    people = sensitivity.cohort.people
     older = replace(people, age=people.age + beyond * (people.age == oldest))
-    if (shift := gauge.shift(replace(gauge.cohort, people=older))) is not None:
+    if (shift := sensitivity.shift(replace(sensitivity.cohort, people=older))) is not None:
         warn(
             f"{heap:,} patients have the highest age, {np.floor(oldest):g}, against about {each_year:,.0f} at each age "
             f"before it. If that stands for all the older too, {shift.time:.3g}-year net survival is too low by about "

@@ -10,7 +10,7 @@ from ..core._checks import listed
 from ..core._influence import Shared, summing
 from ..core._types import TIE, Array
 from ..core._warnings import CensoringWarning, SparseDataWarning, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._cohort import Cohort, Reading
 from ._mix import Mix
 from ._standard import mix_of
@@ -39,9 +39,9 @@ class Standardization:
     diagnosed: Array | None = None
 
     @classmethod
-    def of(cls, standard: object, subjects: Subjects, groups: Groups, mass: Array) -> "Standardization":
+    def of(cls, standard: object, records: Records, groups: Groups, mass: Array) -> "Standardization":
         """For people who all stand for patients at diagnosis."""
-        return cls._unchecked(standard, subjects, groups)._checked(mass, "patients", "")
+        return cls._unchecked(standard, records, groups)._checked(mass, "patients", "")
 
     @classmethod
     def of_cohort(cls, standard: object, reading: Reading, groups: Groups, *, by_strata: bool) -> "Standardization":
@@ -70,7 +70,7 @@ class Standardization:
 
     @classmethod
     def _placed(cls, standard: object, reading: Reading, groups: Groups, *, by_strata: bool) -> "Standardization":
-        result, cohort = cls._unchecked(standard, reading.subjects, groups), reading.cohort
+        result, cohort = cls._unchecked(standard, reading.records, groups), reading.cohort
         if not cohort.late_entry:
             return replace(result, counted=cohort.observed if reading.n_unobserved else None)._checked(
                 cohort.weight, "patients", ""
@@ -93,9 +93,9 @@ class Standardization:
         )
 
     @classmethod
-    def _unchecked(cls, standard: object, subjects: Subjects, groups: Groups) -> "Standardization":
+    def _unchecked(cls, standard: object, records: Records, groups: Groups) -> "Standardization":
         mix = mix_of(standard)
-        strata = mix.strata(subjects)
+        strata = mix.strata(records)
         return cls(mix, groups, strata, groups.codes * strata.size + strata.codes)
 
     def _checked(self, mass: Array, patients: str, remedy: str) -> "Standardization":

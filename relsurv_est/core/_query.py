@@ -191,13 +191,13 @@ class Query:
         return replace(
             self,
             groups={name: levels[later] for name, levels in self.groups.items()},
-            evaluate=_Contrast(self.evaluate, later, first, kind),
+            evaluate=_Comparison(self.evaluate, later, first, kind),
             comparison=kind,
         )
 
 
 @dataclass(frozen=True)
-class _Contrast:
+class _Comparison:
     inner: Evaluator
     later: Array
     first: Array

@@ -59,14 +59,14 @@ class LogHazardCurve(ExcessCurve):
     def survival(self, beta: Array, covariates: Array, t: Array) -> Values:
         cumulative = _Cumulative(self, beta, covariates, t)
         survival = np.exp(-cumulative.value)
-        return Values(survival, _Slopes(cumulative, -survival))
+        return Values(survival, _LazySlopes(cumulative, -survival))
 
     def density(self, beta: Array, covariates: Array, t: Array) -> Values:
         cumulative = _Cumulative(self, beta, covariates, t)
         eta, basis, held, last = self.log_hazard(beta, covariates, np.where(t > 0, t, self.earliest))
         density = np.exp(eta - cumulative.value) * np.where((t > 0) | (self.earliest == 0), 1.0, np.nan)
         own = (Slope(density * ~held, basis), Slope(density * held, np.tile(last, (len(t), 1))))
-        return Values(density, _Slopes(cumulative, -density, own))
+        return Values(density, _LazySlopes(cumulative, -density, own))
 
     def refined(self, beta: Array, covariates: Array, exit_time: Array) -> "LogHazardCurve":
         """The curve on a grid that is fine enough for these coefficients and people. Often that is this curve."""
@@ -120,7 +120,7 @@ class _Cumulative:
 
 
 @dataclass(frozen=True)
-class _Slopes:
+class _LazySlopes:
     cumulative: _Cumulative
     factor: Array
     further: tuple[Slope, ...] = ()

@@ -15,7 +15,7 @@ from ..columns._numbers import numbers
 from ..core._checks import check_count, check_number, check_times
 from ..core._types import DAYS_PER_YEAR, Array, Frame, Times
 from ..population import _walk
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ..population._table import RateTable
 
 
@@ -117,7 +117,7 @@ def simulate_cohort(
     frame["date"] = pd.to_datetime(day, unit="D")
 
     excess = excess or ExcessHazard()
-    people = table.follow(Subjects(frame, "age", "date", None), (closing - day) / DAYS_PER_YEAR)
+    people = table.follow(Records(frame, "age", "date", None), (closing - day) / DAYS_PER_YEAR)
     with np.errstate(divide="ignore", over="ignore"):
         disease = (rng.exponential(size=n) / excess._levels(frame)) ** (1 / excess.shape)
     lifetime = np.ceil(np.fmin(disease, _walk.time_of_hazard(*people.arrays, rng.exponential(size=n))) * DAYS_PER_YEAR)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..columns._syntax import syntax_tree
 from ..core._types import Array
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._design import MAX_CELLS, MAX_COLUMNS, Design
 from ._factors import variables
 from ._implied_terms import with_implied_terms
@@ -77,13 +77,13 @@ class AdditiveDesign:
 
     @classmethod
     def learn(
-        cls, written: WrittenTerms, subjects: Subjects, times: FollowUpTimes | None
+        cls, written: WrittenTerms, records: Records, times: FollowUpTimes | None
     ) -> tuple["AdditiveDesign", Array]:
-        written = with_implied_terms(written, subjects)
-        plain, matrix = Design.learn(written.plain, subjects)
+        written = with_implied_terms(written, records)
+        plain, matrix = Design.learn(written.plain, records)
         refuse_no_intercept(plain)
-        blocks = [_timed_term(*term, written, subjects, times) for term in written.timed]
-        blocks += [_smooth(smooth, subjects, times) for smooth in written.smooths]
+        blocks = [_timed_term(*term, written, records, times) for term in written.timed]
+        blocks += [_smooth(smooth, records, times) for smooth in written.smooths]
         random = [block for block in blocks if block.kind == "re"]
         sparse = None
         if random and times is not None:
@@ -92,7 +92,7 @@ class AdditiveDesign:
             blocks[next(k for k, block in enumerate(blocks) if block is largest)] = replace(largest, covariates=())
             sparse = largest.covariates[0]
         design = cls(plain, tuple(blocks), sparse)
-        return design, design._beside(matrix, subjects)
+        return design, design._beside(matrix, records)
 
     def __post_init__(self) -> None:
         width = sum(_width(block.covariates) * _width(block.times) for block in self.blocks)
@@ -102,17 +102,17 @@ class AdditiveDesign:
                 "df, or use fewer groups."
             )
 
-    def matrix(self, subjects: Subjects) -> Array:
-        return self._beside(self.plain.matrix(subjects), subjects)
+    def matrix(self, records: Records) -> Array:
+        return self._beside(self.plain.matrix(records), records)
 
-    def _beside(self, plain: Array, subjects: Subjects) -> Array:
+    def _beside(self, plain: Array, records: Records) -> Array:
         if (size := len(plain) * sum(_width(block.covariates) for block in self.blocks)) > MAX_CELLS:
             raise ValueError(
                 f"The smooths make {size:,} values for these rows, and the limit is {MAX_CELLS:,}. Lower their df, or "
                 "use fewer groups."
             )
-        parts = [plain, *(_columns(block.covariates, subjects) for block in self.blocks if block.covariates)]
-        return np.column_stack(parts + ([] if self.sparse is None else [self.sparse.codes(subjects)]))
+        parts = [plain, *(_columns(block.covariates, records) for block in self.blocks if block.covariates)]
+        return np.column_stack(parts + ([] if self.sparse is None else [self.sparse.codes(records)]))
 
     def at(self, times: Array) -> Array:
         """T(t)."""
@@ -157,7 +157,7 @@ class AdditiveDesign:
                     for knot in (*knots, *np.exp(np.minimum(knots, 5)) * ("log" in piece.design.text))
                 ]
                 for factor in piece.design.factors:
-                    nodes = ast.walk(syntax_tree(factor.source.expression))
+                    nodes = ast.walk(syntax_tree(factor.variable.expression))
                     found += [
                         node.value
                         for node in nodes
@@ -239,8 +239,8 @@ def row_product(matrices: Sequence[Array]) -> Array:
     return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), matrices)
 
 
-def _columns(pieces: Sequence[Piece], subjects: Subjects) -> Array:
-    return row_product([piece.matrix(subjects) for piece in pieces])[:, int(_starts_with_one(pieces)) :]
+def _columns(pieces: Sequence[Piece], records: Records) -> Array:
+    return row_product([piece.matrix(records) for piece in pieces])[:, int(_starts_with_one(pieces)) :]
 
 
 def _penalties(pieces: Sequence[Piece]) -> Array:
@@ -259,7 +259,7 @@ def _timed_term(
     timed: tuple[str, ...],
     others: tuple[str, ...],
     written: WrittenTerms,
-    subjects: Subjects,
+    records: Records,
     times: FollowUpTimes | None,
 ) -> Block:
     assert times is not None
@@ -270,29 +270,29 @@ def _timed_term(
     spanned = (timed, ()) in written.timed or any(
         smooth.by is None and any(holds_time(margin[0]) for margin in smooth.margins) for smooth in written.smooths
     )
-    design = Design.learn(f"{int(spanned)} + {product_of(others)}", subjects)[0]
+    design = Design.learn(f"{int(spanned)} + {product_of(others)}", records)[0]
     return Block(product_of(others + timed), "plain", (Columns(design, int(spanned)),), (in_time,))
 
 
-def _smooth(written: WrittenSmooth, subjects: Subjects, times: FollowUpTimes | None) -> Block:
+def _smooth(written: WrittenSmooth, records: Records, times: FollowUpTimes | None) -> Block:
     covariates: list[Piece] = []
     in_time: list[Piece] = []
     if written.kind == "re":
         if times is not None and any(map(holds_time, written.expressions)):
             raise ValueError(f"{written.name} is in time, which has no groups. Write s(t).")
-        headers = variables(product_of(tuple(written.expressions), " + "), subjects.frame)
+        headers = variables(product_of(tuple(written.expressions), " + "), records.frame)
         parts = tuple(map(level_expression, written.expressions))
-        return Block(written.name, "re", (RandomLevels.learn(parts, subjects, headers),), ())
+        return Block(written.name, "re", (RandomLevels.learn(parts, records, headers),), ())
     grouped = False
     if written.by is not None:
         timed = times is not None and holds_time(written.by)
-        rows = time_frame(times.deaths) if times is not None and timed else subjects
+        rows = time_frame(times.deaths) if times is not None and timed else records
         design = Design.learn(f"0 + {product_of((written.by,))}", rows)[0]
         (in_time if timed else covariates).append(Columns(design))
         grouped = not timed and len(design.names) > 1
     for label, df, knots in written.margins:
         if times is None or not holds_time(label):
-            covariates.append(Margin.learn(label, subjects, DEFAULT_DF[written.kind] if df is None else df, knots))
+            covariates.append(Margin.learn(label, records, DEFAULT_DF[written.kind] if df is None else df, knots))
             continue
         df = DEFAULT_DF["s" if written.kind == "s" else "te of time"] if df is None else df
         # A hazard moves fastest just after diagnosis. In the log of time one penalty suits the start and the end alike.

@@ -17,7 +17,7 @@ from ..columns._safety import refuse_unsafe, refuse_unsafe_terms
 from ..columns._syntax import brief
 from ..core._checks import first_line, listed, refuse_rows
 from ..core._types import Array
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._bases import Basis
 from ._factors import INTERCEPT, Factor, parse, variables
 from ._state import checked, factor_from_state, factor_to_state
@@ -62,25 +62,25 @@ class Design:
             raise ValueError(f"Two terms would both be called {listed(twice, 3)}. Rename the column or the label.")
 
     @classmethod
-    def learn(cls, text: str, subjects: Subjects) -> tuple["Design", Array]:
+    def learn(cls, text: str, records: Records) -> tuple["Design", Array]:
         """The design, with its knots and coding fixed by these rows, and their matrix."""
-        headers = tuple(variables(text, subjects.frame))
-        subjects.refuse_gaps()
-        learnt = [Factor.learn(written, subjects) for written in parse(text)]
+        headers = tuple(variables(text, records.frame))
+        records.refuse_gaps()
+        learnt = [Factor.learn(written, records) for written in parse(text)]
         factors = tuple(factor for factor, _ in learnt)
         products = _products(expand(text).masked, tuple(factor.spans_intercept for factor in factors))
         design = cls(text, factors, products, headers)
-        return design, design._assemble([read for _, read in learnt], subjects.frame.index)
+        return design, design._assemble([read for _, read in learnt], records.frame.index)
 
-    def matrix(self, subjects: Subjects) -> Array:
+    def matrix(self, records: Records) -> Array:
         """One row for each of some people, who may be new."""
-        if unstable := [factor.name for factor in self.factors if factor.source.reads_other_rows]:
+        if unstable := [factor.name for factor in self.factors if factor.variable.reads_other_rows]:
             raise ValueError(
                 f"{listed(unstable, 3)} depends on the other rows, so it cannot be predicted for new ones. Use "
                 "center(x), scale(x) or rcs(x, df), which remember the fit; write fixed numbers; or make it a column."
             )
-        subjects.refuse_gaps()
-        return self._assemble([factor.read(subjects) for factor in self.factors], subjects.frame.index)
+        records.refuse_gaps()
+        return self._assemble([factor.read(records) for factor in self.factors], records.frame.index)
 
     @property
     def names(self) -> list[str]:
@@ -97,7 +97,7 @@ class Design:
         found: dict[str, Array] = {}
         for factor in self.factors:
             if isinstance(factor.coding, Basis) and (knots := factor.coding.distinct_knots) is not None:
-                name = factor.source.column or factor.source.expression
+                name = factor.variable.column or factor.variable.expression
                 found[factor.name if name in found else name] = knots
         return found
 
@@ -135,7 +135,7 @@ class Design:
         if not trusted:
             refuse_unsafe_terms(text)
             for factor in factors:
-                refuse_unsafe(factor.source.expression)
+                refuse_unsafe(factor.variable.expression)
         return design
 
     @cached_property

@@ -19,10 +19,10 @@ from ..columns._syntax import brief, column_name, quoted, syntax_tree, text_of
 from ..core._checks import listed, refuse_rows
 from ..core._types import Array
 from ..core._warnings import CodingWarning, held_warnings, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._bases import LEARNERS, Basis
 from ._levels import Levels
-from ._sources import ROLE, Source, code_of
+from ._variables import ROLE, Variable, code_of
 
 INTERCEPT = "Intercept"
 #: Text of this many distinct numbers is more likely a measurement than a set of codes.
@@ -32,10 +32,10 @@ _WRAPPERS = frozenset({"C", "factor", *LEARNERS})
 
 
 class Written(NamedTuple):
-    """A factor taken apart: ``rcs(log(x), 3)`` is ``rcs`` of the source ``log(x)``, with the options ``3``."""
+    """A factor taken apart: ``rcs(log(x), 3)`` is ``rcs`` of the variable ``log(x)``, with the options ``3``."""
 
     name: str
-    source: Source
+    variable: Variable
     wrapper: str | None
     #: The wrapper's call without its first argument.
     options: str | None
@@ -56,7 +56,7 @@ def _taken_apart(factor: str) -> Written:
                 options = text_of(ast.Call(callee, others, keywords))
                 _options_code(options, wrapper)
     code_of(expression := text_of(node))
-    return Written(f"`{name}`" if name == INTERCEPT else name, Source(expression), wrapper, options)
+    return Written(f"`{name}`" if name == INTERCEPT else name, Variable(expression), wrapper, options)
 
 
 def _options_code(options: str, wrapper: str) -> Expression:
@@ -69,7 +69,7 @@ def variables(text: str, frame: pd.DataFrame) -> list[Any]:
         raise ValueError(f"Terms are written as a string, such as 'sex + age', not {text!r}.")
     found: dict[Hashable, None] = {}
     for written in parse(text):
-        codes = [code_of(written.source.expression)]
+        codes = [code_of(written.variable.expression)]
         if written.options and written.wrapper:
             codes.append(_options_code(written.options, written.wrapper))
         for code in codes:
@@ -80,58 +80,58 @@ def variables(text: str, frame: pd.DataFrame) -> list[Any]:
     return list(found)
 
 
-def model_frame(text: str, subjects: Subjects) -> pd.DataFrame:
+def model_frame(text: str, records: Records) -> pd.DataFrame:
     """The columns that some terms read. Their gaps are noted."""
-    read = variables(text, subjects.frame)
+    read = variables(text, records.frame)
     for written in parse(text):
-        source = written.source
-        if source.column is None:
-            source.note_gaps(subjects)
+        variable = written.variable
+        if variable.column is None:
+            variable.note_gaps(records)
             continue
-        values = source.values(subjects)
+        values = variable.values(records)
         if written.wrapper in LEARNERS or values.dtype.kind in "biuf":
             with held_warnings():
                 number, unreadable = spelt_numbers(values)
-            subjects.note_gaps(values, np.isnan(number) & ~unreadable)
+            records.note_gaps(values, np.isnan(number) & ~unreadable)
         else:
-            subjects.tidy_labels(source.column, ROLE)
-    return pd.DataFrame({name: named(subjects.frame, name, ROLE).array for name in read}, copy=False)
+            records.tidy_labels(variable.column, ROLE)
+    return pd.DataFrame({name: named(records.frame, name, ROLE).array for name in read}, copy=False)
 
 
 @dataclass(frozen=True)
 class Factor:
     name: str
-    source: Source
+    variable: Variable
     #: None for a number that is one column as it stands.
     coding: Levels | Basis | None
 
     @classmethod
-    def learn(cls, written: Written, subjects: Subjects) -> tuple["Factor", pd.Series]:
+    def learn(cls, written: Written, records: Records) -> tuple["Factor", pd.Series]:
         """The factor, and these rows as ``read`` would give them."""
-        source, values = Source.learn(written.source.expression, subjects)
+        variable, values = Variable.learn(written.variable.expression, records)
         kind = kind_of(values)
         if kind == "times" and written.wrapper not in ("C", "factor"):
-            example = source.expression if source.column else f"({source.expression})"
+            example = variable.expression if variable.column else f"({variable.expression})"
             raise ValueError(
                 f"{values.name!r} holds dates or durations. Make a number of it, as in I({example}.dt.year)."
             )
         if written.wrapper is None and kind == "numbers":
-            return cls(written.name, source, None), _numbers(source, values, subjects)
+            return cls(written.name, variable, None), _numbers(variable, values, records)
         try:
-            args, options = _options(written, subjects.frame)
+            args, options = _options(written, records.frame)
             if written.wrapper in LEARNERS:
-                x = _numbers(source, values, subjects)
-                return cls(written.name, source, LEARNERS[written.wrapper](x, *args, **options)), x
+                x = _numbers(variable, values, records)
+                return cls(written.name, variable, LEARNERS[written.wrapper](x, *args, **options)), x
             if written.wrapper == "factor" and args:
                 args, options = args[1:], {"levels": args[0], **options}
-            labels = _labels(source, values, subjects)
+            labels = _labels(variable, values, records)
             levels = Levels.learn(values, labels, *args, **options)
         except (TypeError, AttributeError, IndexError, ArithmeticError) as error:
             cause = str(error).rpartition("() ")[2]
             raise ValueError(f"Cannot build the term {brief(written.name)}: {cause}. Check its arguments.") from error
-        if written.wrapper is None and source.column is not None:
-            _warn_if_numbers(source.column, levels)
-        return cls(written.name, source, levels), pd.Series(levels.codes(values, labels))
+        if written.wrapper is None and variable.column is not None:
+            _warn_if_numbers(variable.column, levels)
+        return cls(written.name, variable, levels), pd.Series(levels.codes(values, labels))
 
     @property
     def spans_intercept(self) -> bool:
@@ -145,12 +145,12 @@ class Factor:
             return [f"[{field}]" for field in self.coding.fields(reduced=reduced)]
         return [f"[{field}]" for field in self.coding.fields[int(reduced) :]]
 
-    def read(self, subjects: Subjects) -> pd.Series:
+    def read(self, records: Records) -> pd.Series:
         """Each row's number, or the position of its level."""
-        values = self.source.values(subjects)
+        values = self.variable.values(records)
         if isinstance(self.coding, Levels):
-            return pd.Series(self.coding.codes(values, _labels(self.source, values, subjects)))
-        return _numbers(self.source, values, subjects)
+            return pd.Series(self.coding.codes(values, _labels(self.variable, values, records)))
+        return _numbers(self.variable, values, records)
 
     def columns(self, read: pd.Series, *, reduced: bool) -> Array:
         if self.coding is None:
@@ -175,24 +175,24 @@ def _options(written: Written, frame: pd.DataFrame) -> tuple[tuple[Any, ...], di
     return arguments.positional, arguments.named
 
 
-def _numbers(source: Source, values: pd.Series, subjects: Subjects) -> pd.Series:
-    if source.column is None and values.dtype.kind == "f":
+def _numbers(variable: Variable, values: pd.Series, records: Records) -> pd.Series:
+    if variable.column is None and values.dtype.kind == "f":
         finite = np.isfinite(numbers_or_nan(values)[0])
         refuse_rows(~finite, values, "is not finite", "Correct the rows, or change the term.")
     result = numbers(values)
-    subjects.note_gaps(values, np.isnan(result))
-    subjects.refuse_gaps()
+    records.note_gaps(values, np.isnan(result))
+    records.refuse_gaps()
     return pd.Series(result, values.index, name=values.name, copy=False)
 
 
-def _labels(source: Source, values: pd.Series, subjects: Subjects) -> Labels:
-    if source.column is None:
+def _labels(variable: Variable, values: pd.Series, records: Records) -> Labels:
+    if variable.column is None:
         return Labels.of(values)
     if values.dtype.kind in "biuf":
-        subjects.note_gaps(values, (labels := Labels.of(values)).codes < 0)
+        records.note_gaps(values, (labels := Labels.of(values)).codes < 0)
     else:
-        labels = subjects.tidy_labels(source.column, ROLE)
-    subjects.refuse_gaps()
+        labels = records.tidy_labels(variable.column, ROLE)
+    records.refuse_gaps()
     return labels
 
 

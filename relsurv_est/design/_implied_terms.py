@@ -12,14 +12,14 @@ from ..columns._formula_terms import as_factor
 from ..columns._syntax import quoted, syntax_tree
 from ..core._types import Array
 from ..core._warnings import held_warnings
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._factors import Factor, parse, variables
 from ._levels import Levels
 from ._smooth_formula import TIME, WrittenSmooth, WrittenTerms, holds_time
 
 
-def with_implied_terms(written: WrittenTerms, subjects: Subjects) -> WrittenTerms:
-    factors = _Factors(subjects, written.has_time)
+def with_implied_terms(written: WrittenTerms, records: Records) -> WrittenTerms:
+    factors = _Factors(records, written.has_time)
     for smooth in written.smooths:
         _refuse_arithmetic_on_codes(smooth, factors)
     smooths = [_with_by_as_elsewhere(smooth, written, factors) for smooth in written.smooths]
@@ -36,7 +36,7 @@ def with_implied_terms(written: WrittenTerms, subjects: Subjects) -> WrittenTerm
     return replace(written, ordinary=tuple(ordinary), smooths=tuple(smooths))
 
 
-class _Values(NamedTuple):
+class _FactorValues(NamedTuple):
     are_labels: bool
     #: The distinct values, numbered as they first occur.
     codes: Array
@@ -45,15 +45,15 @@ class _Values(NamedTuple):
 class _Factors:
     """What the factors of a formula are in some data."""
 
-    def __init__(self, subjects: Subjects, has_time: bool) -> None:
-        self._subjects = subjects
+    def __init__(self, records: Records, has_time: bool) -> None:
+        self._subjects = records
         self._has_time = has_time
         self._values = cache(self._read)
 
-    def _read(self, factor: str) -> _Values:
+    def _read(self, factor: str) -> _FactorValues:
         with held_warnings():
             learnt, values = Factor.learn(parse(as_factor(factor))[0], self._subjects)
-        return _Values(isinstance(learnt.coding, Levels), pd.factorize(values)[0])
+        return _FactorValues(isinstance(learnt.coding, Levels), pd.factorize(values)[0])
 
     def is_timed(self, factor: str) -> bool:
         return self._has_time and holds_time(factor)

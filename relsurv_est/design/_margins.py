@@ -11,10 +11,10 @@ from ..columns._labels import find_levels
 from ..core._checks import check_count, counted, listed
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._design import Design
-from ._sources import ROLE
 from ._splines import MAX_DF, check_knots, spline_basis
+from ._variables import ROLE
 
 #: The most levels of a random effect.
 MAX_LEVELS = 5000
@@ -30,7 +30,7 @@ class Margin:
 
     label: str
     #: A design of one column: the variable.
-    source: Design
+    design: Design
     #: If not None, the spline is in log(x + offset).
     offset: float | None
     #: On the spline's own axis.
@@ -41,17 +41,10 @@ class Margin:
 
     @classmethod
     def learn(
-        cls,
-        label: str,
-        subjects: Subjects,
-        df: object,
-        knots: object,
-        *,
-        offset: float | None = None,
-        last: float = 0.0,
+        cls, label: str, records: Records, df: object, knots: object, *, offset: float | None = None, last: float = 0.0
     ) -> "Margin":
         """With an ``offset`` the variable is a time, and the knots reach from 0 to ``last``."""
-        source, matrix = Design.learn(f"0 + I({label})", subjects)
+        design, matrix = Design.learn(f"0 + I({label})", records)
         if matrix.shape[1] != 1:
             raise ValueError(
                 f"{label!r} holds categories, so it has no smooth. Write it as an ordinary term, as by= of a smooth, "
@@ -73,7 +66,7 @@ class Margin:
         vectors, penalty = _rotation(placed)
         at_knots = np.column_stack([np.ones(len(placed)), spline_basis(placed - placed[0], placed - placed[0])])
         return cls(
-            label, source, None if knots is not None else offset, placed, np.linalg.solve(at_knots, vectors), penalty
+            label, design, None if knots is not None else offset, placed, np.linalg.solve(at_knots, vectors), penalty
         )
 
     @property
@@ -82,7 +75,7 @@ class Margin:
 
     @property
     def variables(self) -> list[Hashable]:
-        return self.source.variables
+        return self.design.variables
 
     @property
     def natural_knots(self) -> Array:
@@ -95,8 +88,8 @@ class Margin:
         columns[:, 0] = 1
         return columns
 
-    def matrix(self, subjects: Subjects) -> Array:
-        return self.at(self.source.matrix(subjects)[:, 0])
+    def matrix(self, records: Records) -> Array:
+        return self.at(self.design.matrix(records)[:, 0])
 
 
 def _rotation(knots: Array) -> tuple[Array, Array]:
@@ -128,8 +121,8 @@ class Columns:
     def variables(self) -> list[Hashable]:
         return self.design.variables
 
-    def matrix(self, subjects: Subjects) -> Array:
-        return self.design.matrix(subjects)[:, self.first :]
+    def matrix(self, records: Records) -> Array:
+        return self.design.matrix(records)[:, self.first :]
 
 
 @dataclass(frozen=True)
@@ -142,8 +135,8 @@ class RandomLevels:
     headers: tuple[Hashable, ...]
 
     @classmethod
-    def learn(cls, parts: tuple[str, ...], subjects: Subjects, headers: list[Hashable]) -> "RandomLevels":
-        groups = subjects.groups(parts, ROLE)
+    def learn(cls, parts: tuple[str, ...], records: Records, headers: list[Hashable]) -> "RandomLevels":
+        groups = records.groups(parts, ROLE)
         if not 2 <= groups.size <= MAX_LEVELS:
             raise ValueError(
                 f"re({':'.join(parts)}) has {counted(groups.size, 'level')}, and needs from 2 to {MAX_LEVELS:,}. Name "
@@ -173,9 +166,9 @@ class RandomLevels:
     def variables(self) -> list[Hashable]:
         return list(self.headers)
 
-    def codes(self, subjects: Subjects) -> Array:
+    def codes(self, records: Records) -> Array:
         """Each row's level, or -1 for a new one."""
-        groups = subjects.groups(self.parts, ROLE)
+        groups = records.groups(self.parts, ROLE)
         # Each part's labels are matched by themselves, so that 3.0 is 3 and 'North' is 'north'.
         fitted, given = [], []
         for part, labels in zip(self.parts, zip(*self._combinations, strict=True), strict=True):
@@ -194,8 +187,8 @@ class RandomLevels:
             )
         return codes
 
-    def matrix(self, subjects: Subjects) -> Array:
-        return 1.0 * (self.codes(subjects)[:, None] == np.arange(len(self.levels)))
+    def matrix(self, records: Records) -> Array:
+        return 1.0 * (self.codes(records)[:, None] == np.arange(len(self.levels)))
 
 
 Piece = Margin | Columns | RandomLevels

@@ -13,13 +13,13 @@ from ..columns._numbers import numbers, spelt_numbers
 from ..core._checks import rows
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, held_warnings, warn
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._additive import AdditiveDesign
 from ._design import Design
 from ._levels import Levels
 from ._margins import Columns, Margin
-from ._sources import code_of
 from ._terms import Covariates
+from ._variables import code_of
 
 AnyDesign = Design | Covariates | AdditiveDesign
 #: A value is far out if it passes the fitted ones by this share of their range.
@@ -57,12 +57,12 @@ def _measurements(design: AnyDesign) -> list[Hashable]:
     if isinstance(design, AdditiveDesign):
         pieces = [piece for block in design.blocks for piece in block.covariates]
         designs = [design.plain]
-        designs += [piece.source for piece in pieces if isinstance(piece, Margin)]
+        designs += [piece.design for piece in pieces if isinstance(piece, Margin)]
         designs += [piece.design for piece in pieces if isinstance(piece, Columns)]
     else:
         designs = design.designs if isinstance(design, Covariates) else [design]
     factors = [factor for own in designs for factor in own.factors if not isinstance(factor.coding, Levels)]
-    read = {name.strip().casefold() for factor in factors for name in code_of(factor.source.expression).names}
+    read = {name.strip().casefold() for factor in factors for name in code_of(factor.variable.expression).names}
     return [header for header in design.variables if str(header).strip().casefold() in read]
 
 
@@ -86,7 +86,7 @@ def _as_numbers(values: pd.Series) -> Array:
         return spelt_numbers(values)[0]
 
 
-def warn_if_far_out(people: Subjects, design: AnyDesign, extents: Mapping[Hashable, Extent]) -> None:
+def warn_if_far_out(people: Records, design: AnyDesign, extents: Mapping[Hashable, Extent]) -> None:
     for name, (low, high) in extents.items():
         values = named(people.frame, name, "a term of the formula")
         x = _as_numbers(values)
@@ -101,7 +101,7 @@ def warn_if_far_out(people: Subjects, design: AnyDesign, extents: Mapping[Hashab
             )
 
 
-def _acts_beyond(people: Subjects, design: AnyDesign, name: Hashable, low: float, high: float) -> bool:
+def _acts_beyond(people: Records, design: AnyDesign, name: Hashable, low: float, high: float) -> bool:
     """Whether the terms go on changing outside the range, as a comparison or a winsorised spline does not."""
     frame, header = people.frame.copy(deep=False), loose_name(people.frame, name)
     if frame[header].dtype.kind not in "iuf":

@@ -13,7 +13,7 @@ from ..columns._formula_terms import as_factor, expand, masked_formula
 from ..columns._frame import loose_name
 from ..columns._syntax import brief, called, column_name, nested_groups, syntax_tree, text_of
 from ..core._types import Times
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ._factors import model_frame, variables
 
 TIME = "t"
@@ -126,13 +126,13 @@ def _written_smooths(factor: str) -> list[WrittenSmooth]:
     return [WrittenSmooth(kind, margins, text_of(options["by"]) if "by" in options else None)]
 
 
-def time_frame(times: Times) -> Subjects:
-    return Subjects(pd.DataFrame({TIME: np.asarray(times, float)}, copy=False), "age", "date", None)
+def time_frame(times: Times) -> Records:
+    return Records(pd.DataFrame({TIME: np.asarray(times, float)}, copy=False), "age", "date", None)
 
 
-def read_columns(written: WrittenTerms, subjects: Subjects) -> list[Any]:
+def read_columns(written: WrittenTerms, records: Records) -> list[Any]:
     """The columns that the terms read, whose gaps are noted."""
-    frame = subjects.frame
+    frame = records.frame
     if written.has_time and TIME in frame.columns:
         raise ValueError(
             "In this model t is the time since diagnosis, and the data have a column of that name too. Rename it, as "
@@ -155,7 +155,7 @@ def read_columns(written: WrittenTerms, subjects: Subjects) -> list[Any]:
                 "te(t, age)."
             )
     for text in texts:
-        model_frame(text, subjects)
+        model_frame(text, records)
     return list(dict.fromkeys(name for text in texts for name in variables(text, frame)))
 
 

@@ -45,7 +45,7 @@ from ..columns._syntax import syntax_tree
 from ._bases import KINDS, Basis
 from ._factors import Factor
 from ._levels import Levels
-from ._sources import Shift, Source, code_of
+from ._variables import Scaling, Variable, code_of
 
 
 def checked(value: Any, kind: type, longest: int | None = None) -> Any:
@@ -68,7 +68,7 @@ def _finite(values: Any) -> Any:
 
 
 def factor_to_state(factor: Factor) -> dict[str, Any]:
-    source, coding = factor.source, factor.coding
+    variable, coding = factor.variable, factor.coding
     state: dict[str, Any] = {"kind": "number"}
     if coding is not None:
         state |= {field.name: _lists(getattr(coding, field.name)) for field in dataclasses.fields(coding)}  # type: ignore[arg-type]
@@ -78,10 +78,10 @@ def factor_to_state(factor: Factor) -> dict[str, Any]:
         state["kind"] = coding.kind
     return {
         "name": factor.name,
-        "expression": source.expression,
-        "shifts": _lists(source.shifts),
-        "orders": [[name, [label_to_state(level) for level in order]] for name, order in source.orders],
-        "reads_other_rows": source.reads_other_rows,
+        "expression": variable.expression,
+        "shifts": _lists(variable.shifts),
+        "orders": [[name, [label_to_state(level) for level in order]] for name, order in variable.orders],
+        "reads_other_rows": variable.reads_other_rows,
         "coding": state,
     }
 
@@ -89,15 +89,15 @@ def factor_to_state(factor: Factor) -> dict[str, Any]:
 def factor_from_state(state: Mapping[str, Any]) -> Factor:
     """Nothing is run here, and the expression is not checked for safety."""
     syntax_tree(expression := checked(state["expression"], str))
-    source = Source(
+    variable = Variable(
         expression,
-        tuple(Shift(*map(float, shift)) for shift in _finite(state["shifts"])),
+        tuple(Scaling(*map(float, shift)) for shift in _finite(state["shifts"])),
         tuple((checked(name, str), _labels(order)) for name, order in checked(state["orders"], list)),
         checked(state["reads_other_rows"], bool),
     )
-    if source.orders and not {name for name, _ in source.orders} <= set(code_of(source.expression).names):
+    if variable.orders and not {name for name, _ in variable.orders} <= set(code_of(variable.expression).names):
         raise ValueError("there is an order for a column that is not read")
-    return Factor(checked(state["name"], str), source, _coding(state["coding"]))
+    return Factor(checked(state["name"], str), variable, _coding(state["coding"]))
 
 
 def _labels(states: Any) -> tuple[Any, ...]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..core._types import Array
 from ..core._warnings import CodingWarning, warn
-from ..population._subjects import Subjects
-from ._design import INTERCEPT, Design
+from ..population._records import Records
+from ._design import Design
+from ._factors import INTERCEPT
 from ._levels import Levels
 
 
@@ -31,10 +32,10 @@ class Covariates:
 
     @classmethod
     def learn(
-        cls, formula: str, tvc: str | None, subjects: Subjects, centring: Array | None = None
+        cls, formula: str, tvc: str | None, records: Records, centring: Array | None = None
     ) -> tuple["Covariates", Array]:
         """With the weights ``centring``, the columns of ``tvc`` other than 0/1 are centred before they vary."""
-        learnt = {text: Design.learn(text, subjects) for text in dict.fromkeys([formula, tvc]) if text is not None}
+        learnt = {text: Design.learn(text, records) for text in dict.fromkeys([formula, tvc]) if text is not None}
         for design, _ in learnt.values():
             refuse_no_intercept(design)
         covariates = cls(learnt[formula][0], None if tvc is None else learnt[tvc][0])
@@ -47,12 +48,12 @@ class Covariates:
     def _warn_of_codes_as_numbers(self) -> None:
         """A trend over a factor's codes is a model that some mean, so it is fitted as it is written."""
         labelled = {
-            factor.source.expression
+            factor.variable.expression
             for factor in self.main.factors
             if isinstance(factor.coding, Levels) and len(factor.coding.levels) > 2
         }
         for factor in self.tvc.factors if self.tvc else ():
-            if factor.coding is None and (codes := factor.source.expression) in labelled:
+            if factor.coding is None and (codes := factor.variable.expression) in labelled:
                 warn(
                     f"The formula takes {codes} as categories and tvc= takes it as a number, so their effects change "
                     f"with time in proportion to their codes. Write C({codes}) in tvc= too or, if that trend is meant, "
@@ -60,8 +61,8 @@ class Covariates:
                     CodingWarning,
                 )
 
-    def matrix(self, subjects: Subjects) -> Array:
-        return self._with_centred(self._joined({design.text: design.matrix(subjects) for design in self.designs}))
+    def matrix(self, records: Records) -> Array:
+        return self._with_centred(self._joined({design.text: design.matrix(records) for design in self.designs}))
 
     def _joined(self, matrices: dict[str, Array]) -> Array:
         if self.tvc is None or len(matrices) == 1:

@@ -29,7 +29,7 @@ def triangle(design: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Basis:
+class OrthogonalBasis:
     """Coordinates θ in which the design has orthogonal columns of mean square 1, whatever its units and origins.
 
     The coefficients are ``transform @ θ``, with 0 for an aliased column.
@@ -41,7 +41,7 @@ class Basis:
     inverse: Array
 
     @classmethod
-    def of(cls, design: Array, n_rows: int) -> "Basis":
+    def of(cls, design: Array, n_rows: int) -> "OrthogonalBasis":
         """From the design of ``n_rows`` rows, or from any matrix with the same inner products."""
         columns = triangle(design) / np.sqrt(n_rows)
         kept, directions = np.zeros(columns.shape[1], bool), np.empty((len(columns), 0))

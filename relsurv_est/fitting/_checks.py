@@ -15,9 +15,9 @@ from ..core._warnings import ModelFitWarning, warn
 from ..curves._log_hazard import LogHazardCurve
 from ..curves._relative import RelativeCurve
 from ..curves._spline import LogTimeSplines, SplineCurve
-from ._basis import Basis
+from ._basis import OrthogonalBasis
+from ._estimation import Estimation, likelihood_of
 from ._fit import Curve
-from ._fitting import Fitting, likelihood_of
 from ._newton import Optimum, Resample
 
 #: Fitted deaths are far from the observed ones if they are off by this share, and by this many standard deviations.
@@ -36,7 +36,9 @@ def report_aliased(names: Sequence[str]) -> None:
         )
 
 
-def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy: str, where: str = "") -> None:
+def report_optimum(
+    optimum: Optimum, basis: OrthogonalBasis, names: Sequence[str], remedy: str, where: str = ""
+) -> None:
     """Warn of a fit that has not converged, or whose coefficients have no finite best value."""
     if not optimum.converged:
         warn(f"The fit{where} did not converge, and its results cannot be trusted. {remedy}", ConvergenceWarning)
@@ -54,39 +56,41 @@ def report_optimum(optimum: Optimum, basis: Basis, names: Sequence[str], remedy:
         )
 
 
-class Trust:
+class FitChecks:
     """Warns, whenever results are asked for, of a fit that did not converge or that misses the observed deaths."""
 
-    def __init__(self, fitting: Fitting | None, converged: bool, remedy: str) -> None:
+    def __init__(self, estimation: Estimation | None, converged: bool, remedy: str) -> None:
         self.converged, self.remedy = converged, remedy
         # A fit that misses the deaths of the whole follow-up is reported now, and not again.
-        self.fitting = fitting if fitting is not None and converged and not _warn_of_misfit(fitting, np.inf) else None
+        self.estimation = (
+            estimation if estimation is not None and converged and not _warn_of_misfit(estimation, np.inf) else None
+        )
         self.sound: set[float] = set()
-        if self.fitting is not None and not isinstance(self.fitting.curve, RelativeCurve):
-            _warn_of_no_excess(self.fitting)
+        if self.estimation is not None and not isinstance(self.estimation.curve, RelativeCurve):
+            _warn_of_no_excess(self.estimation)
 
     def check(self, times: Array) -> None:
         if not self.converged:
             warn(f"The fit did not converge, and its results cannot be trusted. {self.remedy}", ConvergenceWarning)
-        if self.fitting is None:
+        if self.estimation is None:
             return
-        cohort = self.fitting.cohort
+        cohort = self.estimation.cohort
         within = np.unique(times[(times >= 0.25) & (times < cohort.exit.max())])
         if cohort.unit:
             within = np.ceil(within / cohort.unit - 1e-9) * cohort.unit
         early = 0.0 if len(within) < 20 else 0.1
         for time in np.unique(np.quantile(within, [early, 0.5], method="lower")).tolist() if within.size else []:
-            if time not in self.sound and _warn_of_misfit(self.fitting, time):
+            if time not in self.sound and _warn_of_misfit(self.estimation, time):
                 return
             self.sound.add(time)
 
 
-def _warn_of_no_excess(fitting: Fitting) -> None:
+def _warn_of_no_excess(estimation: Estimation) -> None:
     """An excess hazard is above 0 by its form, so near 0 its estimate and its error are no longer normal."""
-    cohort = fitting.cohort
+    cohort = estimation.cohort
     weight, observed = cohort.weight, cohort.weight @ cohort.dead
     # A part of the cohort settles nearly every case.
-    for part, margin in ((cohort.take(fitting.some_rows(500)), 1.3), (cohort, 1.0)):
+    for part, margin in ((cohort.take(estimation.some_rows(500)), 1.3), (cohort, 1.0)):
         hazard = np.nan_to_num(part.people.hazard_until(part.exit) - part.people.hazard_until(part.entry))
         expected = part.weight @ hazard * weight.sum() / part.weight.sum()
         if observed >= margin * expected + _CLEAR_EXCESS * np.sqrt(expected * (weight**2).sum() / weight.sum()):
@@ -99,11 +103,11 @@ def _warn_of_no_excess(fitting: Fitting) -> None:
     )
 
 
-def _warn_of_misfit(fitting: Fitting, until: float) -> bool:
+def _warn_of_misfit(estimation: Estimation, until: float) -> bool:
     """Compare the deaths up to a time with those that the model expects, in a few thousand of the patients."""
-    rows = fitting.some_rows(_PATIENTS)
-    rows = rows[fitting.cohort.entry[rows] < until - TIE]
-    cohort, covariates, fit = fitting.cohort.take(rows).censored(until), fitting.covariates[rows], fitting.fit
+    rows = estimation.some_rows(_PATIENTS)
+    rows = rows[estimation.cohort.entry[rows] < until - TIE]
+    cohort, covariates, fit = estimation.cohort.take(rows).censored(until), estimation.covariates[rows], estimation.fit
     # Coarse follow-up does not tell for how long the dead were at risk.
     if cohort.unit > MONTH or not (cohort.exit > TIE).any() or not np.isfinite(fit.beta).all():
         return False
@@ -135,7 +139,7 @@ def _warn_of_misfit(fitting: Fitting, until: float) -> bool:
     return True
 
 
-def refuse_incomparable(small: Fitting, large: Fitting) -> None:
+def refuse_incomparable(small: Estimation, large: Estimation) -> None:
     """Refuse two fits whose likelihood ratio is not chi-squared, and warn if they are not quite nested."""
     if small.sandwich or large.sandwich:
         raise ValueError(
@@ -143,7 +147,7 @@ def refuse_incomparable(small: Fitting, large: Fitting) -> None:
         )
     if not np.allclose(_fingerprint(small.cohort), _fingerprint(large.cohort), rtol=1e-10, atol=0):
         raise ValueError("The two fits differ in their patients, follow-up or rate table. Fit both to the same data.")
-    families = [_family(fitting.curve) for fitting in (large, small)]
+    families = [_family(estimation.curve) for estimation in (large, small)]
     if families[0] != families[1]:
         raise ValueError(f"A {families[0]} model is not nested in a {families[1]} model, nor the reverse.")
     for ours, theirs in zip_longest(_time_knots(large.curve), _time_knots(small.curve)):

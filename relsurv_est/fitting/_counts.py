@@ -7,10 +7,11 @@ import numpy as np
 
 from ..core._types import Array
 from ..design._additive import AdditiveDesign
-from ..design._design import INTERCEPT, Design
+from ..design._design import Design
+from ..design._factors import INTERCEPT
 from ..design._smooth_formula import has_smooths, take_apart
-from ..population._subjects import Subjects
-from ._basis import Basis, triangle
+from ..population._records import Records
+from ._basis import OrthogonalBasis, triangle
 from ._checks import report_optimum
 from ._newton import Resample, maximise
 from ._penalised import Penalised, SmoothResult
@@ -30,7 +31,7 @@ class CountFit:
     #: Which coefficients a table of them shows.
     shown: Array
     #: The relations among the columns of the ordinary terms, which new cells must keep to. None if there are none.
-    aliasing: Basis | None
+    aliasing: OrthogonalBasis | None
     smooths: tuple[SmoothResult, ...] = ()
 
     @property
@@ -41,7 +42,7 @@ class CountFit:
     def names(self) -> list[str]:
         return self.design.names if isinstance(self.design, Design) else self.design.layout[0].names
 
-    def matrix(self, cells: Subjects) -> Array:
+    def matrix(self, cells: Records) -> Array:
         matrix = _columns(self.design, self.design.matrix(cells))
         if self.aliasing is not None:
             self.aliasing.warn_if_not_estimable(matrix[:, : len(self.aliasing.kept)])
@@ -67,7 +68,7 @@ class CountResult:
 
 
 def fit_counts(
-    text: str, cells: Subjects, deaths: Array, exposure: Array, *, inflation: float, where: str
+    text: str, cells: Records, deaths: Array, exposure: Array, *, inflation: float, where: str
 ) -> CountResult:
     """``inflation`` multiplies the variance of the counts, and so also makes any smooths smoother."""
     design: Design | AdditiveDesign
@@ -84,7 +85,7 @@ def fit_counts(
         if isinstance(design, AdditiveDesign)
         else None
     )
-    basis = Basis.of(*likelihood.gram()) if penalised is None else penalised.basis
+    basis = OrthogonalBasis.of(*likelihood.gram()) if penalised is None else penalised.basis
     likelihood.rebase(basis.transform)
     start = basis.inverse @ likelihood.guess
     smooths: tuple[SmoothResult, ...] = ()
@@ -102,7 +103,11 @@ def fit_counts(
     report_optimum(optimum, basis, blank.names, _REMEDY, where)
     plain, beta = len(blank.plain.names), basis.transform @ optimum.theta
     aliasing = (
-        None if basis.kept[:plain].all() else basis if penalised is None else Basis.of(matrix[:, :plain], len(matrix))
+        None
+        if basis.kept[:plain].all()
+        else basis
+        if penalised is None
+        else OrthogonalBasis.of(matrix[:, :plain], len(matrix))
     )
     expected = np.zeros(len(deaths))
     expected[used] = exposure[used] * np.exp(matrix @ beta)

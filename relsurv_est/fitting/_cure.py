@@ -21,8 +21,8 @@ from ..design._design import Design
 from ..design._factors import Factor
 from ..design._levels import Levels
 from ..design._terms import Covariates
-from ..population._subjects import Subjects
-from ._fitting import Fitting
+from ..population._records import Records
+from ._estimation import Estimation
 
 #: Late follow-up is tried from each of these shares of the whole on. The later have less bias, and fewer patients.
 _STARTS = np.array([1 / 3, 1 / 2, 2 / 3, 4 / 5])
@@ -52,11 +52,11 @@ class _Group(NamedTuple):
     needs_evidence: bool
 
 
-def warn_if_not_cured(fitting: Fitting, subjects: Subjects) -> None:
+def warn_if_not_cured(estimation: Estimation, records: Records) -> None:
     doubts = [
         f"{group.name and f'for {group.name}, '}{doubt}"
-        for group in _groups(fitting, subjects)
-        if (doubt := _doubt(fitting, group)) is not None
+        for group in _groups(estimation, records)
+        if (doubt := _doubt(estimation, group)) is not None
     ]
     if doubts:
         warn(
@@ -67,15 +67,15 @@ def warn_if_not_cured(fitting: Fitting, subjects: Subjects) -> None:
         )
 
 
-def _doubt(fitting: Fitting, group: _Group) -> str | None:
-    curve, cohort = fitting.curve, fitting.cohort.take(group.rows)
+def _doubt(estimation: Estimation, group: _Group) -> str | None:
+    curve, cohort = estimation.curve, estimation.cohort.take(group.rows)
     assert isinstance(curve, SplineCurve)
     late = _late_hazard(cohort)
     if not late.time.size:
         return None
-    covariates = fitting.covariates[group.rows]
+    covariates = estimation.covariates[group.rows]
     some = thinned(order_by_content(*covariates.T), 200)
-    survival = curve.survival(fitting.fit.beta, covariates[some], np.append(late.time, curve.cured_at)).value
+    survival = curve.survival(estimation.fit.beta, covariates[some], np.append(late.time, curve.cured_at)).value
     *then, cured = np.maximum(np.average(survival, axis=0, weights=cohort.weight[some]), 1e-300)
 
     def fall(hazard: Array) -> Array:
@@ -115,18 +115,18 @@ def _late_hazard(cohort: Cohort) -> _Late:
     return _Late(*np.reshape(found, (-1, 3)).T)
 
 
-def _groups(fitting: Fitting, subjects: Subjects) -> Iterator[_Group]:
+def _groups(estimation: Estimation, records: Records) -> Iterator[_Group]:
     """Everyone, and the groups that each term sets apart."""
-    assert isinstance(fitting.design, Covariates)
-    yield _Group("", np.arange(len(fitting.cohort)), True)
+    assert isinstance(estimation.design, Covariates)
+    yield _Group("", np.arange(len(estimation.cohort)), True)
     seen = set()
-    for design in fitting.design.designs:
+    for design in estimation.design.designs:
         for factors in _terms(design):
             if (key := frozenset(factor.name for factor in factors)) in seen:
                 continue
             seen.add(key)
-            labelled = {factor.source.expression: _labels(factor, subjects) for factor in factors}
-            groups = Groups.of({name: labels for name, (labels, _) in labelled.items()}, len(fitting.cohort))
+            labelled = {factor.variable.expression: _labels(factor, records) for factor in factors}
+            groups = Groups.of({name: labels for name, (labels, _) in labelled.items()}, len(estimation.cohort))
             own_curves = all(discrete for _, discrete in labelled.values())
             for code, rows in enumerate(members(groups.codes, groups.size) if groups.size > 1 else []):
                 yield _Group(groups.name(code), rows, own_curves)
@@ -136,10 +136,10 @@ def _terms(design: Design) -> list[list[Factor]]:
     return [[design.factors[part.factor] for part in parts] for parts in design.products if parts]
 
 
-def _labels(factor: Factor, subjects: Subjects) -> tuple[Labels, bool]:
+def _labels(factor: Factor, records: Records) -> tuple[Labels, bool]:
     """The groups that a factor makes, and whether they are all its values."""
     with held_warnings():
-        values = factor.read(subjects)
+        values = factor.read(records)
     if isinstance(factor.coding, Levels):
         return Labels(values.to_numpy(), pd.Index(factor.coding.levels, tupleize_cols=False)), True
     if len((labels := Labels.of(values)).levels) <= _FEW_VALUES:

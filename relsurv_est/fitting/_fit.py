@@ -9,8 +9,8 @@ from ..curves._curve import ExcessCurve
 from ..curves._relative import RelativeCurve
 from ..design._additive import AdditiveDesign
 from ..design._terms import Covariates
-from ..population._subjects import Subjects
-from ._basis import Basis
+from ..population._records import Records
+from ._basis import OrthogonalBasis
 from ._penalised import SmoothResult
 
 Curve = ExcessCurve | RelativeCurve
@@ -27,12 +27,12 @@ class Fit:
     #: Which coefficients a table of them shows.
     shown: Array
     #: The relations among the columns of the ordinary terms, which new rows must keep to. None if there are none.
-    aliasing: Basis | None
+    aliasing: OrthogonalBasis | None
     smooths: tuple[SmoothResult, ...] = ()
 
-    def covariates(self, subjects: Subjects) -> Array:
+    def covariates(self, records: Records) -> Array:
         """Those of new people."""
-        matrix = self.design.matrix(subjects)
+        matrix = self.design.matrix(records)
         if self.aliasing is not None:
             self.aliasing.warn_if_not_estimable(matrix[:, : len(self.aliasing.kept)])
         return np.ascontiguousarray(matrix)

@@ -58,7 +58,7 @@ class _State(NamedTuple):
     levels: Array
 
 
-class _Sums(NamedTuple):
+class _Totals(NamedTuple):
     value: float
     score: Array
     information: Array
@@ -189,7 +189,7 @@ class LogHazardLikelihood(Likelihood):
         eta = state.beta @ deaths.design + state.levels[self.level[deaths.patients]]
         return derivatives(eta, np.ones(1), 0.0, (self.rates if rates is None else rates).ravel()[deaths.cells])
 
-    def _sums(self, part: _Spell | _Deaths, state: _State, mass: Array, rates: Array | None) -> _Sums:
+    def _sums(self, part: _Spell | _Deaths, state: _State, mass: Array, rates: Array | None) -> _Totals:
         size, m, at_nodes = len(self.terms.names), mass[part.patients], None
         if isinstance(part, _Deaths):
             value, first, second = self._at_deaths(part, state, rates)
@@ -209,7 +209,7 @@ class LogHazardLikelihood(Likelihood):
             by_level = summing(
                 self.level[part.patients] % (self.terms.levels + 1), self.terms.levels + 1
             ) @ np.column_stack([m * first, m * second, rows.T])
-        return _Sums(float(m @ value), score, information, at_nodes, by_level)
+        return _Totals(float(m @ value), score, information, at_nodes, by_level)
 
     def objective(self, resample: Resample) -> Objective:
         parts: list[_Spell | _Deaths] = [*self.spells, *self.deaths]
@@ -217,7 +217,7 @@ class LogHazardLikelihood(Likelihood):
         # Few tasks, each of which adds up its own parts, and the same ones on any number of threads.
         count = 1 if len(mass) < 50_000 and len(self.varying) == 1 else 2 if len(mass) < 50_000 else 8
 
-        def task(state: _State, start: int) -> _Sums:
+        def task(state: _State, start: int) -> _Totals:
             total = self._no_sums()
             with np.errstate(all="ignore"):
                 for part in parts[start::count]:
@@ -232,15 +232,15 @@ class LogHazardLikelihood(Likelihood):
 
         return evaluate
 
-    def _no_sums(self) -> _Sums:
+    def _no_sums(self) -> _Totals:
         size = len(self.terms.names)
         at_nodes, by_level = (
             np.zeros((len(self.pairs[0]), len(self.functions))),
             np.zeros((self.terms.levels + 1, size + 2)),
         )
-        return _Sums(0.0, np.zeros(size), np.zeros((size, size)), at_nodes, by_level)
+        return _Totals(0.0, np.zeros(size), np.zeros((size, size)), at_nodes, by_level)
 
-    def _point(self, total: _Sums) -> Point | None:
+    def _point(self, total: _Totals) -> Point | None:
         assert total.at_nodes is not None
         assert total.by_level is not None
         at_nodes = np.zeros((len(self.varying), len(self.varying), len(self.functions)))
@@ -276,7 +276,7 @@ class LogHazardLikelihood(Likelihood):
         return csr_array(hstack([csr_array(scores), summing(self.level, self.terms.levels, on_level).T]))
 
 
-def _added(total: _Sums, sums: _Sums) -> _Sums:
+def _added(total: _Totals, sums: _Totals) -> _Totals:
     """The arrays of ``total`` are added to in place."""
     if total.at_nodes is not None and sums.at_nodes is not None:
         total.at_nodes[:, : sums.at_nodes.shape[1]] += sums.at_nodes

@@ -1,4 +1,4 @@
-"""Fitting a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
+"""Estimation a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
 
 import zlib
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import ModelFitWarning, warn
 from ..design._additive import AdditiveDesign, Smooth
-from ._basis import Basis, triangle
+from ._basis import OrthogonalBasis, triangle
 from ._newton import Likelihood, Objective, Point
 from ._smoothness import Smoothed, choose_smoothness
 
@@ -49,7 +49,7 @@ class Penalised:
 
     design: AdditiveDesign
     #: Takes θ, less any sparse levels, to the coefficients.
-    basis: Basis
+    basis: OrthogonalBasis
     #: Of shape (penalties, θ), and the smooth that each belongs to.
     penalties: Array
     owners: list[int]
@@ -72,7 +72,7 @@ class Penalised:
         columns = triangle(gram) @ centring / np.sqrt(n_rows)
         # A penalty pins down its own coefficients, so only the others can be aliased.
         open_columns = np.flatnonzero(free & ~rough)
-        plain = Basis.of(columns[:, open_columns], 1)
+        plain = OrthogonalBasis.of(columns[:, open_columns], 1)
         length = np.maximum(np.linalg.norm(columns[:, rough], axis=0), 1e-6)
         count = plain.transform.shape[1]
         transform, inverse = np.zeros((size, count + rough.sum())), np.zeros((count + rough.sum(), size))
@@ -96,7 +96,7 @@ class Penalised:
                 rows.append(row)
                 owners.append(number)
         penalties = np.reshape(rows, (len(rows), len(inverse) + terms.levels))
-        return cls(design, Basis(kept, centring @ transform, inverse), penalties, owners, position, columns)
+        return cls(design, OrthogonalBasis(kept, centring @ transform, inverse), penalties, owners, position, columns)
 
     @property
     def reported(self) -> Array:

@@ -14,7 +14,7 @@ from ._newton import Likelihood, Objective, Point, Resample, total_of
 
 
 @dataclass
-class Block:
+class RowBlock:
     """Some rows of the covariates, in which coefficient m multiplies column ``columns[m]`` by ``factors[m]``."""
 
     rows: Array | slice
@@ -28,7 +28,7 @@ class Block:
 class PoissonLikelihood(Likelihood):
     """No row of the design is ever written out, so many bands cost time but little memory."""
 
-    def __init__(self, covariates: Array, blocks: Sequence[Block], intercepts: Array) -> None:
+    def __init__(self, covariates: Array, blocks: Sequence[RowBlock], intercepts: Array) -> None:
         """``intercepts`` marks the coefficients that add up to a constant."""
         self.orthogonal, factor = np.linalg.qr(covariates)
         self.blocks = blocks
@@ -84,9 +84,11 @@ def derivatives(
     return deaths * np.log(total) - expected, deaths * share - expected, expected - deaths * share * (1 - share)
 
 
-def plain_block(covariates: Array, deaths: Array, risk: Callable[[Array | None], tuple[Array, Array | float]]) -> Block:
+def plain_block(
+    covariates: Array, deaths: Array, risk: Callable[[Array | None], tuple[Array, Array | float]]
+) -> RowBlock:
     """All rows, with one coefficient for each column."""
-    return Block(slice(None), np.arange(covariates.shape[1]), np.ones(covariates.shape[1]), deaths, risk)
+    return RowBlock(slice(None), np.arange(covariates.shape[1]), np.ones(covariates.shape[1]), deaths, risk)
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def step_likelihood(curve: StepCurve, covariates: Array, cohort: Cohort) -> Pois
             exposure = np.minimum(cohort.exit[rows], breaks[j + 1]) - np.maximum(cohort.entry[rows], breaks[j])
             dies = cohort.dead[rows] & (last[rows] == j)
             risk = _BandRisk(exposure, cells[rows], dies, cohort.people.rates)
-            blocks.append(Block(rows, terms.covariate, basis[terms.time], dies, risk))
+            blocks.append(RowBlock(rows, terms.covariate, basis[terms.time], dies, risk))
     return PoissonLikelihood(covariates, blocks, terms.covariate == 0)
 
 

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 
 @dataclass
-class _Part:
+class _Events:
     """Rows of the likelihood of one kind: deaths, censorings, or entries (``sign`` −1)."""
 
     patients: Array
@@ -65,16 +65,16 @@ class SplineLikelihood(Likelihood):
             functions = curve.splines.at(t, derivative=derivative)
             return curve.terms.design(covariates[rows], functions / t[:, None] if derivative else functions).T
 
-        def part(job: tuple[Array, Array, float]) -> _Part:
+        def part(job: tuple[Array, Array, float]) -> _Events:
             rows, t, sign = job[0], job[1][job[0]], job[2]
             if sign < 0 or not cohort.dead[rows[0]]:
-                return _Part(rows, t, design(rows, t), sign)
+                return _Events(rows, t, design(rows, t), sign)
             cells = cohort.people.take(rows).cells(t)
             if not cohort.unit:
-                return _Part(rows, t, design(rows, t), sign, cells, design(rows, t, derivative=True))
+                return _Events(rows, t, design(rows, t), sign, cells, design(rows, t, derivative=True))
             start, stop = np.maximum(t - cohort.unit / 2, cohort.entry[rows]), t + cohort.unit / 2
             opening = design(rows, np.where(start > TIE, start, t))
-            return _Part(rows, stop, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
+            return _Events(rows, stop, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
 
         kinds = [
             (np.flatnonzero(cohort.dead), cohort.exit, 1.0),
@@ -104,7 +104,7 @@ class SplineLikelihood(Likelihood):
         stride = min(self.n_patients // max(1200, 40 * len(guess)), 40)
         if stride < 4:
             return []
-        kinds: dict[tuple[float, bool], list[_Part]] = {}
+        kinds: dict[tuple[float, bool], list[_Events]] = {}
         for part in self.parts:
             kinds.setdefault((part.sign, part.second is None), []).append(part)
         some = copy.copy(self)
@@ -117,7 +117,7 @@ class SplineLikelihood(Likelihood):
     def largest_change(self, step: Array) -> float:
         return max(float(np.abs(step @ part.design).max()) for part in self.parts)
 
-    def _deaths(self, part: _Part, theta: Array, rates: Array | None) -> _Death:
+    def _deaths(self, part: _Events, theta: Array, rates: Array | None) -> _Death:
         assert part.second is not None
         g, first, second, third = self.link(theta @ part.design)
         background, other = (self.rates if rates is None else rates).ravel()[part.cells], theta @ part.second
@@ -157,7 +157,7 @@ class SplineLikelihood(Likelihood):
         mass, rates = resample.mass, resample.rates
         masses = [(part, mass[part.patients] * part.sign) for part in self.parts]
 
-        def terms(theta: Array, part: _Part, m: Array) -> Point | None:
+        def terms(theta: Array, part: _Events, m: Array) -> Point | None:
             z, y = part.design, part.second
             if y is None:
                 g, first, second, _ = self.link(theta @ z)
@@ -225,7 +225,7 @@ class SplineLikelihood(Likelihood):
         return count
 
 
-def _every(stride: int, parts: list[_Part]) -> _Part:
+def _every(stride: int, parts: list[_Events]) -> _Events:
     """Parts of one kind as one, with the rows of every so manyth patient."""
     kept = [np.flatnonzero(part.patients % stride == 0) for part in parts]
     arrays: dict[str, Any] = {

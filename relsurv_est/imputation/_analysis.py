@@ -23,8 +23,8 @@ from ..columns._syntax import text_of
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import held_warnings
-from ..nonparametric._grouped import GroupedEstimator
-from ..population._subjects import Subjects
+from ..nonparametric.estimators._grouped import GroupedEstimator
+from ..population._records import Records
 from ..population._table import RateTable, mortality_of
 from ._columns import FEW_VALUES, Incomplete, as_labels, as_numbers, filled
 from ._formula import Formula
@@ -172,9 +172,9 @@ class Analysis:
                 )
 
     @cached_property
-    def _subjects(self) -> Subjects:
+    def _subjects(self) -> Records:
         age, date = self._option("age") or "age", self._option("date") or "date"
-        return Subjects(self.frame, age, date, self._option("birth_date"))
+        return Records(self.frame, age, date, self._option("birth_date"))
 
     def follow_up(self) -> FollowUp | None:
         """All the follow-up that was recorded: who has gaps may depend on deaths after ``max_time`` too."""
@@ -202,32 +202,32 @@ class Analysis:
     def categorical(self) -> set[Hashable]:
         """The columns that the analysis takes as categories, even if they hold numbers."""
         named = [str(text) for text in self.extra if str(text).startswith(("C(", "factor("))]
-        sources = (loose_name(self.frame, text) for text in self._formula.categorical())
-        return {*self._strata(), *sources, *named, *self._combinations}
+        variables = (loose_name(self.frame, text) for text in self._formula.categorical())
+        return {*self._strata(), *variables, *named, *self._combinations}
 
     @cached_property
-    def _fixed_sources(self) -> dict[Hashable, pd.Series]:
+    def _fixed_variables(self) -> dict[Hashable, pd.Series]:
         """The values under those of the formula's factors that no imputed column changes."""
         found: dict[Hashable, pd.Series] = {}
-        for source in self._formula.sources():
-            if not self._varies(source):
+        for variable in self._formula.variables():
+            if not self._varies(variable):
                 with suppress(ValueError), held_warnings():  # Such as a term in time, which no row has a value of.
-                    found[loose_name(self.frame, source)] = evaluate(self.frame, source, "the formula")
+                    found[loose_name(self.frame, variable)] = evaluate(self.frame, variable, "the formula")
         return found
 
     @cached_property
     def _fixed_categories(self) -> dict[Hashable, Labels]:
-        """Those of the fixed sources that are categories, of which a gap is one."""
-        declared = {loose_name(self.frame, source) for source in self._formula.categorical()}
-        labels = {name: as_labels(values) for name, values in self._fixed_sources.items()}
+        """Those of the fixed variables that are categories, of which a gap is one."""
+        declared = {loose_name(self.frame, variable) for variable in self._formula.categorical()}
+        labels = {name: as_labels(values) for name, values in self._fixed_variables.items()}
         return {
             name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1))
             for name, own in labels.items()
-            if name in declared or len(own.levels) <= FEW_VALUES or as_numbers(self._fixed_sources[name]) is None
+            if name in declared or len(own.levels) <= FEW_VALUES or as_numbers(self._fixed_variables[name]) is None
         }
 
-    def _categories_among(self, sources: Sequence[str]) -> list[Hashable]:
-        return [name for source in sources if (name := loose_name(self.frame, source)) in self._fixed_categories]
+    def _categories_among(self, variables: Sequence[str]) -> list[Hashable]:
+        return [name for variable in variables if (name := loose_name(self.frame, variable)) in self._fixed_categories]
 
     @cached_property
     def _combinations(self) -> dict[Hashable, pd.Series]:
@@ -242,14 +242,14 @@ class Analysis:
     def interactions(self) -> list[list[Hashable]]:
         """The sets of predictors and imputed columns that act together. Fixed categories count as their combination."""
         found = []
-        for sources in self._formula.interactions():
-            categories = self._categories_among(sources)
+        for variables in self._formula.interactions():
+            categories = self._categories_among(variables)
             names = [_joined(categories)] if categories else []
-            for source in sources:
-                if self._varies(source):
-                    read = columns_in(source, self.frame)
+            for variable in variables:
+                if self._varies(variable):
+                    read = columns_in(variable, self.frame)
                     names += [name for name, changed in self.changed_by.items() if not changed.isdisjoint(read)]
-                elif (name := loose_name(self.frame, source)) not in categories:
+                elif (name := loose_name(self.frame, variable)) not in categories:
                     names.append(name)
             found.append(list(dict.fromkeys(names)))
         return found
@@ -258,10 +258,10 @@ class Analysis:
         """Each row's band, for each term that cuts an imputed column into a few."""
         found = []
         settled = [with_factors(text, self.settled_factors) for text in self._formula.texts]
-        for source in replace(self._formula, texts=settled).sources():
-            if columns_in(source, self.frame) == [name]:
+        for variable in replace(self._formula, texts=settled).variables():
+            if columns_in(variable, self.frame) == [name]:
                 with suppress(ValueError), held_warnings():
-                    labels = Labels.of(evaluate(self.frame, source, "the formula"))
+                    labels = Labels.of(evaluate(self.frame, variable, "the formula"))
                     found += [labels.codes] if len(labels.levels) <= _MOST_BANDS else []
         return found
 
@@ -293,7 +293,7 @@ class Analysis:
             for name in [*self._strata(), *self._in_terms]:
                 if name in self.frame.columns and name not in said:
                     found[name] = column(self.frame, name, "the formula")
-            found |= {name: own for name, own in self._fixed_sources.items() if name not in self.frame.columns}
+            found |= {name: own for name, own in self._fixed_variables.items() if name not in self.frame.columns}
             found |= self._combinations
             if (weights := self._option("weights")) is not None and self._is_ours:
                 weight = numbers(evaluate(self.frame, weights, "weights="))

@@ -12,8 +12,8 @@ from ..core._types import Array
 from ..core._warnings import SparseDataWarning, UncertaintyWarning, warn
 from ._analysis import Analysis
 from ._columns import Donors, Incomplete, as_labels, as_numbers
-from ._design import Design, design
-from ._features import Feature, Outcome, of_codes, of_column, of_numbers
+from ._features import Feature, OutcomeFeatures, of_codes, of_column, of_numbers
+from ._predictors import Predictors, design
 from ._regression import Posterior
 from ._response import Response
 
@@ -68,7 +68,7 @@ class _Equation:
     def at_random(self, rng: np.random.Generator) -> Array:
         return self.donors(rng.choice(self.holder[self.known], (~self.known).sum()))
 
-    def draw(self, model: "_Model", weights: Array, rng: np.random.Generator) -> Array:
+    def draw(self, model: "_FittedEquation", weights: Array, rng: np.random.Generator) -> Array:
         holders, fit = self.holder[self.known], model.posterior
         weights = weights[self.row[self.known]]
         chances = fit.response.chances(model.wanted.times(fit.draw(model.known, weights, rng)))
@@ -84,12 +84,12 @@ class _Equation:
 
 
 @dataclass(frozen=True)
-class _Model:
+class _FittedEquation:
     """A fitted equation, with the predictors of the units that have a value and of those that want one."""
 
     posterior: Posterior
-    known: Design
-    wanted: Design
+    known: Predictors
+    wanted: Predictors
 
 
 class Imputer:
@@ -98,7 +98,7 @@ class Imputer:
     def __init__(self, analysis: Analysis, columns: Sequence[Incomplete], n_iterations: int) -> None:
         follow_up, predictors, categorical = analysis.follow_up(), analysis.predictors(), analysis.categorical()
         self._n_rows, self._clusters = len(analysis.frame), analysis.clusters()
-        self._outcome = None if follow_up is None else Outcome.of(follow_up)
+        self._outcome = None if follow_up is None else OutcomeFeatures.of(follow_up)
         self._features = {
             name: of_column(own, self._outcome, categories=name in categorical) for name, own in predictors.items()
         }
@@ -127,10 +127,10 @@ class Imputer:
     def _start(self, rng: np.random.Generator) -> dict[Hashable, Array]:
         return {name: equation.at_random(rng) for name, equation in self._equations.items()}
 
-    def _model(self, name: Hashable, donors: Donors, earlier: Posterior | None) -> _Model:
+    def _model(self, name: Hashable, donors: Donors, earlier: Posterior | None) -> _FittedEquation:
         equation, response = self._equations[name], self._responses[name]
 
-        def design_of(rows: Array) -> Design:
+        def design_of(rows: Array) -> Predictors:
             others = {other: own for other, own in self._equations.items() if other != name}
             features = {other: own.feature.take(donors[other][rows]) for other, own in others.items()}
             features |= {other: feature.take(rows) for other, feature in self._features.items()}
@@ -138,7 +138,7 @@ class Imputer:
             return design(len(rows), outcome, features, response.n_equations, self._interactions)
 
         known, wanted = design_of(equation.row[equation.known]), design_of(equation.row[~equation.known])
-        return _Model(earlier or Posterior.fit(known, response), known, wanted)
+        return _FittedEquation(earlier or Posterior.fit(known, response), known, wanted)
 
     def __call__(self, rng: np.random.Generator) -> Donors:
         donors = self._start(rng)

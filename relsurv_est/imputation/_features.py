@@ -70,7 +70,7 @@ def of_numbers(x: Array, df: int = 3, knots_from: Array | None = None) -> Measur
     return Measurement(np.hstack([basis[:, :1], _centred(~known[:, None] * 1.0)]), basis[:, 1:])
 
 
-def of_column(values: pd.Series, outcome: "Outcome | None", *, categories: bool) -> Feature:
+def of_column(values: pd.Series, outcome: "OutcomeFeatures | None", *, categories: bool) -> Feature:
     labels = as_labels(values)
     x = None if categories or len(labels.levels) <= FEW_VALUES else as_numbers(values)
     if x is not None:
@@ -92,7 +92,7 @@ def nelson_aalen(entry: Array, exit_time: Array, dead: Array, at: Array) -> Arra
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OutcomeFeatures:
     """The event and the cumulative hazard at exit."""
 
     #: The event, the hazard, and their product.
@@ -106,7 +106,7 @@ class Outcome:
     entry: Measurement
 
     @classmethod
-    def of(cls, follow_up: FollowUp) -> "Outcome":
+    def of(cls, follow_up: FollowUp) -> "OutcomeFeatures":
         known = np.isfinite(follow_up.entry + follow_up.exit + follow_up.event)
         dead = known & (follow_up.event == 1)
         entered, hazard = (
@@ -123,8 +123,10 @@ class Outcome:
             of_numbers(np.where(follow_up.entry > TIE, entered, 0.0)),
         )
 
-    def take(self, rows: Array) -> "Outcome":
-        return Outcome(self.main[rows], self.bends[rows], self.dead[rows], self.expected[rows], self.entry.take(rows))
+    def take(self, rows: Array) -> "OutcomeFeatures":
+        return OutcomeFeatures(
+            self.main[rows], self.bends[rows], self.dead[rows], self.expected[rows], self.entry.take(rows)
+        )
 
 
 def products(first: Array, second: Array) -> Array:

@@ -32,27 +32,27 @@ class Formula:
     def factors(self) -> list[str]:
         return list(dict.fromkeys(factor for text in self.texts for factor in expand(text).factors))
 
-    def sources(self) -> list[str]:
+    def variables(self) -> list[str]:
         """The column or expression under each factor and each part of a random effect, as ``evaluate`` takes it."""
-        found = [_source(factor) for factor in self.factors if called(syntax_tree(factor)) not in ("s", "te", "re")]
+        found = [_variable(factor) for factor in self.factors if called(syntax_tree(factor)) not in ("s", "te", "re")]
         return list(dict.fromkeys([*found, *(part for parts in self._random_effects() for part in parts)]))
 
     def categorical(self) -> set[str]:
-        """The sources that are taken as categories, even if they hold numbers."""
+        """The variables that are taken as categories, even if they hold numbers."""
         if self.makes_groups:
-            return set(self.sources())
+            return set(self.variables())
         wrapped = {name_or_text(call.args[0]) for call in calls_in(self.factors, ("C", "factor"))}
         return wrapped.union(*self._random_effects())
 
     def interactions(self) -> list[list[str]]:
-        """The sets of sources whose combinations have effects of their own."""
+        """The sets of variables whose combinations have effects of their own."""
         if self.makes_groups:
-            return [self.sources()]
+            return [self.variables()]
         found = list(self._random_effects())
         for text in self.texts:
             factors, masked = expand(text)
             for term in masked_formula(masked):
-                found.append([_source(factors[int(one.expr[1:])]) for one in term.factors if one.expr != "1"])
+                found.append([_variable(factors[int(one.expr[1:])]) for one in term.factors if one.expr != "1"])
         return found
 
     def _random_effects(self) -> Iterator[list[str]]:
@@ -75,7 +75,7 @@ class Formula:
         return {old: new for old, new in rewritten.items() if new != text_of(syntax_tree(old))}
 
 
-def _source(factor: str) -> str:
+def _variable(factor: str) -> str:
     node = syntax_tree(factor)
     while isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in _WRAPPERS and node.args:
         node = node.args[0]

@@ -11,7 +11,7 @@ from scipy.sparse import bmat, coo_array, csc_array, csr_array, diags
 from scipy.sparse.linalg import splu
 
 from ..core._types import Array
-from ._design import Design
+from ._predictors import Predictors
 
 #: Each row's second derivative in the linear predictors of two equations.
 Curvature = Callable[[int, int], Array]
@@ -52,7 +52,7 @@ class Information:
     parts: tuple[tuple[list[int], _Factorised], ...]
 
     @classmethod
-    def of(cls, design: Design, curvature: Curvature, prior: Array) -> "Information":
+    def of(cls, design: Predictors, curvature: Curvature, prior: Array) -> "Information":
         every = list(range(len(prior)))
         together = [every] if prior.size <= _MOST_EXACT else [[one] for one in every]
         return cls(tuple((own, _factorised(design, curvature, prior, own)) for own in together))
@@ -75,7 +75,7 @@ class Information:
         return (probes * self.solve(probes)).sum(axis=-1)
 
 
-def _factorised(design: Design, curvature: Curvature, prior: Array, equations: list[int]) -> _Factorised:
+def _factorised(design: Predictors, curvature: Curvature, prior: Array, equations: list[int]) -> _Factorised:
     count, entries = len(equations), []
     for a, b in zip(*np.triu_indices(count), strict=True):
         own = _weighted_products(design, curvature(equations[a], equations[b]))
@@ -86,7 +86,7 @@ def _factorised(design: Design, curvature: Curvature, prior: Array, equations: l
     return _Factorised(csr_array(matrix), design.n_leading * count)
 
 
-def _weighted_products(design: Design, weights: Array) -> coo_array:
+def _weighted_products(design: Predictors, weights: Array) -> coo_array:
     """XᵀWX."""
     weighted = design.dense * weights[:, None]
     corner = design.dense.T @ weighted

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core._types import Array
-from ._design import Design
 from ._information import Information
+from ._predictors import Predictors
 from ._response import Response
 
 #: A fit stops when the next step would be this short, in squared posterior standard deviations.
@@ -30,7 +30,7 @@ class Posterior:
     information: Information
 
     @classmethod
-    def fit(cls, design: Design, response: Response) -> "Posterior":
+    def fit(cls, design: Predictors, response: Response) -> "Posterior":
         """The prior of each block is estimated by MacKay's rule for the marginal likelihood."""
         guesses, least = (np.outer(response.scales, own[design.blocks]) for own in (design.guesses, design.least))
         guesses[:, -1] = least[:, -1] = design.guesses[-1]
@@ -57,7 +57,7 @@ class Posterior:
                 break
         return fit
 
-    def refit(self, design: Design, weights: Array | None = None, centre: Array | float = 0.0) -> "Posterior":
+    def refit(self, design: Predictors, weights: Array | None = None, centre: Array | float = 0.0) -> "Posterior":
         """A quasi-Newton method from this mode. It corrects the information by its own steps, and seldom renews it."""
         weights = np.ones(len(design.dense)) if weights is None else weights
 
@@ -85,7 +85,7 @@ class Posterior:
             beta, value, gradient = trial, trial_value, trial_gradient
         return replace(self, mode=beta, information=information)
 
-    def draw(self, design: Design, weights: Array, rng: np.random.Generator) -> Array:
+    def draw(self, design: Predictors, weights: Array, rng: np.random.Generator) -> Array:
         """Coefficients from the posterior, given standard exponential weights."""
         centre = self.prior * rng.standard_normal(self.mode.shape)
         centre[:, -1] = 0

@@ -11,7 +11,7 @@ from ..core._checks import as_list
 from ..core._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
 from ..core._types import TIE, Times
 from ..curves._curve import ExcessCurve
-from ..nonparametric._classical import net_survival
+from ..nonparametric.estimators._classical import net_survival
 from ..population._axes import Axes as TableAxes
 from ..population._mortality import Mortality
 from ..prediction._predictor import Options
@@ -70,8 +70,8 @@ class ExcessHazardModel(RegressionModel):
         """
         self._check_fitted()
         fitted = self._predictor.fitted("the Pohar Perme estimate", "Use plot(data=...), or fit the model again.")
-        grid, groups = self._plot_times(times, None, 201), fitted.subjects.groups(as_list(by), "by=")
-        observed, labels = net_survival(fitted.fitting.cohort, groups, grid).table(level, None), list(groups.labels)
+        grid, groups = self._plot_times(times, None, 201), fitted.records.groups(as_list(by), "by=")
+        observed, labels = net_survival(fitted.estimation.cohort, groups, grid).table(level, None), list(groups.labels)
         ax = plot_curves(
             observed, labels, ax, bands=True, prefix="Kaplan-Meier" if self.rate_table is None else "Pohar Perme"
         )

@@ -12,11 +12,11 @@ from ..core._types import Array
 from ..curves._grid import TimeGrid
 from ..curves._log_hazard import LogHazardCurve
 from ..curves._spline import LINKS, LogTimeSplines, SplineCurve
-from ..design._design import INTERCEPT
+from ..design._factors import INTERCEPT
 from ..design._splines import MAX_DF, centile_knots, centiles, check_knots
 from ..design._terms import Covariates, Terms
 from ..fitting._cure import warn_if_not_cured
-from ..fitting._fitting import Fitting, Specification
+from ..fitting._estimation import Estimation, Specification
 from ..fitting._royston_parmar import SplineLikelihood
 from ._excess_model import ExcessHazardModel, earliest_time
 
@@ -115,7 +115,7 @@ class FlexibleParametricRS(ExcessHazardModel):
         scale, cohort = self._checked_scale(), reading.cohort
         check_count("df_tvc", self.df_tvc, 1, MAX_DF)
         centring = cohort.weight * cohort.first_rows if self.center_tvc else None
-        design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.subjects, centring)
+        design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.records, centring)
         earliest = earliest_time(cohort)
         log_times = np.log(np.maximum(cohort.exit[cohort.dead], earliest))
         knots = [self._time_knots(log_times, self.df, self.knots, "")]
@@ -166,18 +166,18 @@ class FlexibleParametricRS(ExcessHazardModel):
             )
         return placed
 
-    def _record(self, fitting: Fitting) -> None:
-        curve = fitting.curve
+    def _record(self, estimation: Estimation) -> None:
+        curve = estimation.curve
         assert isinstance(curve, SplineCurve | LogHazardCurve)
         splines = curve.splines if isinstance(curve, SplineCurve) else curve.functions
         assert isinstance(splines, LogTimeSplines)
         self.knots_, self.knots_tvc_ = np.exp(splines.knots[0]), np.exp(splines.knots[1]) if splines.knots[1:] else None
         self.n_negative_excess_ = 0
-        if isinstance(fitting.likelihood, SplineLikelihood):
-            self.n_negative_excess_ = fitting.likelihood.n_negative(fitting.optimum.theta)
+        if isinstance(estimation.likelihood, SplineLikelihood):
+            self.n_negative_excess_ = estimation.likelihood.n_negative(estimation.optimum.theta)
         if self.cure and self.converged_:
             assert self._predictor.cohort is not None
-            warn_if_not_cured(fitting, self._predictor.cohort.subjects)
+            warn_if_not_cured(estimation, self._predictor.cohort.records)
 
     def _ratio_label(self) -> str | None:
         return {"odds": "Odds ratio of net death", "probit": None}.get(self.scale, self._hazard_ratio())

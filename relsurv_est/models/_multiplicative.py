@@ -6,9 +6,9 @@ from ..cohort._cohort import Reading
 from ..cohort._formula import sides
 from ..core._checks import check_choice
 from ..curves._relative import RelativeCurve
-from ..design._design import INTERCEPT
+from ..design._factors import INTERCEPT
 from ..design._terms import Covariates, Terms
-from ..fitting._fitting import Specification
+from ..fitting._estimation import Specification
 from ._regression import RegressionModel
 
 RELATIVE_MEASURES = ("all_cause_survival", "all_cause_death", "expected_survival")
@@ -47,6 +47,6 @@ class MultiplicativeRS(RegressionModel):
 
 
 def relative_specification(formula: str, reading: Reading, axis: str) -> Specification:
-    design, covariates = Covariates.learn(sides(formula)[1], None, reading.subjects)
+    design, covariates = Covariates.learn(sides(formula)[1], None, reading.records)
     terms = Terms.of(design, {0: INTERCEPT} if axis == "constant" else {}, {})
     return Specification(design, covariates, RelativeCurve(terms, axis))

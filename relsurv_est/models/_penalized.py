@@ -13,8 +13,8 @@ from ..curves._grid import TimeGrid
 from ..curves._log_hazard import LogHazardCurve
 from ..design._additive import AdditiveDesign, FollowUpTimes
 from ..design._smooth_formula import WrittenTerms, read_columns, take_apart
-from ..fitting._fitting import Fitting, Specification
-from ..population._subjects import Subjects
+from ..fitting._estimation import Estimation, Specification
+from ..population._records import Records
 from ..reporting._smooths import plot_random_effects, plot_smooths
 from ._excess_model import ExcessHazardModel, earliest_time
 from ._likelihood_results import random_effects_table, smooths_table
@@ -68,24 +68,24 @@ class PenalizedExcessRS(ExcessHazardModel):
     def _written(self) -> WrittenTerms:
         return take_apart(sides(self.formula)[1], with_time=True)
 
-    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
-        return read_columns(self._written(), subjects)
+    def _needs(self, records: Records) -> Collection[Hashable]:
+        return read_columns(self._written(), records)
 
     def _specify(self, reading: Reading) -> Specification:
         cohort = reading.cohort
         earliest, last = earliest_time(cohort), float(cohort.exit.max())
         times = FollowUpTimes(np.maximum(cohort.exit[cohort.dead], earliest), last)
-        design, covariates = AdditiveDesign.learn(self._written(), reading.subjects, times)
+        design, covariates = AdditiveDesign.learn(self._written(), reading.records, times)
         offset = design.time_offset
         grid = TimeGrid.between(earliest, last, design.bends, offset)
         return Specification(
             design, covariates, LogHazardCurve(design.layout[0], design, grid, 0.0 if offset else earliest)
         )
 
-    def _record(self, fitting: Fitting) -> None:
-        self.edf_ = fitting.edf
-        if fitting.penalised is not None and self.converged_:
-            fitting.penalised.warn_if_too_small(fitting.fit.smooths)
+    def _record(self, estimation: Estimation) -> None:
+        self.edf_ = estimation.edf
+        if estimation.penalised is not None and self.converged_:
+            estimation.penalised.warn_if_too_small(estimation.fit.smooths)
 
     def _ratio_label(self) -> str:
         return self._hazard_ratio()

@@ -14,7 +14,7 @@ from ..core._types import TIE
 from ..core._warnings import RoundingWarning, warn
 from ..curves._step import StepCurve
 from ..design._terms import Covariates, Terms
-from ..fitting._fitting import Specification
+from ..fitting._estimation import Specification
 from ._excess_model import ExcessHazardModel
 
 MAX_BANDS = 500
@@ -80,6 +80,6 @@ class PiecewiseExcessRS(ExcessHazardModel):
                 f"breaks a death fell. Put the breaks at whole {UNITS[cohort.unit]}.",
                 RoundingWarning,
             )
-        design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.subjects)
+        design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.records)
         terms = Terms.of(design, names, {j: name for j, name in names.items() if j > 1})
         return Specification(design, covariates, StepCurve(terms, breaks))

@@ -20,15 +20,15 @@ from ..core._kernel import one_blas_thread
 from ..core._significance import ChiSquaredTest, with_wald_tests
 from ..core._types import Array, Frame, Outcomes
 from ..core._warnings import DroppedRowsWarning, each_warning_once, held_warnings, warn
-from ..design._design import INTERCEPT, MAX_CELLS
-from ..design._factors import model_frame
+from ..design._design import MAX_CELLS
+from ..design._factors import INTERCEPT, model_frame
 from ..design._ranges import extents_in, warn_if_far_out
 from ..design._smooth_formula import has_smooths, read_columns, take_apart
 from ..fitting._checks import report_aliased
 from ..fitting._counts import CountFit, CountResult, fit_counts
 from ..population._mortality import Mortality
+from ..population._records import Records
 from ..population._sampling import LogNormal
-from ..population._subjects import Subjects
 from ..population._table import RateTable, table_of
 from ..reporting._display import Displayed
 from ..reporting._smooths import plot_random_effects, plot_smooths
@@ -66,13 +66,13 @@ class PopulationFit:
 
 
 class _Counts(NamedTuple):
-    cells: Subjects
+    cells: Records
     deaths: Array
     exposure: Array
 
 
-def _cells(frame: Any) -> Subjects:
-    return Subjects(as_frame(frame), "age", "year", None)
+def _cells(frame: Any) -> Records:
+    return Records(as_frame(frame), "age", "year", None)
 
 
 @dataclass(repr=False, eq=False)
@@ -243,7 +243,7 @@ class PopMortModel(Displayed):
             )
         return float(((deaths - expected) ** 2 / expected).sum() / left)
 
-    def _by_group(self, cells: Subjects) -> Iterable[tuple[CountFit, Array]]:
+    def _by_group(self, cells: Records) -> Iterable[tuple[CountFit, Array]]:
         """Each fit that applies to some of these cells, with their positions."""
         fits = self._fit.fits
         for fit, own in zip(fits, members(cells.fitted_groups(self._fit.groups, "by="), len(fits)), strict=True):
@@ -272,7 +272,7 @@ class PopMortModel(Displayed):
         warn_if_far_out(cells, design, extents_in(self._fit.layout, design))
         return rates
 
-    def _rates(self, cells: Subjects) -> pd.Series:
+    def _rates(self, cells: Records) -> pd.Series:
         rates = np.empty(len(cells.frame))
         for fit, own in self._by_group(cells):
             rates[own] = np.exp(fit.matrix(cells.take(own)) @ fit.beta)
@@ -432,7 +432,7 @@ class PopMortModel(Displayed):
         return self.coefficients()[["estimate", "se", "lower", "upper", "p_value"]]
 
 
-def _read_terms(text: str, cells: Subjects) -> None:
+def _read_terms(text: str, cells: Records) -> None:
     if has_smooths(text):
         read_columns(take_apart(text, with_time=False), cells)
     else:

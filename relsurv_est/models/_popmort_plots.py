@@ -8,7 +8,7 @@ import pandas as pd
 from ..columns._bands import bands
 from ..core._checks import check_choice, check_count
 from ..core._types import Array
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ..population._surface import RATE_LABEL
 from ..population._table import RateTable, mortality_of
 from ..reporting._style import PALETTE, group_label, new_axes
@@ -43,9 +43,7 @@ def plot_draws(
     fixed |= where
 
     def cells(frame: pd.DataFrame) -> Array:
-        return (
-            Subjects(frame, "age", "year", None).place(mortality_of(table).axes, mortality_of(table).rates).cells(0.0)
-        )
+        return Records(frame, "age", "year", None).place(mortality_of(table).axes, mortality_of(table).rates).cells(0.0)
 
     line = cells(pd.DataFrame({over: axes[over], **fixed}))
     observed = cells(counts.assign(**{name: bands(counts[name])[0] for name in axes}))

@@ -19,11 +19,11 @@ from ..core._significance import ChiSquaredTest, with_wald_tests
 from ..core._types import Array, Frame, Measures, Outcomes, Times
 from ..curves._relative import RelativeCurve
 from ..design._factors import model_frame, variables
-from ..fitting._checks import Trust, refuse_incomparable, report_aliased, report_optimum
-from ..fitting._fitting import Fitting, Specification, likelihood_of
+from ..fitting._checks import FitChecks, refuse_incomparable, report_aliased, report_optimum
+from ..fitting._estimation import Estimation, Specification, likelihood_of
 from ..fitting._newton import Resample
 from ..population._people import refuse_cells
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ..population._table import RateTable, mortality_of
 from ..prediction._averages import Coefficients
 from ..prediction._coarse import warn_if_too_coarse
@@ -63,7 +63,7 @@ class RegressionModel(SurvivalEstimator):
         """Check the model's own options, and learn its design and its curve from the cohort."""
         raise NotImplementedError
 
-    def _record(self, fitting: Fitting) -> None:
+    def _record(self, estimation: Estimation) -> None:
         """Set the model's own fitted attributes, and give its own warnings."""
 
     def _ratio_label(self) -> str | None:
@@ -77,10 +77,10 @@ class RegressionModel(SurvivalEstimator):
     def _term_texts(self) -> list[str]:
         return [sides(self.formula)[1]]
 
-    def _needs(self, subjects: Subjects) -> Collection[Hashable]:
+    def _needs(self, records: Records) -> Collection[Hashable]:
         for text in self._term_texts():
-            model_frame(text, subjects)
-        return [name for text in self._term_texts() for name in variables(text, subjects.frame)]
+            model_frame(text, records)
+        return [name for text in self._term_texts() for name in variables(text, records.frame)]
 
     def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Fit the model by maximum likelihood.
@@ -100,21 +100,23 @@ class RegressionModel(SurvivalEstimator):
                     "The cohort has no deaths, so no model can be fitted. Check the event, max_time= and period=."
                 )
             self._refuse_holes_at_deaths(cohort)
-            fitting = Fitting(self._specify(reading), cohort)
+            estimation = Estimation(self._specify(reading), cohort)
             self._predictor = Predictor(
-                fit=fitting.fit,
+                fit=estimation.fit,
                 table=self._table,
                 person=self._person,
                 weights=self.weights,
                 outcome=sides(self.formula)[0],
                 cluster=self.cluster,
                 last_follow_up=self._last_time,
-                cohort=Fitted(fitting=fitting, subjects=reading.subjects.detached()),
+                cohort=Fitted(estimation=estimation, records=reading.records.detached()),
             )
-            self._report(fitting)
-            self._record(fitting)
+            self._report(estimation)
+            self._record(estimation)
             if self.converged_:
-                warn_if_too_coarse(fitting, lambda finer: Fitting(self._specify(replace(reading, cohort=finer)), finer))
+                warn_if_too_coarse(
+                    estimation, lambda finer: Estimation(self._specify(replace(reading, cohort=finer)), finer)
+                )
         self._options, self._fitted = present_options(self), True
         return self
 
@@ -123,16 +125,18 @@ class RegressionModel(SurvivalEstimator):
             cells = cohort.cells_at_death()
             refuse_cells(self._table.axes, np.unique(cells[np.isnan(cohort.people.rates.ravel()[cells])]))
 
-    def _report(self, fitting: Fitting) -> None:
-        fit, names = fitting.fit, fitting.curve.terms.names
-        self.aliased_ = np.array(names, object)[term_kinds(fit).asked & ~fitting.basis.kept].tolist()
+    def _report(self, estimation: Estimation) -> None:
+        fit, names = estimation.fit, estimation.curve.terms.names
+        self.aliased_ = np.array(names, object)[term_kinds(fit).asked & ~estimation.basis.kept].tolist()
         report_aliased(self.aliased_)
-        report_optimum(replace(fitting.optimum, converged=fitting.converged), fitting.basis, names, self._remedy)
-        self.converged_, self.n_iter_ = fitting.converged, fitting.optimum.iterations
-        self.log_likelihood_, self.n_parameters_ = fitting.log_likelihood(), len(fitting.optimum.theta)
-        self.aic_, self.bic_ = information_criteria(self.log_likelihood_, fitting.edf, self.n_patients_)
+        report_optimum(
+            replace(estimation.optimum, converged=estimation.converged), estimation.basis, names, self._remedy
+        )
+        self.converged_, self.n_iter_ = estimation.converged, estimation.optimum.iterations
+        self.log_likelihood_, self.n_parameters_ = estimation.log_likelihood(), len(estimation.optimum.theta)
+        self.aic_, self.bic_ = information_criteria(self.log_likelihood_, estimation.edf, self.n_patients_)
         self.covariate_knots_ = fit.design.knots
-        self._trust = Trust(fitting, self.converged_, self._remedy)
+        self._checks = FitChecks(estimation, self.converged_, self._remedy)
 
     def summary(
         self,
@@ -273,14 +277,14 @@ class RegressionModel(SurvivalEstimator):
     ) -> pd.DataFrame:
         """Each row's own prediction, as a frame of X's index by times. The arguments are as in `summary`."""
         question, times = self._timed(times, self._one_measure(measure), given)
-        subjects = self._person.read(X)
+        records = self._person.read(X)
         n, options = (
-            len(subjects.frame),
+            len(records.frame),
             Options(reference_table=reference_table, given=given, excess_until=excess_until),
         )
-        self._trust.check(question.times)
-        averages = self._predictor.averages(question, options, subjects, Groups(np.arange(n), {}, n), np.ones(n))
-        return prediction_frame(averages(None, None, Detail.CHECKED).value[:, 0], subjects.frame.index, times)
+        self._checks.check(question.times)
+        averages = self._predictor.averages(question, options, records, Groups(np.arange(n), {}, n), np.ones(n))
+        return prediction_frame(averages(None, None, Detail.CHECKED).value[:, 0], records.frame.index, times)
 
     def plot(
         self,
@@ -349,7 +353,7 @@ class RegressionModel(SurvivalEstimator):
         return replace(self._ask(question, options, question.times, run=run), times=times)
 
     def _ask(self, question: Question, options: Options, times: Array, *, run: int | None = None) -> Query:
-        self._trust.check(times)
+        self._checks.check(times)
         query = self._predictor.query(question, options, run=run)
         reference = None if options.reference_table is None else mortality_of(options.reference_table)
         about = self._about(options.standard, reference, options.given)
@@ -366,11 +370,13 @@ class RegressionModel(SurvivalEstimator):
             they would not be ratios: for the columns of a spline, effects that vary along one, and the probit scale.
         """
         self._check_fitted()
-        self._trust.check(np.empty(0))
+        self._checks.check(np.empty(0))
         fit = self._predictor.fit
         chosen = np.flatnonzero(fit.shown)
         terms = pd.Index(fit.curve.terms.names, dtype=object)[chosen]
-        query = Query({"term": terms}, ["coefficient"], np.zeros(1), Coefficients(fit, self._predictor.fitting, chosen))
+        query = Query(
+            {"term": terms}, ["coefficient"], np.zeros(1), Coefficients(fit, self._predictor.estimation, chosen)
+        )
         table = self._tabulate(query, level, None).drop(columns=["measure", "time"]).set_index("term")
         return with_wald_tests(table, term_kinds(fit).ratio[chosen] & (self._ratio_label() is not None))
 
@@ -397,7 +403,7 @@ class RegressionModel(SurvivalEstimator):
         fit, reading = self._predictor.fit, self._reader(self._person).read(X, y, self._needs, doubting=False)
         cohort = reading.cohort
         self._refuse_holes_at_deaths(cohort)
-        likelihood = likelihood_of(fit.curve, fit.design.matrix(reading.subjects), cohort)
+        likelihood = likelihood_of(fit.curve, fit.design.matrix(reading.records), cohort)
         value = likelihood.value(fit.beta, Resample(np.ones(len(cohort)), cohort.weight))
         value -= cohort.weight @ likelihood.omitted_hazard(cohort)
         return float(value) / float(cohort.weight @ cohort.first_rows)
@@ -412,8 +418,8 @@ class RegressionModel(SurvivalEstimator):
         for model in (self, other):
             model._check_fitted()
         small, large = sorted((self, other), key=lambda model: model.n_parameters_)
-        fittings = [model._predictor.fitted("this test", "Compare aic_.").fitting for model in (small, large)]
-        refuse_incomparable(*fittings)
+        estimations = [model._predictor.fitted("this test", "Compare aic_.").estimation for model in (small, large)]
+        refuse_incomparable(*estimations)
         maxima = [
             Maximum(model.log_likelihood_, model.n_parameters_, model.converged_, bool(model._predictor.fit.smooths))
             for model in (small, large)
@@ -453,5 +459,5 @@ def restore(model: RegressionModel, predictor: Predictor, attributes: Mapping[st
     for name, value in attributes.items():
         setattr(model, name, value)
     model._predictor, model._table, model._person = predictor, predictor.table, predictor.person
-    model._trust = Trust(None, model.converged_, model._remedy)
+    model._checks = FitChecks(None, model.converged_, model._remedy)
     model._last_time, model._options, model._fitted = predictor.last_follow_up, present_options(model), True

@@ -11,8 +11,8 @@ from ..core._checks import check_choice, listed
 from ..core._query import refuse_clash
 from ..core._warnings import CensoringWarning, warn
 from ..curves._relative import RelativeCurve
-from ..fitting._fitting import Fitting, Specification
-from ..nonparametric._y_scale import depends_on_age
+from ..fitting._estimation import Estimation, Specification
+from ..nonparametric.individual._scale import depends_on_age
 from ._multiplicative import RELATIVE_MEASURES, relative_specification
 from ._regression import RegressionModel
 
@@ -50,15 +50,15 @@ class TransformedRS(RegressionModel):
     def _ratio_label(self) -> str:
         return "Hazard ratio on the transformed scale"
 
-    def _record(self, fitting: Fitting) -> None:
+    def _record(self, estimation: Estimation) -> None:
         """Warn of covariates that go with the length of follow-up, as the period of diagnosis does."""
-        cohort, names = fitting.cohort, fitting.curve.terms.names
+        cohort, names = estimation.cohort, estimation.curve.terms.names
         rows = np.flatnonzero(
             ~cohort.dead if cohort.resumes is None or cohort.goes_on is None else ~cohort.dead & ~cohort.goes_on
         )
         if len(rows) < 30 or not np.ptp(cohort.exit[rows]) or not names:
             return
-        columns, time = fitting.covariates[rows, -len(names) :], cohort.exit[rows] - cohort.exit[rows].mean()
+        columns, time = estimation.covariates[rows, -len(names) :], cohort.exit[rows] - cohort.exit[rows].mean()
         link = np.abs(time @ columns) / np.maximum(len(rows) * time.std() * columns.std(axis=0), 1e-300)
         uneven = (link > max(0.3, 4 / len(rows) ** 0.5)) & (np.ptp(columns, axis=0) > 0)
         if uneven.any() and depends_on_age(cohort):
@@ -77,11 +77,14 @@ class TransformedRS(RegressionModel):
         from lifelines import CoxPHFitter
 
         self._check_fitted()
-        fit, fitting = self._predictor.fit, self._predictor.fitted("lifelines' model", "Fit the model again.").fitting
+        fit, estimation = (
+            self._predictor.fit,
+            self._predictor.fitted("lifelines' model", "Fit the model again.").estimation,
+        )
         if isinstance(fit.curve, RelativeCurve) and fit.curve.baseline is None:
             raise ValueError("lifelines' diagnostics are for the Cox model. Fit with model='cox'.")
-        cohort, kept = fitting.cohort, fit.shown
-        frame = pd.DataFrame(fitting.covariates[:, 1:][:, kept], columns=np.array(fit.curve.terms.names)[kept])
+        cohort, kept = estimation.cohort, fit.shown
+        frame = pd.DataFrame(estimation.covariates[:, 1:][:, kept], columns=np.array(fit.curve.terms.names)[kept])
         start = fit.beta[kept] * frame.std().to_numpy()
         own = {"y": -np.expm1(-cohort.people.hazard_until(cohort.exit)), "y_event": cohort.dead}
         if cohort.late_entry:
@@ -94,4 +97,6 @@ class TransformedRS(RegressionModel):
         frame = pd.concat([frame, pd.DataFrame(own)], axis=1)
         columns = {"entry_col": "y_entry", "weights_col": "y_weight", "cluster_col": "y_cluster"}
         options = {option: name for option, name in columns.items() if name in own}
-        return CoxPHFitter().fit(frame, "y", "y_event", initial_point=start, robust=fitting.sandwich, **options), frame
+        return CoxPHFitter().fit(
+            frame, "y", "y_event", initial_point=start, robust=estimation.sandwich, **options
+        ), frame

@@ -1,1 +1,1 @@
-"""Risk-set sums, life tables, and the thin estimators over them."""
+"""Estimators that assume no shape for survival."""

@@ -7,8 +7,8 @@ import numpy as np
 from ..core._types import Array
 from ._axes import Axes
 from ._people import People
+from ._records import Records
 from ._sampling import Sampling
-from ._subjects import Subjects
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ class Mortality:
     def _with_sources(self, rates: Array) -> "Mortality":
         return Mortality(self.axes, np.append(rates * self.factor, np.nan)[self.source])
 
-    def place(self, subjects: Subjects, name: str = "rate table") -> People:
-        return subjects.place(self.axes, self.rates, name)
+    def place(self, records: Records, name: str = "rate table") -> People:
+        return records.place(self.axes, self.rates, name)
 
-    def follow(self, subjects: Subjects, stop: Array | float, name: str = "rate table") -> People:
+    def follow(self, records: Records, stop: Array | float, name: str = "rate table") -> People:
         """Place people, who must have rates from diagnosis until ``stop``."""
-        people = self.place(subjects, name)
+        people = self.place(records, name)
         people.refuse_holes(self.axes, stop, name)
         return people

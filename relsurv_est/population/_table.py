@@ -21,7 +21,7 @@ from ._concat import joined, with_stratum
 from ._mortality import Mortality
 from ._people import refuse_cells
 from ._reading import TITLE_SEX, from_hmd, read_mortality, with_title_axes
-from ._subjects import Subjects
+from ._records import Records
 from ._suitability import warn_if_unsuited
 from ._surface import plot_surface
 
@@ -210,7 +210,7 @@ class RateTable:
         # An attained age, unlike an age at diagnosis, has no upper limit.
         if frame["age"].dtype.kind in "iuf":
             frame["age"] = frame["age"].clip(upper=self._mortality.axes.ages[-1])
-        cells = Subjects(frame, "age", "year", None).place(self._mortality.axes, self._mortality.rates).cells(0.0)
+        cells = Records(frame, "age", "year", None).place(self._mortality.axes, self._mortality.rates).cells(0.0)
         rates = self._mortality.rates.ravel()[cells]
         refuse_cells(self._mortality.axes, np.unique(cells[np.isnan(rates)]))
         return rates.reshape(arrays[0].shape)[()]
@@ -223,7 +223,7 @@ class RateTable:
         ``age``, ``date`` and ``birth_date`` are as for the estimators.
         """
         frame, distinct = as_frame(X), np.unique(check_times(times), return_inverse=True)
-        people = self._mortality.follow(Subjects(frame, age, date, birth_date), distinct[0][-1])
+        people = self._mortality.follow(Records(frame, age, date, birth_date), distinct[0][-1])
         people.check_cover(self._mortality.axes, 0.0, distinct[0][-1])
         warn_if_unsuited(self._mortality.axes, people, distinct[0][-1], years=False)
         survival = np.exp(-people.hazard_at(distinct[0]))[:, distinct[1]]
@@ -246,7 +246,7 @@ class RateTable:
         life expectancy, use ``table.at_year(year).life_expectancy(X)``.
         """
         frame, limit = as_frame(X), math.inf if horizon is None else check_number("horizon", horizon, zero=True)
-        people = self._mortality.follow(Subjects(frame, age, date, birth_date), limit)
+        people = self._mortality.follow(Records(frame, age, date, birth_date), limit)
         people.check_cover(self._mortality.axes, 0.0, 0.0)
         result = pd.Series(_walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy")
         refuse_rows(
@@ -324,7 +324,7 @@ class RateTable:
         self._check_strata(strata)
         chosen = {name: strata.get(name, levels[0]) for name, levels in self._mortality.axes.strata.items()}  # type: ignore[call-overload]
         someone = pd.DataFrame([{"age": 0.0, "year": 2000.0, **chosen}])
-        stratum = Subjects(someone, "age", "year", None).place(self._mortality.axes, self._mortality.rates).stratum[0]
+        stratum = Records(someone, "age", "year", None).place(self._mortality.axes, self._mortality.rates).stratum[0]
         return plot_surface(self._mortality.axes, self._mortality.rates[stratum], chosen, ax)
 
     def _check_strata(self, names: Mapping[str, Any]) -> None:

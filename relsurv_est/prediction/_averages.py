@@ -15,11 +15,11 @@ from ..core._kernel import one_blas_thread, slices
 from ..core._query import Detail, Estimates
 from ..core._types import Array
 from ..curves._relative import RelativeCurve
+from ..fitting._estimation import Estimation, Solution
 from ..fitting._fit import Fit
-from ..fitting._fitting import Fitting, Solution
 from ..population._people import People
-from ._means import Mean, Patients
-from ._questions import Question, Source
+from ._means import Mean, Profiles
+from ._questions import Prediction, Question
 from ._relative import gradient_width
 
 #: Gradients are held for about this many groups × results × directions at once.
@@ -36,7 +36,7 @@ class Scenario(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Audience:
+class TargetPopulation:
     """Those whom predictions are averaged over. All but ``scenario`` is in the order of their rows."""
 
     groups: Groups
@@ -61,18 +61,20 @@ class Averages:
 
     fit: Fit
     #: None for a model that was loaded without its cohort.
-    fitting: Fitting | None
+    estimation: Estimation | None
     question: Question
-    audience: Audience
+    population: TargetPopulation
     excess_until: float | None = None
     total: bool = False
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
-        audience, question = self.audience, self.question
-        shape = audience.groups.size * audience.n_scenarios, len(question.measures), question.size
+        population, question = self.population, self.question
+        shape = population.groups.size * population.n_scenarios, len(question.measures), question.size
         with one_blas_thread():
-            solution = None if self.fitting is None else self.fitting.solve(counts, rates, errors=Detail.SE in detail)
-            if solution is None and self.fitting is not None:
+            solution = (
+                None if self.estimation is None else self.estimation.solve(counts, rates, errors=Detail.SE in detail)
+            )
+            if solution is None and self.estimation is not None:
                 return Estimates(np.full(shape, np.nan), np.full(shape, np.nan))
             result = _Run(self, solution, counts, rates, detail).estimates()
         if (
@@ -88,14 +90,14 @@ class Averages:
         return result
 
     def _endless(self, result: Estimates) -> bool:
-        filled = np.bincount(self.audience.groups.codes, self.audience.weight).all()
+        filled = np.bincount(self.population.groups.codes, self.population.weight).all()
         return bool(filled and np.isfinite(self.fit.beta).all() and "share_beyond_follow_up" in result.extras)
 
     def reached(self) -> Array:
-        assert self.fitting is not None
-        mask = self.fitting.reached()
-        for k in range(self.audience.n_scenarios if self.audience.redrawn else 0):
-            if (people := self.audience.scenario(k).people) is not None:
+        assert self.estimation is not None
+        mask = self.estimation.reached()
+        for k in range(self.population.n_scenarios if self.population.redrawn else 0):
+            if (people := self.population.scenario(k).people) is not None:
                 mask = mask | people.reached(self.question.horizon)
         return mask
 
@@ -106,56 +108,58 @@ class _Run:
     def __init__(
         self, averages: Averages, solution: Solution | None, counts: Array | None, rates: Array | None, detail: Detail
     ) -> None:
-        self.averages, self.audience, self.solution, self.rates = averages, averages.audience, solution, rates
+        self.averages, self.population, self.solution, self.rates = averages, averages.population, solution, rates
         self.fit = averages.fit if solution is None else solution.fit
-        self.counts = counts if self.audience.resampled else None
-        audience, fitting, question = self.audience, averages.fitting, averages.question
-        groups = audience.groups
-        self.shape = groups.size, audience.n_scenarios, len(question.measures), question.size
+        self.counts = counts if self.population.resampled else None
+        population, estimation, question = self.population, averages.estimation, averages.question
+        groups = population.groups
+        self.shape = groups.size, population.n_scenarios, len(question.measures), question.size
 
         mass, self.complete = (
-            audience.weight * (1.0 if self.counts is None else self.counts),
+            population.weight * (1.0 if self.counts is None else self.counts),
             np.ones(groups.size, bool),
         )
-        if audience.standardization is not None:
-            multipliers, self.complete = audience.standardization.multipliers(mass)
+        if population.standardization is not None:
+            multipliers, self.complete = population.standardization.multipliers(mass)
             mass = mass * multipliers
         totals = np.bincount(groups.codes, mass, groups.size)
         self.complete = self.complete & (totals > 0)
-        self.weight = (mass / np.where(totals > 0, totals, 1)[groups.codes])[audience.order]
+        self.weight = (mass / np.where(totals > 0, totals, 1)[groups.codes])[population.order]
 
         self.errors, beta_by_cell = Detail.SE in detail, None
         self.width = gradient_width(self.fit.curve) if isinstance(self.fit.curve, RelativeCurve) else len(self.fit.beta)
-        if Detail.BY_CELL in detail and fitting is not None and not isinstance(self.fit.curve, RelativeCurve):
-            n_cells = fitting.cohort.people.rates.size
+        if Detail.BY_CELL in detail and estimation is not None and not isinstance(self.fit.curve, RelativeCurve):
+            n_cells = estimation.cohort.people.rates.size
             if n_cells * max(2 * math.prod(self.shape), self.width) <= _MOST_DERIVATIVES:
-                beta_by_cell, self.width, self.errors = fitting.beta_by_cell(), n_cells, False
-        self.source = Source(
+                beta_by_cell, self.width, self.errors = estimation.beta_by_cell(), n_cells, False
+        self.prediction = Prediction(
             fit=self.fit,
             excess_until=averages.excess_until,
             gradients=self.errors or beta_by_cell is not None,
-            each=self.errors and audience.resampled,
+            each=self.errors and population.resampled,
             beta_by_cell=beta_by_cell,
-            direct=audience.redrawn,
+            direct=population.redrawn,
         )
 
     def estimates(self) -> Estimates:
-        audience, source = self.audience, self.source
+        population, prediction = self.population, self.prediction
         self.value, self.variance, self.cross, self.beyond = np.full((4, *self.shape), np.nan)
         self.by_cell, self.has_beyond = (
-            None if source.beta_by_cell is None else np.zeros((*self.shape, self.width)),
+            None if prediction.beta_by_cell is None else np.zeros((*self.shape, self.width)),
             False,
         )
         held = (
-            len(audience.order) * source.each
-            + source.gradients * audience.groups.size * len(self.fit.root)
+            len(population.order) * prediction.each
+            + prediction.gradients * population.groups.size * len(self.fit.root)
             + self.width
         )
-        for times in column_batches(held * self.shape[2] * audience.run, self.shape[3]):
-            for first in range(0, audience.n_scenarios, audience.run):
-                self._compare(range(first, first + audience.run), times)
+        for times in column_batches(held * self.shape[2] * population.run, self.shape[3]):
+            for first in range(0, population.n_scenarios, population.run):
+                self._compare(range(first, first + population.run), times)
 
-        size = np.bincount(audience.groups.codes, audience.weight)[:, None, None, None] if self.averages.total else 1.0
+        size = (
+            np.bincount(population.groups.codes, population.weight)[:, None, None, None] if self.averages.total else 1.0
+        )
         self.value[~self.complete] = np.nan
         shape = -1, *self.shape[2:]
         se = np.where(np.isnan(self.value), np.nan, np.sqrt(self.variance) * size)
@@ -166,25 +170,27 @@ class _Run:
             result.extras = {"share_beyond_follow_up": self.beyond.reshape(shape)}
         return result
 
-    def _patients(self, k: int) -> Patients:
-        audience = self.audience
-        covariates, people = audience.scenario(k)
-        if people is not None and audience.redrawn:
+    def _profiles(self, k: int) -> Profiles:
+        population = self.population
+        covariates, people = population.scenario(k)
+        if people is not None and population.redrawn:
             people = people.with_rates(self.rates)
-        return Patients(covariates, people, self.weight, audience.groups.codes[audience.order], audience.groups.size)
+        return Profiles(
+            covariates, people, self.weight, population.groups.codes[population.order], population.groups.size
+        )
 
     def _compare(self, scenarios: range, times: slice) -> None:
         """Fill in the results of one run of scenarios."""
         n_groups, _, n_measures, _ = self.shape
         columns, fitted = n_measures * (times.stop - times.start), len(self.fit.root)
-        everyone = [self._patients(k) for k in scenarios]
-        slopes = np.zeros((len(scenarios), n_groups, columns, fitted * self.source.each))
-        each = np.zeros((len(scenarios), len(self.weight) * self.source.each, columns))
+        everyone = [self._profiles(k) for k in scenarios]
+        slopes = np.zeros((len(scenarios), n_groups, columns, fitted * self.prediction.each))
+        each = np.zeros((len(scenarios), len(self.weight) * self.prediction.each, columns))
         first = np.empty(0)
-        for groups in slices(n_groups, max(_HELD // (columns * (self.width if self.source.gradients else 1)), 1)):
+        for groups in slices(n_groups, max(_HELD // (columns * (self.width if self.prediction.gradients else 1)), 1)):
             rows = everyone[0].rows_of(groups)
-            for position, (k, patients) in enumerate(zip(scenarios, everyone, strict=True)):
-                means, beyond = self.averages.question.answer(self.source, patients.take(rows), times)
+            for position, (k, profiles) in enumerate(zip(scenarios, everyone, strict=True)):
+                means, beyond = self.averages.question.answer(self.prediction, profiles.take(rows), times)
                 where = groups, k, slice(None), times
                 self.value[where], gradient = (np.stack(part, axis=1) for part in zip(*map(_parts, means), strict=True))
                 if beyond is not None:
@@ -198,10 +204,10 @@ class _Run:
                 if position == 0 and (len(scenarios) > 1 or groups.start == 0):
                     first = loadings if len(scenarios) > 1 else loadings[:1]
                 self.variance[where], self.cross[where] = (loadings**2).sum(axis=-1), (loadings * first).sum(axis=-1)
-                if self.source.each:
+                if self.prediction.each:
                     slopes[position, groups] = gradient[..., :fitted].reshape(len(gradient), columns, fitted)
-                    each[position, self.audience.order[rows]] = np.hstack([mean.each for mean in means])
-        if self.source.each and np.abs(np.nan_to_num(each, copy=False, posinf=0.0, neginf=0.0)).max() > 1e-16:
+                    each[position, self.population.order[rows]] = np.hstack([mean.each for mean in means])
+        if self.prediction.each and np.abs(np.nan_to_num(each, copy=False, posinf=0.0, neginf=0.0)).max() > 1e-16:
             self._add_the_mix(scenarios, times, each, np.nan_to_num(slopes))
 
     def _add_the_mix(self, scenarios: range, times: slice, each: Array, slopes: Array) -> None:
@@ -223,25 +229,25 @@ class _Run:
 
     @cached_property
     def _influence(self) -> tuple[Matrix, Array]:
-        assert self.averages.fitting is not None
+        assert self.averages.estimation is not None
         assert self.solution is not None
-        return self.averages.fitting.influence(self.solution)
+        return self.averages.estimation.influence(self.solution)
 
     def _spread(self, own: Array, slopes: Array) -> Spread:
         """What the mix adds. The coefficients' own variance has been counted, so they have no loadings here."""
-        assert self.averages.fitting is not None
-        audience, copies = self.audience, 1.0 if self.counts is None else self.counts
+        assert self.averages.estimation is not None
+        population, copies = self.population, 1.0 if self.counts is None else self.counts
         own = own if self.counts is None else own / np.maximum(self.counts, 1)[:, None]
         shared: list[Shared] = []
-        if audience.standardization is not None:
-            own, shared = audience.standardization.weighting_influence(own, audience.weight, copies)
+        if population.standardization is not None:
+            own, shared = population.standardization.weighting_influence(own, population.weight, copies)
         scores, bread = self._influence
         shared = [*shared, Shared(scores, np.tensordot(slopes, bread, 1), slopes[..., :0])]
         return spread(
             own,
-            audience.groups.codes,
-            audience.groups.size,
-            Units(self.averages.fitting.cohort.clusters, self.counts),
+            population.groups.codes,
+            population.groups.size,
+            Units(self.averages.estimation.cohort.clusters, self.counts),
             shared,
         )
 
@@ -255,13 +261,13 @@ class Coefficients:
     """The ``Evaluator`` of some of a model's coefficients, each of which is a group."""
 
     fit: Fit
-    fitting: Fitting | None
+    estimation: Estimation | None
     chosen: Array
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
         fit = self.fit
-        if self.fitting is not None:
-            if (solution := self.fitting.solve(counts, rates, errors=Detail.SE in detail)) is None:
+        if self.estimation is not None:
+            if (solution := self.estimation.solve(counts, rates, errors=Detail.SE in detail)) is None:
                 return Estimates(np.full((len(self.chosen), 1, 1), np.nan), np.full((len(self.chosen), 1, 1), np.nan))
             fit = solution.fit
         return Estimates(
@@ -269,5 +275,5 @@ class Coefficients:
         )
 
     def reached(self) -> Array:
-        assert self.fitting is not None
-        return self.fitting.reached()
+        assert self.estimation is not None
+        return self.estimation.reached()

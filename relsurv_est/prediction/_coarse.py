@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..cohort._coarse_results import CheckedForCoarseness
 from ..cohort._coarseness import LOWER_POWER, Coarseness
 from ..cohort._cohort import Cohort
-from ..cohort._gauge import seriousness
+from ..cohort._sensitivity import seriousness
 from ..columns._labels import Groups
 from ..columns._precision import MONTH
 from ..core._query import Evaluator
@@ -14,10 +15,9 @@ from ..core._types import Array
 from ..core._warnings import held_warnings
 from ..curves._relative import RelativeCurve
 from ..curves._spline import SplineCurve
-from ..fitting._fitting import Fitting
-from ..nonparametric._coarse import CheckedForCoarseness
-from ._means import Mean, Patients
-from ._questions import AtTimes, Question, Source
+from ..fitting._estimation import Estimation
+from ._means import Mean, Profiles
+from ._questions import AtTimes, Prediction, Question
 
 #: The mean survival of so many patients is compared, at these years.
 _PATIENTS, _YEARS = 500, np.array([1.0, 2.0, 5.0, 10.0])
@@ -28,12 +28,12 @@ _FINE_ENOUGH = MONTH
 _USUAL_POWER = 0.7
 
 
-def warn_if_too_coarse(fitting: Fitting, fit_to: Callable[[Cohort], Fitting]) -> None:
+def warn_if_too_coarse(estimation: Estimation, fit_to: Callable[[Cohort], Estimation]) -> None:
     """Fit the model to the finer reading too, and compare survival at whole years.
 
     A spline of the cumulative hazard needs no middle, since it has the chance of dying within the unit.
     """
-    cohort, fit = fitting.cohort, fitting.fit
+    cohort, fit = estimation.cohort, estimation.fit
     if (
         cohort.unit <= _FINE_ENOUGH
         or isinstance(fit.curve, SplineCurve)
@@ -41,19 +41,19 @@ def warn_if_too_coarse(fitting: Fitting, fit_to: Callable[[Cohort], Fitting]) ->
     ):
         return
     with held_warnings():
-        finer = fit_to(coarseness.spread_out(cohort, np.zeros(len(cohort), int), *fitting.covariates.T))
+        finer = fit_to(coarseness.spread_out(cohort, np.zeros(len(cohort), int), *estimation.covariates.T))
     if not finer.converged:
         return
-    rows = fitting.some_rows(_PATIENTS)
+    rows = estimation.some_rows(_PATIENTS)
     weight = cohort.weight[rows] / cohort.weight[rows].sum()
     measure = "all_cause_survival" if isinstance(fit.curve, RelativeCurve) else "relative_survival"
     times = _YEARS[: max(int(np.searchsorted(_YEARS, cohort.exit.max(), side="right")), 1)]
 
-    def survival(own: Fitting) -> Mean:
-        patients = Patients(own.covariates[rows], cohort.people.take(rows), weight, np.zeros(len(rows), int), 1)
-        return Source(fit=own.fit, gradients=True).measures(patients, [measure], times, None, np.empty(0))[0]
+    def survival(own: Estimation) -> Mean:
+        profiles = Profiles(own.covariates[rows], cohort.people.take(rows), weight, np.zeros(len(rows), int), 1)
+        return Prediction(fit=own.fit, gradients=True).measures(profiles, [measure], times, None, np.empty(0))[0]
 
-    as_read, other = survival(fitting), survival(finer)
+    as_read, other = survival(estimation), survival(finer)
     gradient, size = as_read.gradient[0], len(fit.root)
     se = np.linalg.norm(np.hstack([gradient[:, :size] @ fit.root, gradient[:, size:]]), axis=1)
     shift = (other.value - as_read.value)[0]

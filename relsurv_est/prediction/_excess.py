@@ -14,7 +14,7 @@ from ..core._influence import summing
 from ..core._kernel import slices, thread_map
 from ..core._types import TIE, Array
 from ..curves._curve import ExcessCurve, Slope, Values
-from ._means import Mean, Patients, Wanted
+from ._means import Mean, Profiles, Wanted
 from ._quadrature import Panels
 
 #: People × times in a batch.
@@ -40,43 +40,43 @@ def _area_up_to(counts: Array, points: Array, times: Array, values: Array) -> Ar
 
 
 class _Batch:
-    def __init__(self, curve: ExcessCurve, beta: Array, patients: Patients, wanted: Wanted) -> None:
-        self.curve, self.beta, self.patients, self.wanted = curve, beta, patients, wanted
-        self.starts = np.searchsorted(patients.group, np.arange(patients.n_groups + 1))
+    def __init__(self, curve: ExcessCurve, beta: Array, profiles: Profiles, wanted: Wanted) -> None:
+        self.curve, self.beta, self.profiles, self.wanted = curve, beta, profiles, wanted
+        self.starts = np.searchsorted(profiles.group, np.arange(profiles.n_groups + 1))
 
     def _sums(self, values: Array, covariates: Array) -> Array:
         """Σ weight·covariate·value over each group's people, of shape (groups, covariates, times)."""
-        weighted = covariates * self.patients.weight[:, None]
-        if self.patients.n_groups > 8:
+        weighted = covariates * self.profiles.weight[:, None]
+        if self.profiles.n_groups > 8:
             return np.add.reduceat(weighted[:, :, None] * values[:, None, :], self.starts[:-1])
         return np.array([weighted[a:b].T @ values[a:b] for a, b in pairwise(self.starts)])
 
     def mean(self, curve: Values, factors: Array | None = None, adding: Adding = np.asarray) -> Mean:
         """The groups' sums of curve × factors, with each person's own term uncentred."""
-        patients, wanted, terms = self.patients, self.wanted, self.curve.terms
-        each = adding(curve.value if factors is None else curve.value * factors) * patients.weight[:, None]
-        gradient = np.zeros((patients.n_groups, terms.size * wanted.gradients, each.shape[1]))
+        profiles, wanted, terms = self.profiles, self.wanted, self.curve.terms
+        each = adding(curve.value if factors is None else curve.value * factors) * profiles.weight[:, None]
+        gradient = np.zeros((profiles.n_groups, terms.size * wanted.gradients, each.shape[1]))
         for amount, basis in curve.slopes if wanted.gradients else []:
             amount, used = (
                 amount if factors is None else amount * factors,
                 np.flatnonzero(np.asarray(basis.any(axis=0))[terms.time]),
             )
             columns, position = np.unique(terms.covariate[used], return_inverse=True)
-            sums = self._sums(amount, patients.covariates[:, columns])
+            sums = self._sums(amount, profiles.covariates[:, columns])
             gradient[:, used] += adding(sums[:, position] * basis.T[terms.time[used]])
             if terms.levels and basis[:, 0].any():
-                level = terms.level_of(patients.covariates)
-                cell, size = patients.group * terms.levels + np.maximum(level, 0), patients.n_groups * terms.levels
-                by_level = summing(cell, size, patients.weight * (level >= 0)) @ adding(amount * basis[:, 0])
-                gradient[:, len(terms.names) :] += by_level.reshape(patients.n_groups, terms.levels, -1)
+                level = terms.level_of(profiles.covariates)
+                cell, size = profiles.group * terms.levels + np.maximum(level, 0), profiles.n_groups * terms.levels
+                by_level = summing(cell, size, profiles.weight * (level >= 0)) @ adding(amount * basis[:, 0])
+                gradient[:, len(terms.names) :] += by_level.reshape(profiles.n_groups, terms.levels, -1)
         value = np.add.reduceat(each, self.starts[:-1])
-        return Mean(value, gradient.swapaxes(1, 2), each if wanted.each else np.empty(0), patients.group)
+        return Mean(value, gradient.swapaxes(1, 2), each if wanted.each else np.empty(0), profiles.group)
 
     def _survival(self, times: Array) -> Values:
-        return self.curve.survival(self.beta, self.patients.covariates, times)
+        return self.curve.survival(self.beta, self.profiles.covariates, times)
 
     def at_times(self) -> dict[str, Mean]:
-        names, people, means = self.wanted.names, self.patients.people, {}
+        names, people, means = self.wanted.names, self.profiles.people, {}
         # At the end of time only the cure fraction has a value, and the others are needed just at the time survived.
         times = np.where(np.isinf(self.wanted.times), 1.0, self.wanted.times)
         if "cured" in names:
@@ -84,7 +84,7 @@ class _Batch:
         if {"relative", "alive", "dying"} & set(names):
             relative = self._survival(times)
         if {"density", "dying"} & set(names):
-            density = self.curve.density(self.beta, self.patients.covariates, times)
+            density = self.curve.density(self.beta, self.profiles.covariates, times)
         if "relative" in names:
             means["relative"] = self.mean(relative)
         if "density" in names:
@@ -108,9 +108,9 @@ class _Batch:
         return means
 
     def integrals(self, panels: Panels, *, of_death: bool) -> dict[str, Mean]:
-        assert self.patients.people is not None
+        assert self.profiles.people is not None
         names, times = self.wanted.names, self.wanted.times
-        weights, remaining = panels.weights(self.patients.people, of_death=of_death)
+        weights, remaining = panels.weights(self.profiles.people, of_death=of_death)
         points = panels.points[: weights.shape[1]]
         relative, counts = self._survival(points), np.searchsorted(points, times + TIE)
         if of_death:
@@ -124,25 +124,25 @@ class _Batch:
         else:
             means["expected_life"] = self.mean(Values(expected))
         for name, last in (("life", remaining * relative.value[:, -1]), ("expected_life", remaining)):
-            unended = (last > _UNENDED) & (self.patients.weight > 0)
-            means[name].value[np.ix_(self.patients.group[unended], np.isinf(times))] = np.nan
+            unended = (last > _UNENDED) & (self.profiles.weight > 0)
+            means[name].value[np.ix_(self.profiles.group[unended], np.isinf(times))] = np.nan
         return means
 
 
-def excess_means(curve: ExcessCurve, beta: Array, patients: Patients, wanted: Wanted) -> dict[str, Mean]:
+def excess_means(curve: ExcessCurve, beta: Array, profiles: Profiles, wanted: Wanted) -> dict[str, Mean]:
     """The means, with any gradients taken with respect to the coefficients."""
     names, times = set(wanted.names), wanted.times
     panels = Panels(times, np.append(curve.kinks, wanted.cuts)) if names & (_OF_LIFE | _OF_DEATH) else None
 
     def task(part: slice) -> dict[str, Mean]:
-        batch = _Batch(curve, beta, patients.take(part), wanted)
+        batch = _Batch(curve, beta, profiles.take(part), wanted)
         means = batch.at_times()
         for of_death, kind in ((False, _OF_LIFE), (True, _OF_DEATH)):
             if panels is not None and names & kind:
                 means |= batch.integrals(panels, of_death=of_death)
         return means
 
-    shape, group = (patients.n_groups, len(times)), patients.group[: len(patients.group) * wanted.each]
+    shape, group = (profiles.n_groups, len(times)), profiles.group[: len(profiles.group) * wanted.each]
     totals = {
         name: Mean(
             np.zeros(shape), np.zeros((*shape, len(beta) * wanted.gradients)), np.zeros((len(group), len(times))), group
@@ -150,10 +150,10 @@ def excess_means(curve: ExcessCurve, beta: Array, patients: Patients, wanted: Wa
         for name in names
     }
     width = len(times) if panels is None else max(len(panels.points) // 2, len(times))
-    parts = slices(len(patients.group), max(_BATCH // max(width, curve.nodes), 16))
+    parts = slices(len(profiles.group), max(_BATCH // max(width, curve.nodes), 16))
     for run in slices(len(parts), 64):
         for part, means in zip(parts[run], thread_map(task, parts[run]), strict=True):
-            first = patients.group[part.start]
+            first = profiles.group[part.start]
             for name, total in totals.items():
                 own = slice(first, first + len(means[name].value))
                 total.value[own] += means[name].value
@@ -161,5 +161,5 @@ def excess_means(curve: ExcessCurve, beta: Array, patients: Patients, wanted: Wa
                 if wanted.each:
                     total.each[part] = means[name].each
     for total in totals.values() if wanted.each else []:
-        total.each[:] -= patients.weight[:, None] * total.value[group]
+        total.each[:] -= profiles.weight[:, None] * total.value[group]
     return totals

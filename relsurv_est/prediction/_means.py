@@ -11,7 +11,7 @@ from ..population._people import People
 
 
 @dataclass(frozen=True)
-class Patients:
+class Profiles:
     """Those whom a prediction is averaged over, sorted by group. Their weights sum to 1 in each group."""
 
     covariates: Array
@@ -21,11 +21,11 @@ class Patients:
     group: Array
     n_groups: int
 
-    def take(self, part: slice) -> "Patients":
+    def take(self, part: slice) -> "Profiles":
         """A run of them, with its groups numbered from 0."""
         group = self.group[part] - self.group[part.start]
         people = None if self.people is None else self.people.take(part)
-        return Patients(self.covariates[part], people, self.weight[part], group, int(group[-1]) + 1)
+        return Profiles(self.covariates[part], people, self.weight[part], group, int(group[-1]) + 1)
 
     def rows_of(self, groups: slice) -> slice:
         return slice(*np.searchsorted(self.group, [groups.start, groups.stop]).tolist())

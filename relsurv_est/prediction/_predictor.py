@@ -24,12 +24,12 @@ from ..core._warnings import PredictionWarning, each_warning_once, held_warnings
 from ..curves._curve import ExcessCurve
 from ..curves._relative import RelativeCurve
 from ..design._ranges import Extent, Range, covariate_grid, covariate_range, extents_in, warn_if_far_out
+from ..fitting._estimation import Estimation
 from ..fitting._fit import Fit
-from ..fitting._fitting import Fitting
 from ..population._mortality import Mortality
-from ..population._subjects import PersonColumns, Subjects
+from ..population._records import PersonColumns, Records
 from ..population._suitability import warn_if_unsuited
-from ._averages import Audience, Averages, Scenario
+from ._averages import Averages, Scenario, TargetPopulation
 from ._coarse import checked_within_first_unit
 from ._means import NET, means_needed
 from ._questions import AtTimes, Question
@@ -70,8 +70,8 @@ class Options:
 class Fitted:
     """The cohort behind a fit."""
 
-    fitting: Fitting
-    subjects: Subjects
+    estimation: Estimation
+    records: Records
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,20 +95,20 @@ class Predictor:
     def without_patients(self) -> "Predictor":
         if self.cohort is None:
             return self
-        frame, person = self.cohort.subjects.frame, self.person
+        frame, person = self.cohort.records.frame, self.person
         names = [*self.fit.design.variables, *(name for name in (person.age, person.date) if name in frame.columns)]
         numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
         ranges = {str(name).casefold(): covariate_range(frame, name) for name in numeric}
         return replace(self, cohort=None, ranges=ranges, saved_extents=self.extents)
 
     @property
-    def fitting(self) -> Fitting | None:
-        return None if self.cohort is None else self.cohort.fitting
+    def estimation(self) -> Estimation | None:
+        return None if self.cohort is None else self.cohort.estimation
 
     @cached_property
     def extents(self) -> Mapping[Hashable, Extent]:
         if self.cohort is not None:
-            return extents_in(self.cohort.subjects.frame, self.fit.design)
+            return extents_in(self.cohort.records.frame, self.fit.design)
         return self.saved_extents
 
     def fitted(self, purpose: str, remedy: str) -> Fitted:
@@ -119,19 +119,19 @@ class Predictor:
     def grid_of(self, name: str, data: Any) -> Array:
         """The values of a column to draw over: its range in the fit or, failing that, in ``data``."""
         if self.cohort is not None:
-            return covariate_grid(covariate_range(self.cohort.subjects.frame, name))
+            return covariate_grid(covariate_range(self.cohort.records.frame, name))
         known = self.ranges.get(str(name).casefold())
         return covariate_grid(known or covariate_range(self.person.read(data, "data").frame, name))
 
     def query(self, question: Question, options: Options, *, run: int | None = None) -> Query:
         """``run`` is how many settings of ``at`` a contrast compares, if not all."""
         settings, labels = scenarios(options.at)
-        subjects, groups, weight = self._people(question, options)
-        named = {loose_name(subjects.frame, name) for setting in settings for name in setting}
-        if both := [name for name in groups.labels if loose_name(subjects.frame, name) in named]:
+        records, groups, weight = self._people(question, options)
+        named = {loose_name(records.frame, name) for setting in settings for name in setting}
+        if both := [name for name in groups.labels if loose_name(records.frame, name) in named]:
             raise ValueError(f"{listed(both)} is in both by= and at=. Split by a column or set it, not both.")
         check_result_size(groups.size * len(settings), len(question.measures), question.size)
-        averages = self.averages(question, options, subjects, groups, weight, run=run)
+        averages = self.averages(question, options, records, groups, weight, run=run)
         columns = {name: levels.repeat(len(settings)) for name, levels in groups.labels.items()}
         columns |= {name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()}
         curve = self.fit.curve
@@ -141,32 +141,32 @@ class Predictor:
             columns, question.measures, np.zeros(question.size), averages, total=options.total, positive_excess=positive
         )
 
-    def _people(self, question: Question, options: Options) -> tuple[Subjects, Groups, Array]:
+    def _people(self, question: Question, options: Options) -> tuple[Records, Groups, Array]:
         """The rows to average over, their groups, and weights by which a patient counts once in a group."""
         if options.data is not None:
-            subjects = self.person.read(options.data, "data")
+            records = self.person.read(options.data, "data")
             weighted = self.weights is not None and any(
-                name in subjects.frame for name in used_columns(subjects.frame, self.weights)
+                name in records.frame for name in used_columns(records.frame, self.weights)
             )
-            weight = read_weights(subjects, self.weights if weighted else None)
-            groups = subjects.groups(as_list(options.by), "by=")
-            return subjects, groups, weight * first_episodes(subjects, groups.codes, self.outcome, self.cluster)
+            weight = read_weights(records, self.weights if weighted else None)
+            groups = records.groups(as_list(options.by), "by=")
+            return records, groups, weight * first_episodes(records, groups.codes, self.outcome, self.cluster)
         fitted = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
-        cohort = fitted.fitting.cohort
+        cohort = fitted.estimation.cohort
         if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
             warn(
                 "This is an average over the fitted rows, some of which entered late. Those are survivors, so the mix "
                 "is not that at diagnosis. Pass data= with newly diagnosed patients.",
                 PredictionWarning,
             )
-        groups = fitted.subjects.groups(as_list(options.by), "by=")
-        return fitted.subjects, groups, cohort.weight * cohort.first_rows_in(groups.codes)
+        groups = fitted.records.groups(as_list(options.by), "by=")
+        return fitted.records, groups, cohort.weight * cohort.first_rows_in(groups.codes)
 
     def averages(
         self,
         question: Question,
         options: Options,
-        subjects: Subjects,
+        records: Records,
         groups: Groups,
         weight: Array,
         *,
@@ -177,15 +177,15 @@ class Predictor:
         table = self.table if own_table else check_table(options.reference_table, "reference_table")
         uses_table, resampled = (
             _uses_table(question, options),
-            self.cohort is not None and subjects is self.cohort.subjects,
+            self.cohort is not None and records is self.cohort.records,
         )
         if any(settings):
-            self._check_settings(settings, subjects, table, uses_table=uses_table, excess_only=options.excess_only)
+            self._check_settings(settings, records, table, uses_table=uses_table, excess_only=options.excess_only)
         order = np.argsort(groups.codes, kind="stable")
         maker = _Scenarios(
             fit=self.fit,
-            subjects=subjects,
-            covariates=self.cohort.fitting.covariates if self.cohort is not None and resampled else None,
+            records=records,
+            covariates=self.cohort.estimation.covariates if self.cohort is not None and resampled else None,
             extents={} if resampled and not any(settings) else self.extents,
             settings=settings,
             order=order,
@@ -205,11 +205,11 @@ class Predictor:
             if isinstance(self.fit.curve, RelativeCurve) and set(question.measures) - {"expected_survival"}:
                 warn_beyond_baseline(self.fit.curve, people, min(question.horizon, self.last_follow_up))
         standard = options.standard
-        audience = Audience(
+        population = TargetPopulation(
             groups=groups,
             order=order,
             weight=weight,
-            standardization=None if standard is None else Standardization.of(standard, subjects, groups, weight),
+            standardization=None if standard is None else Standardization.of(standard, records, groups, weight),
             scenario=maker,
             n_scenarios=len(settings),
             run=run or len(settings),
@@ -217,12 +217,12 @@ class Predictor:
             redrawn=own_table,
         )
         if isinstance(question, AtTimes):  # A curve first falls to a level before any rise can matter.
-            warn_if_rising(self.fit, question, audience, options.excess_until)
+            warn_if_rising(self.fit, question, population, options.excess_until)
         averages = Averages(
             fit=self.fit,
-            fitting=self.fitting,
+            estimation=self.estimation,
             question=question,
-            audience=audience,
+            population=population,
             excess_until=options.excess_until,
             total=options.total,
         )
@@ -253,9 +253,9 @@ class Predictor:
                 )
 
     def _check_settings(
-        self, settings: list[Setting], subjects: Subjects, table: Mortality, *, uses_table: bool, excess_only: bool
+        self, settings: list[Setting], records: Records, table: Mortality, *, uses_table: bool, excess_only: bool
     ) -> None:
-        frame, person = (subjects if self.cohort is None else self.cohort.subjects).frame, self.person
+        frame, person = (records if self.cohort is None else self.cohort.records).frame, self.person
         terms = [loose_name(frame, name) for name in self.fit.design.variables]
         placing: list[Hashable] = []
         if not excess_only:
@@ -283,8 +283,8 @@ class _Scenarios:
     """Makes the people of each setting, and keeps them if there is room."""
 
     fit: Fit
-    subjects: Subjects
-    #: Those of the subjects as they are, if they are at hand.
+    records: Records
+    #: Those of the records as they are, if they are at hand.
     covariates: Array | None
     extents: Mapping[Hashable, Extent]
     settings: list[Setting]
@@ -311,14 +311,14 @@ class _Scenarios:
 
     def _make(self, k: int) -> Scenario:
         setting = self.settings[k]
-        own = self.subjects.given(setting) if setting else self.subjects
+        own = self.records.given(setting) if setting else self.records
         covariates = self.covariates
         if setting or covariates is None:
             covariates = self.fit.covariates(own)
             warn_if_far_out(own, self.fit.design, self.extents)
         people = None
         if self.table is not None:
-            people = self.table.follow(self.subjects if self.excess_only else own, self.horizon, self.table_name)
+            people = self.table.follow(self.records if self.excess_only else own, self.horizon, self.table_name)
         return Scenario(
             np.ascontiguousarray(covariates[self.order]), None if people is None else people.take(self.order)
         )

@@ -11,10 +11,10 @@ from ..core._types import TIE, Array
 from ..curves._curve import Capped
 from ..curves._relative import RelativeCurve
 from ..fitting._fit import Fit
+from ._by_rate import direct_by_cell
 from ._excess import excess_means
-from ._means import RECIPES, Mean, Patients, Wanted, among_survivors, means_needed
+from ._means import RECIPES, Mean, Profiles, Wanted, among_survivors, means_needed
 from ._relative import relative_means
-from ._sensitivity import direct_by_cell
 
 #: A centile is sought for this many years.
 LATEST_CENTILE = 150.0
@@ -23,7 +23,7 @@ _TOGETHER = 24
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class Prediction:
     """A fit, and which derivatives of its predictions are wanted."""
 
     fit: Fit
@@ -35,7 +35,7 @@ class Source:
     direct: bool = False
 
     def measures(
-        self, patients: Patients, measures: list[str], times: Array, given: float | None, cuts: Array
+        self, profiles: Profiles, measures: list[str], times: Array, given: float | None, cuts: Array
     ) -> list[Mean]:
         wanted = Wanted(
             names=means_needed(measures, conditional=given is not None),
@@ -45,22 +45,22 @@ class Source:
             gradients=self.gradients,
             each=self.each,
         )
-        means = self._means(patients, wanted)
+        means = self._means(profiles, wanted)
         if given is not None:
             means = among_survivors(means, wanted.times)
         recipes = [RECIPES[measure] for measure in measures]
         return [make(times - (given or 0.0), *(means[name] for name in needs)) for needs, make in recipes]
 
-    def _means(self, patients: Patients, wanted: Wanted) -> dict[str, Mean]:
+    def _means(self, profiles: Profiles, wanted: Wanted) -> dict[str, Mean]:
         curve, beta = self.fit.curve, self.fit.beta
         if isinstance(curve, RelativeCurve):
-            return relative_means(curve, beta, patients, wanted)
+            return relative_means(curve, beta, profiles, wanted)
         if self.excess_until is not None:
             curve = Capped(curve.terms, curve, self.excess_until)
-        means = excess_means(curve, beta, patients, wanted)
+        means = excess_means(curve, beta, profiles, wanted)
         if self.beta_by_cell is None:
             return means
-        own = direct_by_cell(curve, beta, patients, wanted) if self.direct else {}
+        own = direct_by_cell(curve, beta, profiles, wanted) if self.direct else {}
         return {
             name: replace(mean, gradient=mean.gradient @ self.beta_by_cell + own.get(name, 0.0))
             for name, mean in means.items()
@@ -87,7 +87,7 @@ class Question(Protocol):
     def horizon(self) -> float:
         """The last time that is looked at."""
 
-    def answer(self, source: Source, patients: Patients, part: slice) -> Answer: ...
+    def answer(self, prediction: Prediction, profiles: Profiles, part: slice) -> Answer: ...
 
 
 @dataclass(frozen=True)
@@ -105,14 +105,14 @@ class AtTimes:
     def horizon(self) -> float:
         return float(self.times.max())
 
-    def answer(self, source: Source, patients: Patients, part: slice) -> Answer:
+    def answer(self, prediction: Prediction, profiles: Profiles, part: slice) -> Answer:
         times, cuts = self.times[part], self.times[np.isfinite(self.times)]
         if not set(self.measures) & set(LIFETIME):
-            return Answer(source.measures(patients, self.measures, times, self.given, cuts))
+            return Answer(prediction.measures(profiles, self.measures, times, self.given, cuts))
         end = max(min(self.last_follow_up, self.horizon), self.given or 0.0)
         measures = self.measures + ["loss_in_life_expectancy"] * ("proportion_of_life_lost" in self.measures)
-        means = source.measures(patients, measures, np.append(times, end), self.given, cuts)
-        beyond = np.full((patients.n_groups, len(self.measures), len(times)), np.nan)
+        means = prediction.measures(profiles, measures, np.append(times, end), self.given, cuts)
+        beyond = np.full((profiles.n_groups, len(self.measures), len(times)), np.nan)
         for m, measure in enumerate(self.measures):
             if measure in LIFETIME:
                 value = means[-1 if measure == "proportion_of_life_lost" else m].value
@@ -134,26 +134,26 @@ class Centiles:
     def size(self) -> int:
         return len(self.probabilities)
 
-    def answer(self, source: Source, patients: Patients, part: slice) -> Answer:
+    def answer(self, prediction: Prediction, profiles: Profiles, part: slice) -> Answer:
         levels, means = 1 - self.probabilities[part], []
-        batches = slices(patients.n_groups, max(_TOGETHER // len(levels), 1))
+        batches = slices(profiles.n_groups, max(_TOGETHER // len(levels), 1))
         for measure in self.measures:
             found = [
-                self._solve(source, patients.take(patients.rows_of(groups)), measure, levels) for groups in batches
+                self._solve(prediction, profiles.take(profiles.rows_of(groups)), measure, levels) for groups in batches
             ]
             value, gradient, each = (
                 np.concatenate([getattr(one, name) for one in found]) for name in ("value", "gradient", "each")
             )
-            means.append(Mean(value, gradient, each, patients.group[: len(each)]))
+            means.append(Mean(value, gradient, each, profiles.group[: len(each)]))
         return Answer(means)
 
-    def _solve(self, source: Source, patients: Patients, measure: str, levels: Array) -> Mean:
-        plain, start = Source(fit=source.fit, excess_until=source.excess_until), self.given or 0.0
-        column = np.arange(patients.n_groups * len(levels)).reshape(-1, len(levels))
+    def _solve(self, prediction: Prediction, profiles: Profiles, measure: str, levels: Array) -> Mean:
+        plain, start = Prediction(fit=prediction.fit, excess_until=prediction.excess_until), self.given or 0.0
+        column = np.arange(profiles.n_groups * len(levels)).reshape(-1, len(levels))
 
-        def at(times: Array, own: Source = plain) -> Mean:
+        def at(times: Array, own: Prediction = plain) -> Mean:
             """Each group at its own times."""
-            (mean,) = own.measures(patients, [measure], times.ravel(), self.given, np.empty(0))
+            (mean,) = own.measures(profiles, [measure], times.ravel(), self.given, np.empty(0))
             value, each = (
                 np.take_along_axis(mean.value, column, 1),
                 np.take_along_axis(mean.each, column[mean.group], 1),
@@ -161,12 +161,12 @@ class Centiles:
             return Mean(value, np.take_along_axis(mean.gradient, column[..., None], 1), each, mean.group)
 
         grid = start + np.append(0.0, np.geomspace(1e-4, max(self.horizon - start, 2e-4), 60))
-        curves = plain.measures(patients, [measure], grid, self.given, np.empty(0))[0].value
+        curves = plain.measures(profiles, [measure], grid, self.given, np.empty(0))[0].value
         below = curves[:, None, :] <= levels[:, None]
         reached, after = below.any(axis=-1), np.maximum(below.argmax(axis=-1), 1)
         low, high = grid[after - 1], grid[after]
         above, under = (np.take_along_axis(curves, index, 1) - levels for index in (after - 1, after))
-        stepwise = isinstance(source.fit.curve, RelativeCurve) and source.fit.curve.baseline is not None
+        stepwise = isinstance(prediction.fit.curve, RelativeCurve) and prediction.fit.curve.baseline is not None
         # False position, in its Illinois form. A step function can only be bisected.
         was_above = np.zeros(reached.shape)
         for _ in range(45):
@@ -185,8 +185,8 @@ class Centiles:
             if ((high - low < 1e-10 * high if stepwise else np.abs(gap) < 1e-12) | ~reached).all():
                 break
         time = high if stepwise else time
-        mean = at(time, source)
-        if source.gradients or source.each:
+        mean = at(time, prediction)
+        if prediction.gradients or prediction.each:
             step = (time - start) * (0.15 if stepwise else 1e-5)
             earlier, later = time - step, np.minimum(time + step, self.horizon)
             with np.errstate(divide="ignore", invalid="ignore"):

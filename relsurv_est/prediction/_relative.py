@@ -8,7 +8,7 @@ from ..core._types import TIE, Array
 from ..core._warnings import PredictionWarning, SparseDataWarning, warn
 from ..curves._relative import Baseline, RelativeCurve, from_the_end
 from ..population._people import People
-from ._means import Mean, Patients, Wanted
+from ._means import Mean, Profiles, Wanted
 
 _BATCH = 50_000
 
@@ -21,10 +21,10 @@ def gradient_width(curve: RelativeCurve) -> int:
     return size + len(baseline.times) + (0 if baseline.runs is None else int(baseline.runs[-1]) + 1)
 
 
-def relative_means(curve: RelativeCurve, beta: Array, patients: Patients, wanted: Wanted) -> dict[str, Mean]:
-    assert patients.people is not None
-    baseline, size, times = curve.baseline, patients.n_groups, wanted.times
-    shape, group = (size, len(times)), patients.group[: len(patients.group) * wanted.each]
+def relative_means(curve: RelativeCurve, beta: Array, profiles: Profiles, wanted: Wanted) -> dict[str, Mean]:
+    assert profiles.people is not None
+    baseline, size, times = curve.baseline, profiles.n_groups, wanted.times
+    shape, group = (size, len(times)), profiles.group[: len(profiles.group) * wanted.each]
     means = {
         name: Mean(
             np.zeros(shape),
@@ -34,9 +34,9 @@ def relative_means(curve: RelativeCurve, beta: Array, patients: Patients, wanted
         )
         for name in ("expected", "alive")
     }
-    for part in slices(len(patients.group), _BATCH):
-        people, x = patients.people.take(part), curve.centred(patients.covariates[part])
-        adding, risk = summing(patients.group[part], size, patients.weight[part]), np.exp(x @ beta)
+    for part in slices(len(profiles.group), _BATCH):
+        people, x = profiles.people.take(part), curve.centred(profiles.covariates[part])
+        adding, risk = summing(profiles.group[part], size, profiles.weight[part]), np.exp(x @ beta)
         for k, t in enumerate(times):
             hazard, differences = curve.exposure(people, np.zeros(len(risk)), np.full(len(risk), t))
             values = {"expected": np.exp(-people.hazard_at(times[k : k + 1])[:, 0]), "alive": np.exp(-risk * hazard)}
@@ -45,13 +45,13 @@ def relative_means(curve: RelativeCurve, beta: Array, patients: Patients, wanted
                 if wanted.each:
                     mean.each[part, k] = values[name]
             if wanted.gradients:
-                pull = summing(patients.group[part], size, -patients.weight[part] * values["alive"] * risk)
+                pull = summing(profiles.group[part], size, -profiles.weight[part] * values["alive"] * risk)
                 gradient = pull @ (x * hazard[:, None])
                 if baseline is not None:
                     gradient = _with_jumps(gradient, from_the_end((differences @ pull.T).toarray()).T, baseline)
                 means["alive"].gradient[:, k] += gradient
     for mean in means.values() if wanted.each else []:
-        mean.each[:] = patients.weight[:, None] * (mean.each - mean.value[group])
+        mean.each[:] = profiles.weight[:, None] * (mean.each - mean.value[group])
     if baseline is not None:
         means["alive"].value[:, times > baseline.last_time + TIE] = np.nan
     return means

@@ -11,15 +11,15 @@ from ..curves._relative import Baseline, RelativeCurve
 from ..curves._spline import LINKS, LogTimeSplines, SplineCurve
 from ..curves._step import StepCurve
 from ..design._additive import AdditiveDesign
+from ..design._saved import read_additive, read_linear, read_plain, read_terms, write_covariates, write_terms
 from ..design._splines import MAX_DF
 from ..design._terms import Covariates
-from ..fitting._basis import Basis
+from ..documents._archive import Document
+from ..documents._entry import Entry
+from ..fitting._basis import OrthogonalBasis
 from ..fitting._counts import CountFit
 from ..fitting._fit import Curve, Fit
 from ..fitting._penalised import SmoothResult
-from ._archive import Document
-from ._designs import read_additive, read_linear, read_plain, read_terms, write_covariates, write_terms
-from ._entry import Entry
 
 #: No follow-up is longer, in years.
 LONGEST = 1000
@@ -71,11 +71,11 @@ def read_count_fit(entry: Entry, *, converged: bool) -> CountFit:
     return CountFit(design=design or plain, **estimates._asdict())
 
 
-class _Estimates(NamedTuple):
+class _SavedEstimates(NamedTuple):
     beta: Array
     root: Array
     shown: Array
-    aliasing: Basis | None
+    aliasing: OrthogonalBasis | None
     smooths: tuple[SmoothResult, ...]
 
 
@@ -90,13 +90,15 @@ def _write_estimates(fit: Fit | CountFit) -> Document:
     }
 
 
-def _read_estimates(entry: Entry, size: int, n_plain: int, *, converged: bool) -> _Estimates:
+def _read_estimates(entry: Entry, size: int, n_plain: int, *, converged: bool) -> _SavedEstimates:
     basis = None
     if saved := entry["aliasing"]:
         kept = saved["kept"].flags(n_plain)
         rank = int(kept.sum())
-        basis = Basis(kept, saved["to_basis"].array((n_plain, rank)), saved["from_basis"].array((rank, n_plain)))
-    return _Estimates(
+        basis = OrthogonalBasis(
+            kept, saved["to_basis"].array((n_plain, rank)), saved["from_basis"].array((rank, n_plain))
+        )
+    return _SavedEstimates(
         beta=entry["coefficients"].numbers(size),
         root=entry["covariance_root"].array((None, None), finite=converged),
         shown=entry["reported"].flags(size),

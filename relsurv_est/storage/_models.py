@@ -14,6 +14,8 @@ from ..columns._frame import loose_name
 from ..columns._label_state import label_to_state
 from ..columns._labels import Groups
 from ..design._ranges import Extent, Range
+from ..documents._archive import MAX_MEMBERS, Document
+from ..documents._entry import Entry, folded, read_columns, write_columns
 from ..models._excess_model import ExcessHazardModel
 from ..models._flexible import FlexibleParametricRS
 from ..models._multiplicative import MultiplicativeRS
@@ -22,11 +24,9 @@ from ..models._piecewise import PiecewiseExcessRS
 from ..models._popmort import PopMortModel, PopulationFit, population_fit_of, restore_population
 from ..models._regression import RegressionModel, predictor_of, restore
 from ..models._transformed import TransformedRS
-from ..population._subjects import Completion, PersonColumns
+from ..population._records import Completion, PersonColumns
 from ..population._table import table_of
 from ..prediction._predictor import Predictor
-from ._archive import MAX_MEMBERS, Document
-from ._entry import Entry, folded, read_columns, write_columns
 from ._fits import LONGEST, read_count_fit, read_fit, write_count_fit, write_fit
 from ._options import read_options, write_options
 from ._populations import read_table, write_table

@@ -9,8 +9,8 @@ from ..cohort._formula import outcome, sides
 from ..columns._label_state import label_to_state
 from ..columns._safety import refuse_unsafe_terms
 from ..columns._syntax import ColumnName, quoted
-from ._archive import Document
-from ._entry import Entry
+from ..documents._archive import Document
+from ..documents._entry import Entry
 
 _TEXTS = ("formula", "missing", "scale", "baseline", "model")
 _COLUMNS = ("age", "date", "birth_date", "weights", "cluster", "exposure", "year")

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..cohort._mix import AGE, Mix
 from ..columns._label_state import label_to_state
+from ..documents._archive import MAX_MEMBERS, Document
+from ..documents._entry import Entry, read_columns, write_columns, write_labels
 from ..population._axes import Axes
 from ..population._mortality import Mortality
 from ..population._sampling import LogNormal, PoissonCounts, Sampling
-from ._archive import MAX_MEMBERS, Document
-from ._entry import Entry, read_columns, write_columns, write_labels
 
 #: The most age bands or calendar periods.
 _MOST_BANDS = 200_000

@@ -16,13 +16,13 @@ from ..cohort._estimator import SurvivalEstimator
 from ..cohort._standard import Standard, mix_of, standard_of
 from ..core._checks import first_line, listed
 from ..core._warnings import FileWarning, warn
+from ..documents import _archive
+from ..documents._archive import CONTENTS, FORMAT, Damaged, Document
+from ..documents._entry import Entry, OpenFile
 from ..models._popmort import PopMortModel, population_options_of
 from ..models._regression import RegressionModel, options_of
 from ..population._table import RateTable, mortality_of, table_of
 from ..uncertainty._base import Uncertainty
-from . import _archive
-from ._archive import CONTENTS, FORMAT, Damaged, Document
-from ._entry import Entry, OpenFile
 from ._models import REGRESSIONS, read_population_model, read_regression, write_population_model, write_regression
 from ._options import write_options
 from ._populations import read_standard, read_table, write_standard, write_table

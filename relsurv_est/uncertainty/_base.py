@@ -26,7 +26,7 @@ from ..population._table import RateTable, mortality_of
 from ..reporting._comparison import plot_intervals
 from ..reporting._display import Displayed, facts_of
 from ._curves import plot_from_tables
-from ._memory import Memory, Question
+from ._memory import Asked, Memory
 from ._parallel import Workers
 from ._refit import (
     Call,
@@ -41,7 +41,7 @@ from ._refit import (
     own_table,
 )
 from ._seeds import entropy_of
-from ._target import Source, Target, source_of
+from ._target import Origin, Target, origin_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -255,7 +255,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         columns = dict(self.quantify(target))
         se = np.asarray(columns.pop("se"), float)
         lower, upper = (columns.pop("lower"), columns.pop("upper")) if "lower" in columns else target.interval(se)
-        lower, upper = source_of(target).answer.widened(np.asarray(lower), np.asarray(upper), target.level)
+        lower, upper = origin_of(target).answer.widened(np.asarray(lower), np.asarray(upper), target.level)
         spread = {
             name: np.where(np.isnan(target.estimate), np.nan, values)
             for name, values in {"se": se, "lower": lower, "upper": upper}.items()
@@ -289,17 +289,17 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             table = call.table(self.estimator_, noting)
         labels = table[label_columns(table)].copy()
         answer = answers[0] if len(answers) == 1 else Estimates(*estimate_and_se(table))
-        source = Source(
+        origin = Origin(
             evaluator=Refit(self._recipe, call, table),
             answer=answer,
             kinds=kinds[0] if len(kinds) == 1 and len(kinds[0]) == len(table) else call.kinds(table),
             open_ended=call.method == "quantile" and call.comparison is None,
-            question=Question(call, range(len(table)), answer.value.ravel()),
+            asked=Asked(call, range(len(table)), answer.value.ravel()),
             memory=self._memory,
             workers=self._workers(),
         )
         extras = {name: table[name].to_numpy() for name in table.columns if name not in (*labels.columns, *OWN_COLUMNS)}
-        return tabulate(self._target(source, level, ci), labels, extras)
+        return tabulate(self._target(origin, level, ci), labels, extras)
 
     def _answer(self, call: Call, tabulate: Tabulator, query: Query, level: float, ci: str | None) -> pd.DataFrame:
         answer = query.evaluate(None, None, Detail.FULL)
@@ -307,28 +307,28 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         groups = {name: list(levels) for name, levels in query.groups.items()}
         context = call.arguments[2:], sorted(options.items()), groups, query.axis, query.comparison
         rows = list(itertools.product(range(query.n_groups), query.measures, query.times.tolist()))
-        source = Source(
+        origin = Origin(
             evaluator=query.evaluate,
             answer=answer,
             kinds=query.kinds,
             open_ended=query.axis == "probability" and query.comparison is None,
-            question=Question(context, rows, answer.value.ravel()),
+            asked=Asked(context, rows, answer.value.ravel()),
             memory=self._memory,
             workers=self._workers(),
         )
         extras = {name: values.ravel() for name, values in answer.extras.items()}
-        return tabulate(self._target(source, level, ci), query.frame({}), extras)
+        return tabulate(self._target(origin, level, ci), query.frame({}), extras)
 
-    def _target(self, source: Source, level: float, ci: str | None) -> Target:
+    def _target(self, origin: Origin, level: float, ci: str | None) -> Target:
         normal_quantile(level)
         target = Target(
-            estimate=source.answer.value.ravel(),
-            se=source.answer.se.ravel(),
+            estimate=origin.answer.value.ravel(),
+            se=origin.answer.se.ravel(),
             n_patients=self._n_patients,
             rate_table=self._table,
             level=level,
             ci=ci,
-            _source=source,
+            _origin=origin,
         )
         target.interval(target.se)  # A wrong ci= is refused now, not after the resampling.
         return target
@@ -386,5 +386,5 @@ def reported(strategy: Uncertainty, call: Call) -> Reported:
 
 
 def _own_intervals(target: Target, labels: pd.DataFrame, extras: Mapping[str, Array]) -> pd.DataFrame:
-    lower, upper = source_of(target).answer.widened(*target.interval(target.se), target.level)
+    lower, upper = origin_of(target).answer.widened(*target.interval(target.se), target.level)
     return labels.assign(estimate=target.estimate, se=target.se, lower=lower, upper=upper)

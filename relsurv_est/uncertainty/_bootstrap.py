@@ -13,18 +13,18 @@ from ..columns._labels import Groups, Labels
 from ..core._checks import as_list, check_choice
 from ..core._intervals import normal_quantile
 from ..core._types import Array
-from ..population._subjects import Subjects
+from ..population._records import Records
 from ..population._table import RateTable
 from ._base import cluster_of
 from ._resampling import Resampling
 from ._seeds import COHORT, JACKKNIFE, RATES, Seed, stream
-from ._target import Draw, Target, remembered, source_of
+from ._target import Draw, Target, origin_of, remembered
 
 #: The jackknife leaves out each of this many random groups of patients in turn.
 JACKKNIFE_GROUPS = 200
 
 
-class _Units:
+class _Resampler:
     """What is drawn with replacement: patients or clusters of rows, within strata."""
 
     def __init__(self, strata: Groups, clusters: Array | None) -> None:
@@ -54,8 +54,10 @@ class _Units:
         return self.by_row(np.bincount(drawn, minlength=self.size))
 
 
-def _resample(units: _Units, table: RateTable | None, entropy: int, index: int) -> tuple[Array, RateTable | None]:
-    return units.counts(stream(entropy, COHORT, index)), table and table.sample(stream(entropy, RATES, index))
+def _resample(
+    resampler: _Resampler, table: RateTable | None, entropy: int, index: int
+) -> tuple[Array, RateTable | None]:
+    return resampler.counts(stream(entropy, COHORT, index)), table and table.sample(stream(entropy, RATES, index))
 
 
 def _leave_out(group: Array, index: int) -> tuple[Array, None]:
@@ -115,13 +117,13 @@ class CohortBootstrap(Resampling):
     def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
         check_choice("interval", self.interval, ("percentile", "bca", "normal"))
         self._seed(self.random_state)
-        patients = Subjects(frame if rows is None else frame.iloc[rows], "age", "date", None)
+        patients = Records(frame if rows is None else frame.iloc[rows], "age", "date", None)
         # A missing label is one more stratum: the estimator may be about to drop those rows.
         labels = {name: patients.tidy_labels(name, "stratify=") for name in as_list(self.stratify)}
         strata = {name: Labels(own.codes + 1, pd.RangeIndex(len(own.levels) + 1)) for name, own in labels.items()}
-        self._units = _Units(Groups.of(strata, len(patients.frame)), self._clusters(patients))
+        self._resampler = _Resampler(Groups.of(strata, len(patients.frame)), self._clusters(patients))
 
-    def _clusters(self, patients: Subjects) -> Array | None:
+    def _clusters(self, patients: Records) -> Array | None:
         """The code of each row's cluster: by this strategy's own column, or else by the estimator's."""
         if self._recipe is None:
             if self.cluster is None:
@@ -138,11 +140,11 @@ class CohortBootstrap(Resampling):
 
     def _in_words(self) -> str:
         interval = "BCa" if self.interval == "bca" else self.interval
-        units = "patients" if self._units.cluster is None else "clusters"
+        units = "patients" if self._resampler.cluster is None else "clusters"
         return f"{interval} intervals from {self.n_resamples:,} bootstrap resamples of the {units}"
 
     def _draw(self) -> Draw:
-        return partial(_resample, self._units, None, self._entropy)
+        return partial(_resample, self._resampler, None, self._entropy)
 
     def _name(self) -> str:
         return f"{type(self).__name__} ({self.interval})"
@@ -157,7 +159,7 @@ class CohortBootstrap(Resampling):
         if self.interval == "normal":
             lower, upper = target.estimate + z * se if target.ci is None else target.interval(se)
         else:
-            if source_of(target).open_ended:
+            if origin_of(target).open_ended:
                 values = np.ma.masked_array(values.filled(np.inf))
             shares = ndtr(self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1))
             lower, upper = np.transpose([_percentiles(*pair) for pair in zip(values.T, shares.T, strict=True)])
@@ -167,8 +169,8 @@ class CohortBootstrap(Resampling):
         """Efron's bias-corrected and accelerated normal quantiles."""
         below = ((values < target.estimate).mean(axis=0) + (values <= target.estimate).mean(axis=0)).filled(np.nan) / 2
         bias = ndtri(np.clip(below, 0.5 / self.n_resamples, 1 - 0.5 / self.n_resamples))
-        count = min(JACKKNIFE_GROUPS, self._units.size)
-        group = self._units.by_row(stream(self._entropy, JACKKNIFE).permutation(self._units.size) % count)
+        count = min(JACKKNIFE_GROUPS, self._resampler.size)
+        group = self._resampler.by_row(stream(self._entropy, JACKKNIFE).permutation(self._resampler.size) % count)
         jackknife = partial(target.evaluate_many, partial(_leave_out, group), count)
         left_out = np.ma.masked_invalid(remembered(target, "jackknife", jackknife))
         influence = (left_out.mean(axis=0) - left_out).filled(0.0)
@@ -199,4 +201,4 @@ class JointBootstrap(CohortBootstrap):
         return f"{super()._in_words()}, each with a redrawn life table"
 
     def _draw(self) -> Draw:
-        return partial(_resample, self._units, self._table, self._entropy)
+        return partial(_resample, self._resampler, self._table, self._entropy)

@@ -12,14 +12,14 @@ from ..core._kernel import one_blas_thread
 from ..core._query import Detail, Estimates
 from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, warn
-from ..nonparametric._base import NonParametricEstimator
-from ..nonparametric._individual import IndividualRS
+from ..nonparametric.estimators._base import NonParametricEstimator
+from ..nonparametric.estimators._individual import IndividualRS
 from ..population._mortality import Mortality
 from ..population._sampling import PoissonCounts
 from ..population._table import RateTable, mortality_of, table_of
 from ._base import Uncertainty
 from ._refit import final_step
-from ._target import Target, evaluations, remembered, require_se, source_of
+from ._target import Target, evaluations, origin_of, remembered, require_se
 
 #: In standard deviations: the step of a finite difference, that of a probe of the curvature, and how far out the
 #: linearisation is checked.
@@ -58,7 +58,7 @@ def _by_chain_rule(answer: Estimates, table: Mortality) -> Gradient:
 
 
 def _by_small_steps(target: Target, table: Mortality) -> Gradient:
-    sampling, sources = table.distribution(), np.unique(table.source.ravel()[source_of(target).evaluator.reached()])
+    sampling, sources = table.distribution(), np.unique(table.source.ravel()[origin_of(target).evaluator.reached()])
     directions = sampling.directions(sources[sources >= 0])
     sides, slopes = np.array([1.0] if _is_linear(table) else [1.0, -1.0]), np.zeros((0, len(target.estimate)))
     if directions.size:
@@ -79,7 +79,7 @@ class _Linearisation:
 
     def __init__(self, target: Target, table: Mortality) -> None:
         self.target, self.table = target, table
-        answer = source_of(target).evaluator(None, None, Detail.BY_CELL)
+        answer = origin_of(target).evaluator(None, None, Detail.BY_CELL)
         self.gradient = _by_small_steps(target, table) if answer.by_cell is None else _by_chain_rule(answer, table)
         rows, width = np.arange(len(target.estimate)), max(table.rates.size, table.distribution().n_directions)
         self.batches = [rows[part] for part in column_batches(2 * width, len(rows))]

@@ -15,7 +15,7 @@ from ..core._warnings import UncertaintyWarning, warn
 from ._base import OWN_COLUMNS, Reported, relative_precision
 from ._pooling import Scale, rubins_rules
 from ._refit import Call, label_columns
-from ._target import source_of
+from ._target import origin_of
 
 #: There are too few imputations if the variance that another seed would show is over this share of the whole.
 _MONTE_CARLO_SHARE = 0.03
@@ -57,7 +57,7 @@ class _Aligned:
 
     def unseen(self, level: float) -> Array:
         """The mean allowance for deaths that were not seen."""
-        answers = [source_of(report.target).answer for report in self.reports]
+        answers = [origin_of(report.target).answer for report in self.reports]
         margins = [
             np.zeros((2, one.value.size)) if one.unseen is None else one.unseen(level).reshape(2, -1) for one in answers
         ]
@@ -91,8 +91,8 @@ def _mean(values: Array) -> Array:
 def pooled_table(reports: Sequence[Reported], call: Call, complete_df: float) -> pd.DataFrame:
     aligned, target = _Aligned(reports, call), reports[0].target
     estimates, se, conventional = map(aligned.column, ("estimate", "se", "se_conventional"))
-    estimates = _usable(estimates, open_ended=source_of(target).open_ended)
-    kinds = aligned.any_one([source_of(report.target).kinds for report in reports])
+    estimates = _usable(estimates, open_ended=origin_of(target).open_ended)
+    kinds = aligned.any_one([origin_of(report.target).kinds for report in reports])
     scale = Scale.of(kinds, estimates, conventional)
     values = scale.forward(estimates)
     pooled, if_known = (rubins_rules(values, own / scale.slope(values)) for own in (se, conventional))

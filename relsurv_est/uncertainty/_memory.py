@@ -17,7 +17,7 @@ MOST_BYTES, MOST_ENTRIES = 128 << 20, 32
 
 
 @dataclass(frozen=True)
-class Question:
+class Asked:
     """What was asked of a fit."""
 
     #: All that the answer depends on besides its rows, such as ``data=`` and ``given=``.
@@ -40,20 +40,20 @@ class Question:
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _Kept:
     key: Hashable
     position: dict[Hashable, int]
     estimate: Array
     values: Array
     notices: list[Notice]
 
-    def columns(self, question: Question) -> list[int] | None:
+    def columns(self, asked: Asked) -> list[int] | None:
         """Where the question's rows are, if this entry answers it."""
-        columns = [self.position.get(row, -1) for row in question.rows]
+        columns = [self.position.get(row, -1) for row in asked.rows]
         # A warning speaks of all the rows that it was given for.
         if -1 in columns or (self.notices and len(set(columns)) < len(self.position)):
             return None
-        same = np.allclose(self.estimate[columns], question.estimate, rtol=1e-9, atol=0, equal_nan=True)
+        same = np.allclose(self.estimate[columns], asked.estimate, rtol=1e-9, atol=0, equal_nan=True)
         return columns if same else None
 
 
@@ -61,32 +61,32 @@ class Memory:
     """The latest results of one fit. Threads may share it, and a pickle or a deep copy of it is empty."""
 
     def __init__(self) -> None:
-        self._entries: tuple[_Entry, ...] = ()
+        self._entries: tuple[_Kept, ...] = ()
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Memory, ()
 
-    def recall(self, question: Question, name: Hashable, compute: Callable[[], Array]) -> Array:
+    def recall(self, asked: Asked, name: Hashable, compute: Callable[[], Array]) -> Array:
         """``compute()``, whose last axis is the question's rows, with its warnings."""
-        if question.digest is None:
+        if asked.digest is None:
             return compute()
-        key = question.digest, name
+        key = asked.digest, name
         for entry in self._entries:
-            if entry.key == key and (columns := entry.columns(question)) is not None:
+            if entry.key == key and (columns := entry.columns(asked)) is not None:
                 values = np.take(entry.values, columns, axis=-1)
                 break
         else:
             with held_warnings() as notices:
                 values = np.ascontiguousarray(compute())
-            position = {row: column for column, row in enumerate(question.rows)}
-            entry = _Entry(key, position, question.estimate.copy(), values, notices)
+            position = {row: column for column, row in enumerate(asked.rows)}
+            entry = _Kept(key, position, asked.estimate.copy(), values, notices)
             values = values.copy()
         self._keep(entry)
         for notice in entry.notices:
             warn(*notice)
         return values
 
-    def _keep(self, latest: _Entry) -> None:
+    def _keep(self, latest: _Kept) -> None:
         if latest.values.nbytes <= MOST_BYTES:
             entries = (latest, *(entry for entry in self._entries if entry is not latest))[:MOST_ENTRIES]
             sizes = np.cumsum([entry.values.nbytes for entry in entries])

@@ -33,16 +33,16 @@ class FailureWarning(UncertaintyWarning):
     """A resample raised an exception. Of the warnings that tasks give, only the first of these reaches the user."""
 
 
-class _Batch(NamedTuple, Generic[Result]):
+class _Outputs(NamedTuple, Generic[Result]):
     results: list[Result]
     failure: Notice | None
 
 
-def _batch(task: Callable[[int], Result], indices: slice, config: Mapping[str, object]) -> _Batch[Result]:
+def _batch(task: Callable[[int], Result], indices: slice, config: Mapping[str, object]) -> _Outputs[Result]:
     # A refitted estimator would repeat, for every resample, the warnings that its first fit gave.
     with one_blas_thread(), sklearn.config_context(**config), held_warnings() as notices:
         results = [task(index) for index in range(indices.start, indices.stop)]
-    return _Batch(results, next((notice for notice in notices if notice.category is FailureWarning), None))
+    return _Outputs(results, next((notice for notice in notices if notice.category is FailureWarning), None))
 
 
 @cache
@@ -91,7 +91,7 @@ class Workers:
             warn(*failure)
         return results
 
-    def _batches(self, task: Callable[[int], Result], count: int, cost: int) -> Iterator[_Batch[Result]]:
+    def _batches(self, task: Callable[[int], Result], count: int, cost: int) -> Iterator[_Outputs[Result]]:
         # Asked with a preference, joblib would report one job even when none is configured.
         backend, configured = get_active_backend(prefer="threads")[0], get_active_backend()[1]
         n_jobs = next(jobs for jobs in (self.n_jobs, configured, -1) if jobs is not None)

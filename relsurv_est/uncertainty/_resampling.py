@@ -16,7 +16,7 @@ from ..reporting._comparison import plot_densities
 from ._base import Uncertainty
 from ._refit import Call, label_columns
 from ._seeds import Seed, entropy_of
-from ._target import Draw, Target, remembered, source_of
+from ._target import Draw, Target, origin_of, remembered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,7 @@ class Resampling(Uncertainty):
             warn(
                 f"Up to {n_failed[affected].max():,} of {values.shape[1]:,} resamples failed, in {affected.sum():,} of "
                 f"{len(affected):,} rows; see n_failed. Intervals come from the rest, and may be too narrow. "
-                + (errors[0].message if errors else _NOT_REACHED if source_of(target).open_ended else _USUAL_CAUSES),
+                + (errors[0].message if errors else _NOT_REACHED if origin_of(target).open_ended else _USUAL_CAUSES),
                 UncertaintyWarning,
             )
         mask = failed | (values.shape[1] - n_failed < 2)

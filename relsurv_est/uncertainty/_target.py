@@ -10,7 +10,7 @@ from ..core._intervals import intervals
 from ..core._query import Detail, Estimates, Evaluator, batch, batch_size
 from ..core._types import Array
 from ..population._table import RateTable, mortality_of
-from ._memory import Memory, Question
+from ._memory import Asked, Memory
 from ._parallel import Workers
 
 #: Gives the case counts and the rate table of resample i; None leaves either as it was fitted.
@@ -21,8 +21,8 @@ _FEWEST_IN_BATCH = 8
 
 
 @dataclass(frozen=True)
-class Source:
-    """Where a target's rows come from. The library's own strategies reach it through `source_of`."""
+class Origin:
+    """Where a target's rows come from. The library's own strategies reach it through `origin_of`."""
 
     evaluator: Evaluator
     #: The estimator's own answer.
@@ -31,7 +31,7 @@ class Source:
     kinds: Array
     #: Whether the rows are times by which survival falls to some value, so that NaN can mean "later than any".
     open_ended: bool
-    question: Question
+    asked: Asked
     memory: Memory
     workers: Workers
 
@@ -60,7 +60,7 @@ class Target:
     rate_table: RateTable | None
     level: float
     ci: str | None
-    _source: Source
+    _origin: Origin
 
     def evaluate(self, counts: Array | None = None, rate_table: RateTable | None = None) -> Array:
         """The estimates with each patient taken ``counts`` times, under a redrawn or rescaled table.
@@ -79,28 +79,28 @@ class Target:
 
     def interval(self, se: Array) -> tuple[Array, Array]:
         """Limits around the estimates for these standard errors, on the estimator's own scale."""
-        if self._source.answer.limits is None:
-            return intervals(self.estimate, se, self._source.kinds, self.level, self.ci)
+        if self._origin.answer.limits is None:
+            return intervals(self.estimate, se, self._origin.kinds, self.level, self.ci)
         # Limits that do not come from the standard error keep their shape, and stretch as it does.
-        own = np.reshape(self._source.answer.limits(self.level, self.ci), (2, -1))
+        own = np.reshape(self._origin.answer.limits(self.level, self.ci), (2, -1))
         with np.errstate(all="ignore"):
             stretch = np.where(self.se > 0, se / self.se, 1.0)
-            positive = self._source.open_ended & (own > 0)
+            positive = self._origin.open_ended & (own > 0)
             by_ratio = self.estimate * (own / self.estimate) ** stretch
             lower, upper = np.where(positive, by_ratio, self.estimate + (own - self.estimate) * stretch)
         return lower, upper
 
-    def _evaluation(self, detail: Detail) -> "_Evaluation":
-        return _Evaluation(self._source.evaluator, self.n_patients, self.rate_table, detail)
+    def _evaluation(self, detail: Detail) -> "_Reevaluation":
+        return _Reevaluation(self._origin.evaluator, self.n_patients, self.rate_table, detail)
 
 
-def source_of(target: Target) -> Source:
-    return target._source
+def origin_of(target: Target) -> Origin:
+    return target._origin
 
 
 def evaluations(target: Target, draw: Draw, count: int, detail: Detail) -> Array:
     """Of shape (count, 1, rows) or, with standard errors, (count, 2, rows)."""
-    evaluation, workers = target._evaluation(detail), target._source.workers
+    evaluation, workers = target._evaluation(detail), target._origin.workers
     size = batch_size(evaluation.evaluator, detail) if count >= _FEWEST_IN_BATCH else 1
     if size == 1:
         return np.array(workers.map(partial(evaluation.of_draw, draw), count, cost=target.n_patients))
@@ -110,7 +110,7 @@ def evaluations(target: Target, draw: Draw, count: int, detail: Detail) -> Array
 
 def remembered(target: Target, name: Hashable, compute: Callable[[], Array]) -> Array:
     """``compute()``, whose last axis is the target's rows, unless this fit has computed ``name`` for them before."""
-    return target._source.memory.recall(target._source.question, name, compute)
+    return target._origin.memory.recall(target._origin.asked, name, compute)
 
 
 def require_se(target: Target, strategy: str) -> None:
@@ -119,7 +119,7 @@ def require_se(target: Target, strategy: str) -> None:
 
 
 @dataclass(frozen=True)
-class _Evaluation:
+class _Reevaluation:
     """The part of a target that goes to the workers."""
 
     evaluator: Evaluator

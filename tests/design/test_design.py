@@ -15,7 +15,7 @@ import relsurv_est as rs
 from relsurv_est.design import _design
 from relsurv_est.design._design import Design
 from relsurv_est.design._factors import variables
-from relsurv_est.population._subjects import Subjects
+from relsurv_est.population._records import Records
 
 FORMULAIC = [
     "1",
@@ -52,7 +52,7 @@ OURS = [
 
 
 def people(frame):
-    return Subjects(frame, "age", "date", None)
+    return Records(frame, "age", "date", None)
 
 
 def learn(text, frame):

@@ -43,15 +43,15 @@ def whole_information(point):
 @pytest.mark.filterwarnings("ignore::relsurv_est.ModelFitWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_score_and_information_are_the_derivatives(patients, name):
-    fitting, rng = predictor_of(MODELS[name].fit(patients)).fitting, np.random.default_rng(0)
+    estimation, rng = predictor_of(MODELS[name].fit(patients)).estimation, np.random.default_rng(0)
     resample = Resample(rng.integers(0, 3, 900), rng.uniform(0.5, 2, 900))
-    objective, theta = fitting.likelihood.objective(resample), fitting.optimum.theta
+    objective, theta = estimation.likelihood.objective(resample), estimation.optimum.theta
     point = objective(theta)
     up, down = ([objective(theta + step) for step in sign * 1e-5 * np.eye(len(theta))] for sign in (1, -1))
     pairs = list(zip(up, down, strict=True))
     assert_allclose(point.score, [(a.value - b.value) / 2e-5 for a, b in pairs], rtol=1e-6, atol=1e-5)
     assert_allclose(whole_information(point), [(b.score - a.score) / 2e-5 for a, b in pairs], rtol=1e-5, atol=1e-4)
-    assert_allclose(fitting.likelihood.scores(theta, resample).T @ resample.mass, point.score, atol=1e-7)
+    assert_allclose(estimation.likelihood.scores(theta, resample).T @ resample.mass, point.score, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["flexible", "proportional", "surface", "groups", "ordinary"])
@@ -89,19 +89,19 @@ def test_smoothness_maximises_the_marginal_likelihood():
     area = rng.integers(0, 15, 2500)
     cohort = simulate(2500, level=0.6 * np.exp(effects[area]), cured=0.3).assign(area=area)
     model = rs.PenalizedExcessRS("Surv(time, dead) ~ s(t, df=5) + age + re(area)", TABLE).fit(cohort)
-    fitting = predictor_of(model).fitting
-    objective, penalties = fitting.likelihood.objective(fitting.resample()), fitting.penalised.penalties
+    estimation = predictor_of(model).estimation
+    objective, penalties = estimation.likelihood.objective(estimation.resample()), estimation.penalised.penalties
 
     def loss(logs):
         penalty = np.exp(logs) @ penalties
-        theta = maximise(fitting.likelihood, objective, [fitting.optimum.theta], penalty).theta
+        theta = maximise(estimation.likelihood, objective, [estimation.optimum.theta], penalty).theta
         point = objective(theta)
         determinants = (
             np.log(penalty[penalty > 0]).sum() - np.linalg.slogdet(whole_information(point) + np.diag(penalty))[1]
         )
         return penalty @ theta**2 / 2 - point.value - determinants / 2
 
-    found = np.log([fitting.penalty[row > 0][0] / row[row > 0][0] for row in penalties])
+    found = np.log([estimation.penalty[row > 0][0] / row[row > 0][0] for row in penalties])
     best = optimize.minimize(loss, found + 0.3, method="Nelder-Mead", options={"xatol": 2e-3, "fatol": 1e-6})
     assert loss(found) == approx(best.fun, abs=1e-3)
     row = model.smooths().loc["re(area)"]
@@ -115,7 +115,7 @@ def test_smoothness_maximises_the_marginal_likelihood():
 def test_a_finer_grid_is_made_for_a_hazard_that_needs_one(patients):
     fit = predictor_of(MODELS["proportional"].fit(patients)).fit
     coarse = replace(fit.curve, grid=replace(fit.curve.grid, edges=fit.curve.grid.edges[[0, -1]]))
-    x, times = predictor_of(MODELS["proportional"]).fitting.covariates[:5], np.array([0.2, 3.0, 9.0])
+    x, times = predictor_of(MODELS["proportional"]).estimation.covariates[:5], np.array([0.2, 3.0, 9.0])
     right = fit.curve.survival(fit.beta, x, times).value
     assert np.abs(coarse.survival(fit.beta, x, times).value - right).max() > 1e-5
     assert_allclose(coarse.refined(fit.beta, x, np.full(5, 15.0)).survival(fit.beta, x, times).value, right, atol=1e-6)

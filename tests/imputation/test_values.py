@@ -14,8 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import relsurv_est as rs
-from relsurv_est.imputation._design import Design, design
 from relsurv_est.imputation._features import Categories, nelson_aalen
+from relsurv_est.imputation._predictors import Predictors, design
 from relsurv_est.imputation._regression import Posterior
 from relsurv_est.imputation._response import Response
 
@@ -44,7 +44,7 @@ def test_the_cumulative_hazard_counts_only_those_who_have_entered():
 def with_fixed_priors(X, n_sparse=0):
     blocks, priors = np.append(np.zeros(X.shape[1], int), 1), np.array([2.5, 50])
     dense = np.column_stack([X[:, n_sparse:], np.ones(len(X))])
-    return Design(csr_array(X[:, :n_sparse]), dense, blocks, priors, priors, ())
+    return Predictors(csr_array(X[:, :n_sparse]), dense, blocks, priors, priors, ())
 
 
 @pytest.mark.parametrize("n_sparse", [0, 2])

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.pipeline import make_pipeline
 
 import relsurv_est as rs
-from relsurv_est.imputation import _design
+from relsurv_est.imputation import _predictors
 
 STAGES = np.array(["I", "II", "III"])
 pytestmark = pytest.mark.filterwarnings("ignore:Up to .* of the information is missing")
@@ -55,7 +55,7 @@ def test_a_model_too_large_for_its_products_says_so(monkeypatch):
     patients = simulate(600).assign(site=lambda rows: rows.index % 20, area=lambda rows: rows.index // 25)
     patients["stage"] = patients.arm.mask(patients.index % 7 == 0)
     model = rs.FlexibleParametricRS("Surv(time, dead) ~ stage + C(site) + C(area)", TABLE, df=1)
-    monkeypatch.setattr(_design, "_MOST_IMPLIED", 80)
+    monkeypatch.setattr(_predictors, "_MOST_IMPLIED", 80)
     with pytest.warns(rs.UncertaintyWarning, match="too large to let its link with survival differ by 'site'"):
         impute(model, patients, count=2)
 

@@ -1,4 +1,4 @@
-"""Fitting FlexibleParametricRS, and the optimiser behind it."""
+"""Estimation FlexibleParametricRS, and the optimiser behind it."""
 
 import numpy as np
 import pandas as pd
@@ -39,17 +39,17 @@ def test_score_and_information_are_the_derivatives(cohort, us, name, options):
     rng = np.random.default_rng(0)
     cohort["time"] = np.floor(cohort.time * 12) / 12 if "completed" in options else np.ceil(cohort.time * 52) / 52
     fit = getattr(rs, name)(FORMULA, us, period=("2002-01-01", "2012-12-31"), **options).fit(cohort)
-    fitting = predictor_of(fit).fitting
+    estimation = predictor_of(fit).estimation
     resample = _newton.Resample(rng.integers(0, 3, fit.n_patients_), rng.uniform(0.5, 2, fit.n_patients_))
     objective, theta = (
-        fitting.likelihood.objective(resample),
-        fitting.optimum.theta + rng.normal(0, 0.003, fit.n_parameters_),
+        estimation.likelihood.objective(resample),
+        estimation.optimum.theta + rng.normal(0, 0.003, fit.n_parameters_),
     )
     _, score, information, *_ = objective(theta)
     up, down = ([objective(theta + step) for step in sign * 1e-5 * np.eye(len(theta))] for sign in (1, -1))
     assert_allclose(score, [(a[0] - b[0]) / 2e-5 for a, b in zip(up, down, strict=True)], rtol=1e-6, atol=1e-5)
     assert_allclose(information, [(b[1] - a[1]) / 2e-5 for a, b in zip(up, down, strict=True)], rtol=1e-5, atol=1e-4)
-    assert_allclose(resample.mass @ fitting.likelihood.scores(theta, resample), score, atol=1e-7)
+    assert_allclose(resample.mass @ estimation.likelihood.scores(theta, resample), score, atol=1e-7)
 
 
 @pytest.mark.lifelines

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import relsurv_est as rs
-from relsurv_est.nonparametric._evaluation import Evaluation
+from relsurv_est.nonparametric.groups._evaluation import Evaluation
 
 pytestmark = pytest.mark.filterwarnings("ignore::relsurv_est.RelativeSurvivalWarning")
 
@@ -81,9 +81,9 @@ def test_resamples_that_end_early_or_lose_digits_are_made_singly(monkeypatch, pa
 
 
 def test_a_large_cohort_is_cut_in_parts_that_are_not_kept(monkeypatch, patients, smooth):
-    monkeypatch.setattr("relsurv_est.nonparametric._layout.MOST_KEPT", 0)
-    monkeypatch.setattr("relsurv_est.nonparametric._batch._PATIENTS_AT_ONCE", 70)
-    monkeypatch.setattr("relsurv_est.nonparametric._batch._FEWEST_IN_TASK", 150)
+    monkeypatch.setattr("relsurv_est.nonparametric.groups._partition.MOST_KEPT", 0)
+    monkeypatch.setattr("relsurv_est.nonparametric.groups._lane_sample._PATIENTS_AT_ONCE", 70)
+    monkeypatch.setattr("relsurv_est.nonparametric.groups._lane_sample._FEWEST_IN_TASK", 150)
     wrapped = rs.JointBootstrap(rs.PoharPerme(LATE, smooth), 16, random_state=3)
     assert both_ways(monkeypatch, lambda: wrapped.fit(patients).resamples([1, 3])) == 0
 

@@ -11,7 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 import relsurv_est as rs
 from relsurv_est.core._query import Detail
-from relsurv_est.nonparametric._evaluation import Evaluation
+from relsurv_est.nonparametric.groups._evaluation import Evaluation
 from relsurv_est.population._mortality import Mortality
 from relsurv_est.population._sampling import LogNormal
 from relsurv_est.population._table import mortality_of, table_of
