@@ -26,7 +26,8 @@ class Episodes(NamedTuple):
 
 def episodes(entry: Array, exit_time: Array, dead: Array, owners: list[Array]) -> Episodes | None:
     """Find split follow-up among rows that agree in each of ``owners``. None if there is none."""
-    late, open_ended = entry > TIE, ~dead & (exit_time > entry + TIE)
+    late = entry > TIE
+    open_ended = ~dead & (exit_time > entry + TIE)
     if not late.any():
         return None
 

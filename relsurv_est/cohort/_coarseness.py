@@ -46,13 +46,15 @@ class Coarseness:
 
         ``further`` columns tell like patients apart, so that the result does not depend on the order of the rows.
         """
-        order, exit_time = cohort.order_by_content(*further), cohort.exit.copy()
+        order = cohort.order_by_content(*further)
+        exit_time = cohort.exit.copy()
         for own in filter(len, members(groups[order], int(groups.max()) + 1)):
             exit_time[order[own]] = self._exits(cohort.take(order[own]))
         return replace(cohort, exit=exit_time, unit=0.0)
 
     def _exits(self, cohort: Cohort) -> Array:
-        edges, count = self.edges, len(self.edges) - 1
+        edges = self.edges
+        count = len(self.edges) - 1
         interval = np.clip(np.searchsorted(edges, cohort.exit - TIE) - 1, 0, count - 1)
         # The living too stand at the middles of completed units, unless an option or the next episode cuts them off.
         moved = cohort.dead & cohort.observed
@@ -61,8 +63,10 @@ class Coarseness:
             moved &= True if cohort.goes_on is None else ~cohort.goes_on
         rows = np.flatnonzero(moved)
         rows = rows[np.lexsort((interval[rows], cohort.dead[rows]))]
-        k, share = interval[rows], evenly_spread(len(rows))
-        start, stop = np.maximum(edges[k], cohort.entry[rows]), edges[k + 1]
+        k = interval[rows]
+        share = evenly_spread(len(rows))
+        start = np.maximum(edges[k], cohort.entry[rows])
+        stop = edges[k + 1]
 
         hazard = _cumulative_hazard(cohort, interval, edges)
         power = np.where(cohort.dead[rows], local_powers(edges, hazard)[k], 1.0)
@@ -92,7 +96,8 @@ class Coarseness:
 
 def _cumulative_hazard(cohort: Cohort, interval: Array, edges: Array) -> Array:
     """The actuarial estimate of all causes, at each edge."""
-    count, weight = len(edges) - 1, cohort.weight * cohort.observed
+    count = len(edges) - 1
+    weight = cohort.weight * cohort.observed
     first = np.clip(np.searchsorted(edges, cohort.entry + TIE) - 1, 0, count - 1)
     entering, leaving = np.bincount(first, weight, count), np.bincount(interval, weight, count)
     deaths = np.bincount(interval, weight * cohort.dead, count)

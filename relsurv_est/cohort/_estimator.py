@@ -123,7 +123,8 @@ class SurvivalEstimator(Displayed):
         reading = reader.read(X, y, self._needs, keep_unobserved=keep_unobserved)
         cohort = reading.cohort
         self._cohort, self._rows, self._table = cohort, reading.rows, reader.table
-        self._person, self._last_time = reading.records.columns, float(cohort.exit.max())
+        self._person = reading.records.columns
+        self._last_time = float(cohort.exit.max())
         self.n_dropped_, self.n_unobserved_ = reading.n_missing, reading.n_unobserved
         observed = cohort.observed if reading.n_unobserved else slice(None)
         self.n_deaths_ = int(cohort.dead[observed].sum())

@@ -56,7 +56,8 @@ def grouping(right: str) -> tuple[str, ...]:
     """The expressions whose combinations are the groups, without any I() or C() around them."""
     if right == "1":
         return ()
-    expansion, groups = expand(right), []
+    expansion = expand(right)
+    groups = []
     for factor in expansion.factors:
         node = syntax_tree(factor)
         if called(node) in ("rcs", "bs", "cr", "cs", "cc", "poly"):

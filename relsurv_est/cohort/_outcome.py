@@ -50,7 +50,8 @@ def read_follow_up(records: Records, left: str, y: Any) -> FollowUp:
     # The living may be followed to an exact day, or all to one anniversary, so it is the deaths that show the unit.
     telling = exit_time[died == 1] if np.count_nonzero(died == 1) >= 20 else exit_time
     unit = 0.0 if span is not None else records.unit("time", lambda: duration_unit(telling))
-    exit_time, entry_time = snapped(exit_time, unit), np.zeros(len(died))
+    exit_time = snapped(exit_time, unit)
+    entry_time = np.zeros(len(died))
     if entry is not None:
         entry_time = snapped(since_diagnosis(records, entry, "entry")[0], unit)
         refuse_rows(
@@ -95,8 +96,10 @@ def since_diagnosis(records: Records, values: pd.Series, column: str) -> tuple[A
         result = restored(years(values))
         records.note_gaps(values, np.isnan(result))
         return result, None
-    dates, start = records.dates(values, column), records.diagnosis
-    result, span = dates.since(start), np.zeros(len(values)) if dates.span is None else dates.span
+    dates = records.dates(values, column)
+    start = records.diagnosis
+    result = dates.since(start)
+    span = np.zeros(len(values)) if dates.span is None else dates.span
     if "date" in records.completed and (dates.span is not None or start.span is not None):
         # Where the two dates may be the same, their middles say nothing of their order. An entry is then at
         # diagnosis, and an exit is at the mean of the lengths that are possible.

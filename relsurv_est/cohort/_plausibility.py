@@ -24,7 +24,8 @@ from ._outcome import FollowUp, units_remedy
 from ._sensitivity import Sensitivity
 
 IMPLAUSIBLE_AGE = 120
-_DEAD, _ALIVE = ("dead", "died", "death", "deceased"), ("alive", "living", "censored")
+_DEAD = ("dead", "died", "death", "deceased")
+_ALIVE = ("alive", "living", "censored")
 
 
 def check_lifespans(people: People, follow_up: FollowUp) -> None:
@@ -59,7 +60,8 @@ def check_ages(people: People, name: Hashable) -> None:
 
 def check_event(records: Records, follow_up: FollowUp, people: People, left: str) -> None:
     """Warn, once, of an event that matches nobody, misses a kind of death, or marks the living."""
-    dead, event = follow_up.event == 1, outcome(left).event if left else "y"
+    dead = follow_up.event == 1
+    event = outcome(left).event if left else "y"
     read = [name for name in used_columns(records.frame, event) if left and name != event]
     columns = {name: records.frame[name] for name in read if name in records.frame.columns}
     if not dead.any():
@@ -97,7 +99,9 @@ def _misread_labels(event: str, name: Hashable, values: pd.Series, dead: Array) 
 
 def _check_direction(records: Records, follow_up: FollowUp, event: str) -> None:
     """The living are censored together when follow-up closes, and deaths are spread out before then."""
-    dead, end, reach = follow_up.event == 1, follow_up.exit, 0.1 + follow_up.unit
+    dead = follow_up.event == 1
+    end = follow_up.exit
+    reach = 0.1 + follow_up.unit
     n_dead = np.count_nonzero(dead)
     n_living = len(dead) - n_dead
     if min(n_dead, n_living) < 15:
@@ -176,7 +180,8 @@ def _known_to_the_day(records: Records, follow_up: FollowUp) -> bool:
 
 def check_one_sex(records: Records, table: Mortality) -> None:
     """A table whose title names one sex has no axis for it, and would be applied to the other without a word."""
-    sex, frame = table.origin.get(TITLE_SEX), records.frame
+    sex = table.origin.get(TITLE_SEX)
+    frame = records.frame
     if sex not in ("male", "female"):
         return
     for name in {loose_name(frame, name) for name in ("sex", "gender")} & set(frame.columns):
@@ -197,7 +202,9 @@ def refuse_outcome(
     """Refuse groups or covariates that are made from the follow-up, or a copy of it. ``advice`` says what to write."""
     if not predictors:
         return
-    frame, person, parts = records.frame, records.columns, outcome(left) if left else None
+    frame = records.frame
+    person = records.columns
+    parts = outcome(left) if left else None
 
     def read(*expressions: Hashable | None) -> set[Hashable]:
         return {name for text in expressions if text is not None for name in used_columns(frame, text)}
@@ -227,7 +234,8 @@ def _copies(frame: pd.DataFrame, name: Hashable, follow_up: FollowUp) -> bool:
     """Whether a column of numbers is the event, or the time of death, in other units."""
     if name not in frame.columns or len(frame) < 50 or frame[name].dtype.kind not in "biuf":
         return False
-    number, dead = frame[name].to_numpy(dtype=float, na_value=np.nan), follow_up.event == 1
+    number = frame[name].to_numpy(dtype=float, na_value=np.nan)
+    dead = follow_up.event == 1
     return _in_proportion(number, follow_up.event) or _in_proportion(number[dead], follow_up.exit[dead])
 
 

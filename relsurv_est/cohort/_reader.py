@@ -78,17 +78,21 @@ class CohortReader:
         A fit is ``doubting``: it looks for signs that the columns or the table do not mean what they seem to.
         """
         records = self.person.read(X)
-        follow_up, weight = read_follow_up(records, self.outcome, y), read_weights(records, self.weights)
+        follow_up = read_follow_up(records, self.outcome, y)
+        weight = read_weights(records, self.weights)
         records.read_for(self.table.axes)
         self._window(records)
         if self.cluster is not None:
             records.labels(self.cluster, "cluster=")
         predictors = needs(records)
 
-        kept, n_missing = records.complete_rows(self.missing), 0
+        kept = records.complete_rows(self.missing)
+        n_missing = 0
         if kept is not None:
             n_missing = len(weight) - len(kept)
-            records, follow_up, weight = records.take(kept), follow_up.take(kept), weight[kept]
+            records = records.take(kept)
+            follow_up = follow_up.take(kept)
+            weight = weight[kept]
         people = self.table.place(records)
         check_lifespans(people, follow_up)
         if doubting:
@@ -115,10 +119,12 @@ class CohortReader:
                     "The cohort is empty: no patient is at risk. Check period=, max_time=, weights= and the entry "
                     "times."
                 )
-            n_unobserved, index = int((~observed).sum()), np.flatnonzero(weight > 0 if keep_unobserved else observed)
+            n_unobserved = int((~observed).sum())
+            index = np.flatnonzero(weight > 0 if keep_unobserved else observed)
             if len(index) < len(cohort):
                 cohort, records, follow_up = cohort.take(index), records.take(index), follow_up.take(index)
-                kept, window = index if kept is None else kept[index], self._window(records)
+                kept = index if kept is None else kept[index]
+                window = self._window(records)
         cohort = self._numbered(cohort, doubting)
 
         axes, rounding_known = self.table.axes, self.rounding_settled

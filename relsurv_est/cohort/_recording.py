@@ -32,7 +32,8 @@ def completed_parts(completed: object) -> frozenset[str]:
 def at_middles(follow_up: FollowUp, split: Episodes | None) -> FollowUp:
     """Times in completed units, each moved to the middle of its unit. The cuts between episodes are exact, and stay."""
     unit, entry = follow_up.unit, follow_up.entry
-    whole, first = whole_durations(follow_up.exit, unit), follow_up.exit < 0.9 * unit
+    whole = whole_durations(follow_up.exit, unit)
+    first = follow_up.exit < 0.9 * unit
     # Programs that drop times of 0 have taught people to put a day, or half a unit, in their place.
     zeros = first & (len(np.unique(follow_up.exit[first & ~whole])) == 1)
     exit_time = np.where(
@@ -40,7 +41,8 @@ def at_middles(follow_up: FollowUp, split: Episodes | None) -> FollowUp:
     )
     rounded = entry > TIE
     if split is not None:
-        exit_time, rounded = np.where(split.goes_on, follow_up.exit, exit_time), rounded & ~split.resumes
+        exit_time = np.where(split.goes_on, follow_up.exit, exit_time)
+        rounded = rounded & ~split.resumes
     if rounded.any() and on_grid(entry[rounded], unit, unit / 10).all():
         start = np.rint(entry / unit) * unit
         # One who enters and leaves within a unit was at risk for some of it.
@@ -64,7 +66,8 @@ def closed_on_anniversaries(follow_up: FollowUp, unit: float) -> FollowUp:
     just short of a month if all follow-up ends there. ``unit`` is that in whose middles the times stand, if any.
     """
     rows = np.flatnonzero(follow_up.event == 0)
-    time, last = follow_up.exit[rows], follow_up.exit.max()
+    time = follow_up.exit[rows]
+    last = follow_up.exit.max()
     ahead = np.ceil(2 * time - TIE)
     short = _just_short(time, ahead / 2)
     moves: list[tuple[Array, float]] = []
@@ -94,7 +97,8 @@ def closed_on_anniversaries(follow_up: FollowUp, unit: float) -> FollowUp:
 
 def _closed_earlier(time: Array, last: float, unit: float) -> list[tuple[Array, float]]:
     """A last heap of censorings further short of a half year: at months of 30 days, or within a unit."""
-    heap, target = time >= last - TIE, np.ceil(2 * last - TIE) / 2
+    heap = time >= last - TIE
+    target = np.ceil(2 * last - TIE) / 2
     others = (time >= last - max(0.5, unit) - TIE).sum() - heap.sum()
     if heap.sum() < max(5, 3 * others):
         return []
@@ -245,7 +249,8 @@ def warn_of_wide_age_bands(sensitivity: Sensitivity, cohort: Cohort, width: floa
     """Warn if the middle of a band is too far from the mean age in it, as it is where the numbers fall with age."""
     middles, band = np.unique(cohort.people.age, return_inverse=True)
     banded = on_grid(middles - width / 2, AGE_STEP)
-    starts, sizes = middles[banded] - width / 2, np.bincount(band, cohort.weight)[banded]
+    starts = middles[banded] - width / 2
+    sizes = np.bincount(band, cohort.weight)[banded]
     if len(starts) < 3 or not sizes.all():
         return
     shifts = []

@@ -73,20 +73,28 @@ class Sensitivity:
 @kernel
 def _annual_sums(people: tuple, follow_up: tuple, edges: Array) -> Array:
     """By interval: the exposure; Σw of that, of deaths, of expected deaths and of time; Σw² of both kinds of death."""
-    (age, year, stratum, age_ends, year_ends, rates), (entry, exit_, dead, weight) = people, follow_up
+    age, year, stratum, age_ends, year_ends, rates = people
+    entry, exit_, dead, weight = follow_up
     sums = np.zeros((len(edges) - 1, 7))
     for i in range(len(age)):
-        a, y, t, hazard = band(age_ends, age[i]), band(year_ends, year[i]), 0.0, 0.0
-        last, opening = max(exit_[i], entry[i]), 0.0
+        a = band(age_ends, age[i])
+        y = band(year_ends, year[i])
+        t = 0.0
+        hazard = 0.0
+        last = max(exit_[i], entry[i])
+        opening = 0.0
         for k in range(-1, len(edges) - 1):
-            start, limit = t, min(max(edges[k + 1], entry[i]), last)
+            start = t
+            limit = min(max(edges[k + 1], entry[i]), last)
             while t < limit:
                 rate = rates[stratum[i], y, a]
                 stop, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], limit, a, y)
-                hazard, t = hazard + rate * (stop - t), stop
+                hazard = hazard + rate * (stop - t)
+                t = stop
             if k >= 0:
                 dies = dead[i] and last - TIE <= edges[k + 1] and (k == 0 or last - TIE > edges[k])
-                w, expected = weight[i] * math.exp(min(opening, 30.0)), hazard - opening
+                w = weight[i] * math.exp(min(opening, 30.0))
+                expected = hazard - opening
                 exposed = ((edges[k + 1] if dies else limit) - start) / (edges[k + 1] - edges[k])
                 own = exposed, w * exposed, w * dies, w * expected, w * (limit - start), w * w * dies, w * w * expected
                 for column in range(7):
@@ -103,7 +111,8 @@ def _net_survival(cohort: Cohort, edges: Array) -> tuple[Array, Array]:
     exposed, at_risk, deaths, expected, lived, *both = _annual_sums(cohort.people.arrays, follow_up, edges).T
     with np.errstate(all="ignore"):
         step = (1 - deaths / at_risk) * np.exp(expected / lived * np.diff(edges))
-        squares, usable = np.max(both, axis=0), exposed >= _FEWEST_AT_RISK
+        squares = np.max(both, axis=0)
+        usable = exposed >= _FEWEST_AT_RISK
         survival = np.cumprod(np.where(usable, step, 1.0))
         se = survival * np.sqrt(np.cumsum(np.where(usable, squares / at_risk**2, 0.0)))
     return np.where(usable, survival, np.nan), se

@@ -95,7 +95,8 @@ class Standard:
         by : str or list of str, optional
             Further columns to standardise by, matched to the cohort's columns of the same name.
         """
-        frame, ages = as_frame(frame, "The standard"), None
+        frame = as_frame(frame, "The standard")
+        ages = None
         if age is not None:
             ages = bands(column(frame, age, "age=; pass age=None for a standard that is not by age"))[0]
             if age_breaks is None and weights is None:

@@ -70,7 +70,8 @@ class Standardization:
 
     @classmethod
     def _placed(cls, standard: object, reading: Reading, groups: Groups, *, by_strata: bool) -> "Standardization":
-        result, cohort = cls._unchecked(standard, reading.records, groups), reading.cohort
+        result = cls._unchecked(standard, reading.records, groups)
+        cohort = reading.cohort
         if not cohort.late_entry:
             return replace(result, counted=cohort.observed if reading.n_unobserved else None)._checked(
                 cohort.weight, "patients", ""
@@ -115,7 +116,8 @@ class Standardization:
     def _by_era(self, reading: Reading) -> "Standardization":
         """Cut each group's years of diagnosis, counted from the period's start, into runs that hold every stratum."""
         assert reading.window is not None
-        cohort, (opens, closes) = reading.cohort, reading.window
+        cohort = reading.cohort
+        opens, closes = reading.window
         # Those diagnosed after the period, or too long before it to be seen in it, tell nothing of its patients.
         diagnosed = (
             (reading.follow_up.entry <= TIE) & (closes > 0) & (opens <= cohort.entry[cohort.observed].max() + TIE)
@@ -126,12 +128,15 @@ class Standardization:
         cell = np.ravel_multi_index((self.groups.codes, year, self.strata.codes), shape)
         counts = np.bincount(cell, diagnosed, np.prod(shape)).reshape(shape)
         needed = self.shares(cohort.weight)[0] > 0
-        era, held = np.zeros(shape[:2], np.intp), np.zeros((shape[0], shape[2]))
+        era = np.zeros(shape[:2], np.intp)
+        held = np.zeros((shape[0], shape[2]))
         current = np.zeros(shape[0], np.intp)
         for k in range(shape[1]):
-            era[:, k], held = current, held + counts[:, k]
+            era[:, k] = current
+            held = held + counts[:, k]
             full = np.asarray(((held >= FEWEST_IN_ERA) | ~needed).all(axis=1))
-            current, held = current + full, held * ~full[:, None]
+            current = current + full
+            held = held * ~full[:, None]
         # Years that are left over join the last full era.
         era = np.minimum(era, np.maximum(current - 1, 0)[:, None])
         first = np.append(0, np.cumsum(era[:, -1] + 1)[:-1])
@@ -172,7 +177,9 @@ class Standardization:
     def weighting_influence(self, own: Array, weight: Array, counts: Array | float) -> tuple[Array, list[Shared]]:
         """Influence values for fixed Brenner weights, with what each patient does to those weights put in."""
         _, cell, n_eras, counted = self._eras()
-        moved, part, size = own * np.reshape(counts, (-1, 1)), weight * counted, n_eras * self.strata.size
+        moved = own * np.reshape(counts, (-1, 1))
+        part = weight * counted
+        size = n_eras * self.strata.size
         sums = (summing(cell, size) @ moved).reshape(n_eras, self.strata.size, -1)
         totals = np.bincount(cell, part * counts, size).reshape(n_eras, self.strata.size, 1)
         of_era, of_cell = (
@@ -196,7 +203,8 @@ class Standardization:
         """
         if self.mix.weights is not None:
             return own, []
-        (shares, totals), part = self.shares(weight * counts), weight if self.counted is None else weight * self.counted
+        shares, totals = self.shares(weight * counts)
+        part = weight if self.counted is None else weight * self.counted
         totals = np.where(shares > 0, totals.sum(axis=0) if self.mix.pooled else totals, 0)[..., None]
         with np.errstate(divide="ignore", invalid="ignore"):
             overall = by_stratum.sum(axis=1, keepdims=True) / totals.sum(axis=1, keepdims=True)

@@ -150,7 +150,8 @@ def _from_days(days: Array, source: pd.Series) -> Dates:
     span = np.arange(*(np.array([first, last]).view("datetime64[D]").astype("datetime64[Y]") + np.arange(2) * 2))
     new_years = span.astype("datetime64[D]").view(np.int64)
     decimal = np.interp(np.arange(first, last + 1), new_years, span.view(np.int64) + 1970.0)
-    year, day = decimal[count - first], count.astype(float)
+    year = decimal[count - first]
+    day = count.astype(float)
     if not known.all():
         year[~known] = day[~known] = np.nan
     return Dates(year, day)

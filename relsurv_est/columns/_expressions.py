@@ -146,7 +146,9 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        name, function, has_arguments = called(node), node.func, bool(node.args or node.keywords)
+        name = called(node)
+        function = node.func
+        has_arguments = bool(node.args or node.keywords)
         of_numbers = name in OF_NUMBERS
         if isinstance(function, ast.Name) and function.id not in self._bound:
             if name not in FUNCTIONS and name not in self._functions:

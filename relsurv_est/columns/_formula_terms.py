@@ -64,7 +64,8 @@ def written_factors(text: str) -> Expansion:
 
 def _factor(text: str, first: re.Match[str]) -> tuple[str, int]:
     """The expression of the factor that starts with a token, and where it ends."""
-    word, end = first[0], first.end()
+    word = first[0]
+    end = first.end()
     if re.fullmatch(r"[\d.]+|[^\w{]|['\"].*", word, re.DOTALL):
         raise _unreadable(text, " A random effect is re(group), in PenalizedExcessRS." if word == "|" else "")
     if word != "{" and text[end : end + 1] not in ("(", "["):

@@ -64,14 +64,16 @@ class Groups:
 
     @classmethod
     def of(cls, columns: Mapping[Any, Labels], n_rows: int) -> "Groups":
-        codes, size = np.zeros(n_rows, np.intp), 1
+        codes = np.zeros(n_rows, np.intp)
+        size = 1
         picks: list[Array] = []
         for labels in columns.values():
             width = len(labels.levels)
             joint = codes * width + labels.codes
             if size * width <= 4 * n_rows:
                 occurs = np.bincount(joint, minlength=size * width) > 0
-                present, codes = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[joint]
+                present = np.flatnonzero(occurs)
+                codes = (np.cumsum(occurs) - 1)[joint]
             else:
                 present, codes = np.unique(joint, return_inverse=True)
             picks = [*(pick[present // width] for pick in picks), present % width]

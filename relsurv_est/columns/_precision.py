@@ -45,7 +45,8 @@ def restored(years: Array) -> Array:
         for part in (years[:_GLANCE], years):
             if not np.array_equal(part.astype(np.float32), part, equal_nan=True):
                 return years
-    result, single = years, years.astype(np.float32)
+    result = years
+    single = years.astype(np.float32)
     for per_year in (DAYS_PER_YEAR, 365.25, 1000, 24):
         nearest = np.rint(years * per_year) / per_year
         result = np.where(np.abs(nearest - years) <= np.spacing(single), nearest, result)

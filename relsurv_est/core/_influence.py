@@ -58,7 +58,8 @@ class Units:
 
     def covariance(self, values: Matrix) -> Array:
         """That of the sums of the columns of some influence values, of shape (rows, columns)."""
-        summed, times = self.summed(values), self.multiplicity(values.shape[0])
+        summed = self.summed(values)
+        times = self.multiplicity(values.shape[0])
         if isinstance(summed, np.ndarray):
             return (summed.T * times) @ summed
         return (summed.T @ summed.multiply(times[:, None])).toarray()
@@ -85,10 +86,13 @@ class Spread(NamedTuple):
 
 def spread(own: Array, groups: Array, n_groups: int, units: Units, shared: Sequence[Shared] = ()) -> Spread:
     """``own``, of shape (rows, columns), is each row's direct influence on the estimates of its own group."""
-    times, unit, group = units.multiplicity(len(own)), np.arange(len(own)), groups
+    times = units.multiplicity(len(own))
+    unit = np.arange(len(own))
+    group = groups
     if units.clusters is not None:
         pairs, position = np.unique(groups.astype(np.int64) * units.size + units.clusters, return_inverse=True)
-        (group, unit), own = np.divmod(pairs, units.size), summing(position, len(pairs)) @ own
+        group, unit = np.divmod(pairs, units.size)
+        own = summing(position, len(pairs)) @ own
     by_group = summing(group, n_groups, times[unit])
     variance = by_group @ own**2
     with_first = np.zeros_like(variance)
@@ -100,7 +104,8 @@ def spread(own: Array, groups: Array, n_groups: int, units: Units, shared: Seque
 
     for values, slopes, loadings in shared:
         if loadings is None:
-            left, right = slopes @ units.covariance(values), slopes
+            left = slopes @ units.covariance(values)
+            right = slopes
         else:
             left = right = loadings
         together = _with_shared(units.summed(values), own * times[unit, None], unit, group, slopes.shape)
@@ -115,7 +120,8 @@ def _with_shared(values: Matrix, own: Array, unit: Array, group: Array, shape: t
     """For each group and column, the sum over units of the direct influence times that on each shared quantity."""
     if not isinstance(values, np.ndarray):
         values = csr_array(values)
-    result, active = np.zeros(shape), np.flatnonzero(own.any(axis=1))
+    result = np.zeros(shape)
+    active = np.flatnonzero(own.any(axis=1))
     if shape[0] == 1 and len(own) == values.shape[0]:
         result[0] = (values.T @ own).T
         return result

@@ -47,7 +47,8 @@ def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None
     if kind.startswith("capped_"):
         lower, upper = interval(estimate, se, kind.removeprefix("capped_"), level, ci)
         if ci is None:
-            lower, upper = np.maximum(lower, np.minimum(estimate, 0)), np.minimum(upper, np.maximum(estimate, 1))
+            lower = np.maximum(lower, np.minimum(estimate, 0))
+            upper = np.minimum(upper, np.maximum(estimate, 1))
         return lower, upper
     half = np.array([[-1.0], [1.0]]) * normal_quantile(level) * se
     limits = estimate + half

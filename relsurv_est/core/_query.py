@@ -55,7 +55,8 @@ class Estimates:
         """Flat limits, from any strategy, with the allowance for what was not seen."""
         if self.unseen is None:
             return lower, upper
-        value, (below, above) = self.value.ravel(), self.unseen(level).reshape(2, -1)
+        value = self.value.ravel()
+        below, above = self.unseen(level).reshape(2, -1)
         return (
             np.where(below > 0, value - np.hypot(value - lower, below), lower),
             np.where(above > 0, value + np.hypot(upper - value, above), upper),
@@ -187,7 +188,8 @@ class Query:
                 "A contrast needs two or more groups. Put a grouping column on the right of the formula or, for a "
                 "model, pass at=[{...}, {...}] or by=."
             )
-        later, first = position[:, 1:].ravel(), position[:, 0].repeat(position.shape[1] - 1)
+        later = position[:, 1:].ravel()
+        first = position[:, 0].repeat(position.shape[1] - 1)
         return replace(
             self,
             groups={name: levels[later] for name, levels in self.groups.items()},
@@ -231,13 +233,15 @@ class _Comparison:
         group, within = np.divmod(rows, da[0].size)
         both = np.append(self.later[group], self.first[group]) * da[0].size + np.tile(within, 2)
         needed, position = np.unique(both, return_inverse=True)
-        slopes, (later, first) = answer.slopes(needed), position.reshape(2, -1)
+        slopes = answer.slopes(needed)
+        later, first = position.reshape(2, -1)
         with np.errstate(invalid="ignore"):
             return da.flat[rows][:, None] * slopes[later] + db.flat[rows][:, None] * slopes[first]
 
     def _unseen(self, unseen: Callable[[float], Array], a: Array, b: Array, level: float) -> Array:
         margins = unseen(level)
-        (a_below, a_above), (b_below, b_above) = margins[:, self.later], margins[:, self.first]
+        a_below, a_above = margins[:, self.later]
+        b_below, b_above = margins[:, self.first]
         if self.kind == "difference":
             return np.array([np.hypot(a_below, b_above), np.hypot(a_above, b_below)])
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -78,5 +78,6 @@ class Capped(ExcessCurve):
         return self.inner.survival(beta, covariates, np.minimum(t, self.until))
 
     def density(self, beta: Array, covariates: Array, t: Array) -> Values:
-        (value, slopes), acting = self.inner.density(beta, covariates, np.minimum(t, self.until)), t <= self.until + TIE
+        value, slopes = self.inner.density(beta, covariates, np.minimum(t, self.until))
+        acting = t <= self.until + TIE
         return Values(value * acting, [Slope(amount * acting, basis) for amount, basis in slopes])

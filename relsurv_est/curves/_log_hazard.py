@@ -90,10 +90,12 @@ class _Cumulative:
     def __init__(self, curve: LogHazardCurve, beta: Array, covariates: Array, t: Array) -> None:
         self.grid = curve.grid.reaching(t.max())
         self.panel, self.partial = self.grid.locate(t)
-        nodes, self.ratio = self.grid.nodes[: ORDER * (self.panel.max() + 1)], None
+        nodes = self.grid.nodes[: ORDER * (self.panel.max() + 1)]
+        self.ratio = None
         if curve.proportional:
             level = curve.terms.predictor(beta, covariates, curve.functions.at(nodes[-1:]))
-            self.ratio, covariates = np.exp(np.clip(level - level[0], -200, 200)), covariates[:1]
+            self.ratio = np.exp(np.clip(level - level[0], -200, 200))
+            covariates = covariates[:1]
         eta, self.basis, self.held, self.last = curve.log_hazard(beta, covariates, nodes)
         self.hazard = np.exp(eta)
         self.value = self.integral(self.hazard) if self.ratio is None else self.ratio * self.integral(self.hazard)

@@ -73,7 +73,8 @@ class RelativeCurve:
         """Follow-up on the baseline's axis. An entry of 0 includes time 0."""
         if self.axis == "population":
             # Λ* ranks patients as y does, and does not round to 1.
-            start, stop = np.where(entry > TIE, people.hazard_until(entry), -1.0), people.hazard_until(exit_time)
+            start = np.where(entry > TIE, people.hazard_until(entry), -1.0)
+            stop = people.hazard_until(exit_time)
             return Spans(np.arange(len(people)), np.minimum(start, stop - 3 * TIE), stop, np.ones(len(people)))
         # A moment's follow-up gives those who exit at time 0 a cell.
         batches = people.pieces(entry, np.maximum(exit_time, TIE / 2))

@@ -46,7 +46,8 @@ class LogTimeSplines:
 
     def at(self, times: Array, *, derivative: bool = False) -> Array:
         """The functions, or their derivatives with respect to log t."""
-        x, rows = np.log(times), [np.full((1, len(times)), 0.0 if derivative else 1.0)]
+        x = np.log(times)
+        rows = [np.full((1, len(times)), 0.0 if derivative else 1.0)]
         for knots in self.knots:
             if self.cure:
                 mirrored = spline_basis(-x, -knots[::-1], derivative=derivative).T[:0:-1]
@@ -86,9 +87,11 @@ class SplineCurve(ExcessCurve):
 
     def density(self, beta: Array, covariates: Array, t: Array) -> Values:
         t = np.where(t > 0, t, np.nan)
-        basis, slopes = self.splines.at(t), self.splines.at(t, derivative=True) / t[:, None]
+        basis = self.splines.at(t)
+        slopes = self.splines.at(t, derivative=True) / t[:, None]
         g, first, second, _ = LINKS[self.scale](self.terms.predictor(beta, covariates, basis))
-        survival, rise = np.exp(-g), self.terms.predictor(beta, covariates, slopes)
+        survival = np.exp(-g)
+        rise = self.terms.predictor(beta, covariates, slopes)
         return Values(
             survival * first * rise,
             [Slope(survival * (second - first**2) * rise, basis), Slope(survival * first, slopes)],

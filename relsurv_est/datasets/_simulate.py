@@ -99,7 +99,8 @@ def simulate_cohort(
         The strata, ``age``, the ``date`` of diagnosis, the ``exit`` date, ``time`` in years, and ``dead``. As in a
         registry, follow-up is in whole days, rounded up.
     """
-    rng, table = np.random.default_rng(random_state), check_table(rate_table, "rate_table")
+    rng = np.random.default_rng(random_state)
+    table = check_table(rate_table, "rate_table")
     n = check_count("n", n, 1, 1_000_000_000)
     first, last, closing = (_day(day) for day in (*diagnosed, closing_date))
     if not first <= last <= closing or not 0 <= age_range[0] < age_range[1]:

@@ -181,7 +181,8 @@ class AdditiveDesign:
         entries = [(a, 0, name) for a, name in enumerate(self.plain.names)]
         smooths: list[Smooth] = []
         sparse = None
-        next_covariate, next_time = len(entries), 1
+        next_covariate = len(entries)
+        next_time = 1
         for number, block in enumerate(self.blocks):
             if block.kind == "re" and not block.covariates:
                 sparse = len(smooths), number
@@ -199,7 +200,8 @@ class AdditiveDesign:
             centred = block.grouped or all(isinstance(piece, Margin) for piece in (*block.covariates, *block.times))
             for group, cells in zip(groups, np.arange(len(own)).reshape(len(groups), -1), strict=True):
                 # A centred smooth has no constant of its own. That cell instead holds minus its mean.
-                columns, free = len(entries) + np.arange(len(cells)), slice(int(centred), None)
+                columns = len(entries) + np.arange(len(cells))
+                free = slice(int(centred), None)
                 name = block.name + group[group.rfind("[") :]
                 entries += [(own[cell][0], own[cell][1], f"{name}.{k}") for k, cell in enumerate(cells)]
                 anchor = int(columns[0]) if centred else -1

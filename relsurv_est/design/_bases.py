@@ -52,7 +52,8 @@ class Restricted(Basis):
     def learn(cls, x: pd.Series, df: int | None = None, knots: Any = None, *, winsor: Any = None) -> Basis:
         if (df is None) == (knots is None):
             raise ValueError("Write rcs(x, df) or rcs(x, knots=[...]).")
-        values, clip = x.to_numpy(), None
+        values = x.to_numpy()
+        clip = None
         if winsor is not None:
             pair = isinstance(winsor, tuple | list) and len(winsor) == 2
             if not (pair and all(isinstance(one, int | float) for one in winsor) and 0 <= winsor[0] < winsor[1] <= 100):
@@ -224,8 +225,11 @@ class Polynomial(Basis):
             return cls(degree, None, None)
         if x.nunique() <= degree:
             raise ValueError(f"{x.name!r} has too few distinct values for a polynomial of degree {degree}. Lower it.")
-        values, alpha, norm = x.to_numpy(), [], [float(len(x))]
-        before, current = np.zeros(len(x)), np.ones(len(x))
+        values = x.to_numpy()
+        alpha = []
+        norm = [float(len(x))]
+        before = np.zeros(len(x))
+        current = np.ones(len(x))
         for k in range(degree):
             alpha.append(values @ current**2 / norm[k])
             before, current = current, (values - alpha[k]) * current - norm[k] / norm[k - 1] * before

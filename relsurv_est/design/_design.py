@@ -171,7 +171,8 @@ class Design:
                 f"{brief(self.text)} makes {width:,} columns for {n_rows:,} rows, and the limit is {MAX_CELLS:,} "
                 "values. Merge categories, leave out interactions, or work on a part of the rows at a time."
             )
-        matrix, start = np.empty((n_rows, width)), 0
+        matrix = np.empty((n_rows, width))
+        start = 0
         blocks: dict[Part, Array] = {}
         with np.errstate(all="ignore"):
             for parts in self._filled:

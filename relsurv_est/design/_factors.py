@@ -48,7 +48,9 @@ def parse(text: str) -> tuple[Written, ...]:
 
 def _taken_apart(factor: str) -> Written:
     node = syntax_tree(factor)
-    name, wrapper, options = column_name(node) or factor, None, None
+    name = column_name(node) or factor
+    wrapper = None
+    options = None
     match node:
         case ast.Call(ast.Name(function) as callee, [first, *others], keywords) if function in _WRAPPERS:
             node, wrapper = first, function

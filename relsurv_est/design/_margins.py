@@ -58,7 +58,8 @@ class Margin:
             placed = np.quantile(distinct, np.linspace(0, 1, count))
             if offset is not None:
                 # Times are tied by the day or the month, most of all at first, and there the knots are needed.
-                end, inner = max(last, placed[-1]), np.unique(np.quantile(matrix[:, 0], np.linspace(0, 1, count)[1:-1]))
+                end = max(last, placed[-1])
+                inner = np.unique(np.quantile(matrix[:, 0], np.linspace(0, 1, count)[1:-1]))
                 inner = inner[inner < end] if (inner < end).any() else placed[1:-1]
                 placed = np.log(np.concatenate([[0.0], inner, [end]]) + offset)
         if len(placed) < 3 or (knots is None and len(distinct) < 3):
@@ -95,7 +96,8 @@ class Margin:
 def _rotation(knots: Array) -> tuple[Array, Array]:
     """Orthogonal patterns of values at the knots, each of mean square 1, and the ∫f″² of each."""
     x = (knots - knots[0]) / np.ptp(knots)
-    width, count = np.diff(x), len(x)
+    width = np.diff(x)
+    count = len(x)
     # The second derivatives at the inner knots solve B·f″ = D·f, and then ∫f″² = f″ᵀB·f″.
     d = np.diff(np.diff(np.eye(count), axis=0) / width[:, None], axis=0)
     b = np.diag((width[:-1] + width[1:]) / 3) + np.diag(width[1:-1] / 6, 1) + np.diag(width[1:-1] / 6, -1)

@@ -103,7 +103,8 @@ def warn_if_far_out(people: Records, design: AnyDesign, extents: Mapping[Hashabl
 
 def _acts_beyond(people: Records, design: AnyDesign, name: Hashable, low: float, high: float) -> bool:
     """Whether the terms go on changing outside the range, as a comparison or a winsorised spline does not."""
-    frame, header = people.frame.copy(deep=False), loose_name(people.frame, name)
+    frame = people.frame.copy(deep=False)
+    header = loose_name(people.frame, name)
     if frame[header].dtype.kind not in "iuf":
         return True
     frame[header] = np.clip(numbers(frame[header]), low, high)

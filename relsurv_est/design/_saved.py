@@ -84,7 +84,8 @@ def _name_characters(block: Block) -> int:
 
 
 def _read_block(entry: Entry) -> Block:
-    kind, grouped = entry["kind"].choice(("plain", "s", "te", "re")), entry["by_group"].flag()
+    kind = entry["kind"].choice(("plain", "s", "te", "re"))
+    grouped = entry["by_group"].flag()
     covariates, times = (tuple(map(_read_piece, entry[side].items(most=5))) for side in ("in_covariates", "in_time"))
     kinds = [type(piece) for piece in (*covariates, *times)]
     if kind == "plain":

@@ -69,7 +69,10 @@ def holds_time(expression: str) -> bool:
 def take_apart(text: str, *, with_time: bool) -> WrittenTerms:
     """``with_time``: t is the time since diagnosis."""
     factors, masked = expand(text)
-    plain, timed, smooths, intercept = [], [], [], False
+    plain = []
+    timed = []
+    smooths = []
+    intercept = False
     for term in masked_formula(masked):
         own = [factors[int(factor.expr[1:])] for factor in term.factors if factor.expr != "1"]
         if any(called(syntax_tree(factor)) in _KINDS for factor in own):

@@ -125,7 +125,8 @@ class Variable:
         rank = values.to_numpy(float, na_value=np.nan) if numeric else Labels.of(values).codes
         gappy = [int(gaps.argmax()) for own in columns.values() if (gaps := own.isna().to_numpy()).any()]
         for row in {int(rank.argmin()), int(rank.argmax()), len(rank) - 1, *gappy}:
-            own, rows = {name: column.iloc[row : row + 1] for name, column in columns.items()}, slice(row, row + 1)
+            own = {name: column.iloc[row : row + 1] for name, column in columns.items()}
+            rows = slice(row, row + 1)
             try:
                 with held_warnings():
                     alone = self._replaying(own, values.index[rows]).values.iloc[0]
@@ -171,7 +172,8 @@ def _complete_operands(code: Expression, records: Records) -> dict[str, pd.Serie
 
 def _ordered(values: pd.Series, order: Iterable[Hashable]) -> pd.Series:
     """A new column with the fitted categories."""
-    labels, known = Labels.of(values), list(order)
+    labels = Labels.of(values)
+    known = list(order)
     codes = labels.spread(find_levels(values.name, labels.levels.tolist(), known), -1)
     stray = (codes < 0) & (labels.codes >= 0)
     refuse_rows(stray, values, "has a level that was not fitted", f"The fit has {listed(known)}.")

@@ -42,7 +42,8 @@ def members_of(document: Document) -> dict[str, bytes]:
         if isinstance(value, list):
             return [plain(item, f"{place}{k}.") for k, item in enumerate(value)]
         if isinstance(value, np.ndarray):
-            buffer, kind = io.BytesIO(), REALS if value.dtype.kind == "f" else INTEGERS
+            buffer = io.BytesIO()
+            kind = REALS if value.dtype.kind == "f" else INTEGERS
             np.lib.format.write_array(buffer, np.ascontiguousarray(value, kind), (1, 0), allow_pickle=False)
             arrays[f"{place}npy"] = buffer.getvalue()
             return f"{place}npy"
@@ -79,8 +80,10 @@ def _zip(members: Mapping[str, bytes], file: BinaryIO) -> None:
     room = MAX_GROWTH
     with zipfile.ZipFile(file, "w") as archive:
         for name, data in members.items():
-            entry, packed = zipfile.ZipInfo(name), len(data) <= min(room, MAX_CONTENTS)
-            entry.external_attr, room = 0o644 << 16, room - packed * len(data)
+            entry = zipfile.ZipInfo(name)
+            packed = len(data) <= min(room, MAX_CONTENTS)
+            entry.external_attr = 0o644 << 16
+            room = room - packed * len(data)
             archive.writestr(entry, data, zipfile.ZIP_DEFLATED if packed else zipfile.ZIP_STORED)
 
 

@@ -180,9 +180,12 @@ def write_columns(columns: Iterable[tuple[Hashable, pd.Index | pd.Series]]) -> l
     written = []
     for name, values in columns:
         if isinstance(values.dtype, pd.CategoricalDtype):
-            codes, labels, order = values.array.codes, values.dtype.categories, bool(values.dtype.ordered)
+            codes = values.array.codes
+            labels = values.dtype.categories
+            order = bool(values.dtype.ordered)
         else:
-            (codes, labels), order = pd.factorize(values), None
+            codes, labels = pd.factorize(values)
+            order = None
         written.append({"name": label_to_state(name), "labels": write_labels(labels), "codes": codes, "ordered": order})
     return written
 
@@ -191,7 +194,8 @@ def read_columns(entry: Entry, length: int | None = None) -> dict[Hashable, pd.I
     columns: dict[Hashable, pd.Index] = {}
     for column in entry.items(most=1000):
         labels = pd.Index(column["labels"].labels(), tupleize_cols=False)
-        codes, order = column["codes"].positions((length,), len(labels)), column["ordered"]
+        codes = column["codes"].positions((length,), len(labels))
+        order = column["ordered"]
         column.require((name := column["name"].label()) not in columns and len(codes), "have rows and its own name")
         columns[name] = pd.Index(pd.Categorical.from_codes(codes, labels, order.flag())) if order else labels[codes]
     return columns

@@ -27,7 +27,8 @@ _NO_TABLE = re.compile(r"(^|/)(\.|__macosx)|read_?me|meta_?dat|licen[cs]e|\.(pdf
 
 def unfolded(data: bytes, member: str | None) -> tuple[bytes, str | None]:
     """A file's content without its compression, and the name of the member if it was in an archive."""
-    limit, inner = max(MAX_BYTES, MAX_RATIO * len(data)), None
+    limit = max(MAX_BYTES, MAX_RATIO * len(data))
+    inner = None
     data = _decompressed(data, limit)
     if (archive := _archive(data, limit)) is not None and not _is_workbook(archive):
         files = {info.filename: info for info in archive.infolist() if not info.is_dir()}
@@ -35,7 +36,8 @@ def unfolded(data: bytes, member: str | None) -> tuple[bytes, str | None]:
         info = choose(tables if tables and member is None else files, member, "name")
         with parsing("a zip archive"):
             data = archive.read(info)
-        data, inner = _decompressed(data, limit), PurePosixPath(info.filename).name
+        data = _decompressed(data, limit)
+        inner = PurePosixPath(info.filename).name
         _archive(data, limit)
     return data, inner
 
@@ -57,7 +59,8 @@ def _decompressed(data: bytes, limit: int) -> bytes:
     opener = next((opener for start, opener in _OPENERS.items() if re.match(start, data)), None)
     if opener is None:
         return data
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     with parsing("a compressed file"), opener(io.BytesIO(data)) as stream:
         while size <= limit and (chunk := stream.read(_CHUNK)):
             size += len(chunk)

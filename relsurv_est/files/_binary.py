@@ -88,7 +88,8 @@ def read_sas(source: Source, name: str | None, encoding: str | None) -> pd.DataF
     if data.startswith(b"HEADER RECORD"):
         if len(data) % _RECORD:
             raise ValueError("This SAS transport file is cut short. Copy or download it again.")
-        data, read = choose(_members(data), name, "name"), pyreadstat.read_xport
+        data = choose(_members(data), name, "name")
+        read = pyreadstat.read_xport
     with parsing("a SAS file"):
         return read(io.BytesIO(data), encoding=encoding, dates_as_pandas_datetime=True)[0]
 

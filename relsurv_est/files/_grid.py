@@ -150,7 +150,8 @@ def title_of(rows: Iterable[Row]) -> str:
 def tabulate(rows: list[Row], position: int, file: str) -> Table:
     """The untyped table under the header at ``position``. Every row must have a cell for each name."""
     header, body = rows[position], rows[position + 1 :]
-    names, width = header.texts, len(header.cells)
+    names = header.texts
+    width = len(header.cells)
     body = [row for row in body if str(row.cells[0]).strip() != names[0] or row.texts != names]
     if notes := footnotes(body, len(names)):
         del body[-len(notes) :]

@@ -72,7 +72,8 @@ class Headings:
     """What the rows above say of each column of numbers. A later label replaces an earlier one of its kind."""
 
     def __init__(self, layout: Layout, options: Mapping[str, Any]) -> None:
-        self.layout, self.values = layout, layout.columns(VALUE)
+        self.layout = layout
+        self.values = layout.columns(VALUE)
         self.named = {plain(options[role]): role for role in MEASURES if options.get(role) is not None}
         self.cells = options.get("cells")
         self.wants_ages = not layout.columns("age")
@@ -159,7 +160,8 @@ class Headings:
 
     def _spanned(self, texts: list[str], groups: Array) -> list[str]:
         """The label over each column of numbers. It reaches to the next one or, if each run has one, over its run."""
-        first, kinds = self.values[0], self.layout.kinds
+        first = self.values[0]
+        kinds = self.layout.kinds
         # The name of a column of labels is about that column alone.
         texts = [
             text if kinds[place] in (VALUE, EMPTY) or facets_of(text, title=True).keys() & {"sex", "period"} else ""

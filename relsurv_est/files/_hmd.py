@@ -86,7 +86,8 @@ def is_hmd(table: Table) -> bool:
 
 
 def hmd_file(table: Table, name: str) -> HmdFile:
-    header, frame = _header(table), table.frame
+    header = _header(table)
+    frame = table.frame
     title = " ".join(table.title.lower().split())
     if re.search(r"\(cohort|\bcmx|\bcexposures|ltcoh", f"{title} {name.lower()}"):
         raise ValueError("Its years are years of birth, not calendar years. Download the period file.")
@@ -103,7 +104,8 @@ def hmd_file(table: Table, name: str) -> HmdFile:
                 "Neither its title nor its name says that this life table is of females or of males. Use the "
                 "files fltper and mltper, or read it with read_table and pass it to RateTable.from_frame."
             )
-        columns, kind = {sex: frame.iloc[:, 2]}, "life table"
+        columns = {sex: frame.iloc[:, 2]}
+        kind = "life table"
     else:
         raise ValueError(
             f"Its columns are {listed(frame.columns, 12)}, but an HMD file has Year, Age, and then Female "
@@ -142,7 +144,8 @@ def _place(years: pd.Series, ages: pd.Series) -> pd.DataFrame:
     codes, distinct = pd.factorize(years.astype(str), use_na_sentinel=False)
     labels = np.array([str(label).rstrip("+-") for label in distinct], dtype=object)
     side = np.array([str(label)[len(bare) :] for label, bare in zip(distinct, labels, strict=True)])[codes]
-    (year, year_end), age = bands(pd.Series(labels[codes], name=years.name)), bands(ages)[0]
+    year, year_end = bands(pd.Series(labels[codes], name=years.name))
+    age = bands(ages)[0]
     for start, values, least, most in ((year, years, 1600, 2300), (age, ages, 0, 150)):
         wrong = (start % 1 != 0) | (start < least) | (start > most)
         refuse_rows(wrong, values, f"is not a whole number from {least} to {most}", "Download the file again.")

@@ -46,7 +46,8 @@ class Codebook:
 
 def labelled_cells(layout: Layout, book: Codebook, options: Mapping[str, Any]) -> pd.DataFrame:
     """One row a number: ``value``, and codes for ``age``, ``period``, ``sex``, ``measure``, ``unit`` and each Key."""
-    sheet, values = layout.sheet, layout.columns(VALUE)
+    sheet = layout.sheet
+    values = layout.columns(VALUE)
     starts = np.flatnonzero(np.diff(layout.body, prepend=-2) > 1)
     block = np.searchsorted(starts, np.arange(len(layout.body)), side="right") - 1
     headings = Headings(layout, options)
@@ -86,12 +87,14 @@ def _continues(layout: Layout, start: int) -> bool:
 
 def _row_labels(layout: Layout, book: Codebook) -> list[tuple[Any, int, Array]]:
     """The kind, the column and the codes of each label that the rows carry."""
-    sheet, found = layout.sheet, []
+    sheet = layout.sheet
+    found = []
     for place, kind in enumerate(layout.kinds):
         if kind in (VALUE, EMPTY):
             continue
         inverse, codes = pd.factorize(layout.cells[:, place])
-        texts, name = [sheet.texts[code] for code in codes], layout.names[place]
+        texts = [sheet.texts[code] for code in codes]
+        name = layout.names[place]
         labels: dict[Any, list[Any]]
         if kind == "age":
             labels = {"age": [sheet.ages.get(code) for code in codes]}

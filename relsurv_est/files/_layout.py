@@ -60,7 +60,8 @@ def layout_of(sheet: Sheet, options: Mapping[str, Any]) -> Layout | None:
     """The layout of a sheet, or None if it has no table."""
     numeric = ~np.isnan(sheet.numbers)
     years = numeric & (sheet.numbers >= 1700) & (sheet.numbers < 2200) & (np.floor(sheet.numbers) == sheet.numbers)
-    filled, real = (sheet.codes > 0).sum(axis=1), (numeric & ~years)[sheet.codes]
+    filled = (sheet.codes > 0).sum(axis=1)
+    real = (numeric & ~years)[sheet.codes]
     counts = (numeric | sheet.marks)[sheet.codes].sum(axis=1)
     if not real.any():
         return None
@@ -198,7 +199,9 @@ def _runs_like_ages(starts: Array) -> bool:
 
 def _panels(kinds: list[str]) -> Array:
     """A new table starts after the last column of numbers that comes before a further column of ages."""
-    panels, last_value, aged = np.zeros(len(kinds), int), None, False
+    panels = np.zeros(len(kinds), int)
+    last_value = None
+    aged = False
     for place, kind in enumerate(kinds):
         if kind == "age":
             if aged and last_value is not None:
@@ -215,7 +218,8 @@ def _keep_one_of_each(
     """Of columns such as "Age group" and "Age group code", the best is the key, and the rest is left aside."""
 
     def merit(place: int) -> tuple[bool, ...]:
-        codes, name = np.unique(cells[:, place]), names[place]
+        codes = np.unique(cells[:, place])
+        name = names[place]
         if kinds[place] == "sex":
             return (any(sex_in(sheet.texts[code]) for code in codes), not _CODE.search(folded(name)))
         return (

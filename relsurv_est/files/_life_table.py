@@ -34,7 +34,8 @@ def recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[
     if not named and not usual and is_wide(frame):
         frame, made = lengthened(frame, table.title, given)
         stated = given.pop("cells", None) is not None
-        given, named = given | made, stated or "rate" in made
+        given = given | made
+        named = stated or "rate" in made
     elif "cells" in given:
         raise ValueError("cells= is for wide tables. Name the column with rate= or the like.")
     roles = {role: _loosely(frame, name) for role, name in given.items() if role in NAMES}
@@ -104,7 +105,8 @@ def _preferred(frame: pd.DataFrame, roles: dict[str, Any], per: Any) -> tuple[di
             remedy = "Name it with rate=, survival=, death_probability=, or deaths= and person_years=."
             raise _lacks(frame, "mortality", remedy)
         return axes | counts, per
-    role, unit = published[0], 1 if per is None else check_number("per", per)
+    role = published[0]
+    unit = 1 if per is None else check_number("per", per)
     values = numbers(column(frame, roles[role], f"{role}="))
     if len(counts) == 2:
         deaths, lived = (numbers(column(frame, name, "counts")) for name in counts.values())
@@ -159,7 +161,8 @@ def _has_wide_bands(ages: pd.Series) -> bool:
 def _check_one_year(frame: pd.DataFrame, roles: Mapping[str, Any]) -> None:
     """Refuse a probability that may be for more than the one year that from_frame takes it for."""
     for role in roles.keys() & {"survival", "death_probability"}:
-        name, ages = roles[role], column(frame, roles["age"], "age=")
+        name = roles[role]
+        ages = column(frame, roles["age"], "age=")
         remedy = (
             f"For one year, pass {role}={name!r}. Otherwise compute rates (-log(p) / width, where p is the "
             "chance of living through the band) and use RateTable.from_frame."
@@ -191,7 +194,8 @@ def _strata(frame: pd.DataFrame, roles: Mapping[str, Any]) -> list[Hashable]:
     }
     sex = [name for name, found in labels.items() if _is_sex(name, list(found.levels))][:1]
     cell = _crossed(ages, 0 if roles["year"] is None else bands(column(frame, roles["year"], "year="))[0])
-    chosen, stratum = [], np.zeros(len(frame), np.intp)
+    chosen = []
+    stratum = np.zeros(len(frame), np.intp)
     for name in sorted(labels, key=lambda name: (name not in sex, plain(name) not in STRATA)):
         finer = _crossed(stratum, labels[name].codes)
         varies = plain(name) in STRATA and finer.max() > stratum.max()

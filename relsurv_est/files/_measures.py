@@ -147,7 +147,8 @@ class Chooser:
             if (column.role == "survivors" or radix) and self._falls(column):
                 found.append(Witness(repr(column.name), self._from_survivors(column).rates(self.grid), 0.1))
         for column in self._find("expectancy"):
-            width, later = self.grid.width, self.grid.following(column.values)
+            width = self.grid.width
+            later = self.grid.following(column.values)
             with np.errstate(divide="ignore", invalid="ignore"):
                 rates = -np.log((column.values - width / 2) / (later + width / 2)) / width
             found.append(Witness(repr(column.name), np.where(self.grid.ages >= 65, rates, np.nan), 0.25))
@@ -186,7 +187,8 @@ class Chooser:
         for witness in witnesses:
             if not (np.isfinite(witness.rates) & ~np.isnan(column.values)).any():
                 continue
-            heard, others = True, np.where(np.isnan(column.values), np.nan, witness.rates)
+            heard = True
+            others = np.where(np.isnan(column.values), np.nan, witness.rates)
             close = [
                 c for c in self._readings(column, roles) if self._error(c.rates(self.grid), others) < witness.tolerance
             ]
@@ -200,7 +202,8 @@ class Chooser:
     def _check_each_series(self, choice: Choice, witness: Witness) -> None:
         """What holds on the whole must hold in each stratum and year, or some numbers have the wrong labels."""
         adult = (self.grid.ages >= 60) & (self.grid.ages < 85)
-        own, other = choice.rates(self.grid)[:, adult], witness.rates[:, adult]
+        own = choice.rates(self.grid)[:, adult]
+        other = witness.rates[:, adult]
         both = np.isfinite(own) & np.isfinite(other)
         own, other = (np.where(both, rates, 0).sum(axis=1) for rates in (own, other))
         off = (both.sum(axis=1) > 3) & (np.maximum(own, other) > (1 + 2 * witness.tolerance) * np.minimum(own, other))
@@ -273,7 +276,8 @@ class Chooser:
 
     def _unwitnessed(self, column: Column, role: str, *, named: bool) -> Choice:
         """A column that stands alone is read as the file says, if that gives the mortality of human beings."""
-        name, per = repr(column.name) if column.name else "The table", self.options.get("per")
+        name = repr(column.name) if column.name else "The table"
+        per = self.options.get("per")
         if role != "survival" and per != 1:
             self._check_shape(name, column.values)
         if (
@@ -300,7 +304,8 @@ class Chooser:
 
     def _span(self, choice: Choice, *, named: bool) -> Choice:
         """Whether probabilities are for one year or for their bands, when no other column tells."""
-        yearly, name = replace(choice, whole_band=False), choice.column.name
+        yearly = replace(choice, whole_band=False)
+        name = choice.column.name
         if plain(name).startswith(("nq", "np", "5q")) or any(mark in name.replace(" ", "") for mark in ("+n", ",n)")):
             return choice
         if named:
@@ -343,7 +348,8 @@ class Chooser:
 
     def _combined(self, choices: list[Choice], refused: list[Column]) -> Mortalities:
         """Each series takes its rates from the first choice that has any for it."""
-        rates, used = np.full(self.grid.width.shape, np.nan), []
+        rates = np.full(self.grid.width.shape, np.nan)
+        used = []
         for choice in choices:
             own = choice.rates(self.grid)
             if (wanted := np.isnan(rates).all(axis=1) & ~np.isnan(own).all(axis=1)).any():
@@ -370,7 +376,8 @@ class Chooser:
 
     def _closed(self, rates: Array, facts: dict[str, str]) -> tuple[Array, None, dict[str, str]]:
         """Certain death closes a table, and gives no rate. In the last band 1/e does; else the age before serves."""
-        ages, certain = self.grid.ages, np.isinf(rates)
+        ages = self.grid.ages
+        certain = np.isinf(rates)
         if not certain.any():
             return rates, None, facts
         later = np.cumsum((np.isfinite(rates) & (rates > 0))[:, ::-1], axis=1)[:, ::-1] > 0

@@ -23,7 +23,8 @@ def hmd_cells(files: list[HmdFile]) -> pd.DataFrame:
     # The HMD has already smoothed the oldest ages of its life tables.
     if files[0].kind != "life table":
         cells = _pooled(cells)
-    year, last = cells["year"], cells.pop("year_end").astype(int) - 1
+    year = cells["year"]
+    last = cells.pop("year_end").astype(int) - 1
     return cells if year.equals(last) else cells.assign(year=year.astype(str) + "-" + last.astype(str))
 
 
@@ -70,7 +71,8 @@ def _counts(grids: dict[str, Array], ages: Array, last: int) -> dict[str, Array]
 
 def _rates(rates: Array, ages: Array, last: int) -> Array:
     """Pool rates by the person-years that a life table would give each age, as the true ones are unknown."""
-    width, known = np.append(np.diff(ages), 1), ~np.isnan(rates)
+    width = np.append(np.diff(ages), 1)
+    known = ~np.isnan(rates)
     deathless = np.where(~(rates > 0) & (ages >= YOUNGEST_POOLED), ages, np.inf).min(axis=1, keepdims=True)
     first = _first_pooled(ages <= deathless - MARGIN, ages, last)
     pooled = np.arange(len(ages)) >= first

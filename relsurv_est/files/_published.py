@@ -66,7 +66,9 @@ class _Pool:
     """The labelled numbers of some files, and a record of what has been left out."""
 
     def __init__(self, files: Sequence[Opened], options: Mapping[str, Any]) -> None:
-        self.files, self.options, self.book = files, options, Codebook()
+        self.files = files
+        self.options = options
+        self.book = Codebook()
         self.left_out: list[str] = []
         self.facts: dict[str, str] = {}
         frames: list[pd.DataFrame] = []
@@ -135,7 +137,8 @@ class _Pool:
             frame["deaths"], frame["person_years"] = (np.where(inner, 0, part).ravel() for part in found.counts)
             own = np.where(grid.owner >= 0, grid.owner, np.arange(len(grid.ages)))
             frame["pool"] = (own + len(grid.ages) * np.arange(len(labels))[:, None]).ravel()
-        result, end = pd.DataFrame(frame).infer_objects(), calendar.end if calendar else math.inf
+        result = pd.DataFrame(frame).infer_objects()
+        end = calendar.end if calendar else math.inf
         # Strata and outer years that have no rate at all are no part of the table.
         rated = pd.Series(np.repeat(np.isfinite(found.rates).any(axis=1), len(grid.ages)))
         keep = np.logical_and.reduce([rated.groupby(result[name]).transform("any") for name in by] or [rated | True])
@@ -210,7 +213,8 @@ class _Pool:
 
     def _keep_mortality(self) -> None:
         """Keep the numbers that may be mortality or may check it, and mark the former as ``main``."""
-        holds, named = self.book.holds, {plain(self.options[role]) for role in MEASURES if role in self.options}
+        holds = self.book.holds
+        named = {plain(self.options[role]) for role in MEASURES if role in self.options}
         self._drop(holds(self.cells["age"], lambda age: not isinstance(age, Band)), "")
         births = self.cells["births"].to_numpy() > 0
         if births.all():
@@ -295,7 +299,8 @@ class _Pool:
     def _strata(self) -> list[Key]:
         """The labels that it takes to tell the numbers of one age, period and sex apart."""
         dated = [] if self.options.get("year", True) is None else ["period"]
-        base, chosen = ["measure", "unit", "age", "sex", *dated], []
+        base = ["measure", "unit", "age", "sex", *dated]
+        chosen = []
         keys = [key for key in self.cells if isinstance(key, Key)]
         if "by" in self.options:
             chosen = [key for name in as_list(self.options["by"]) if (key := self._key(name, "by")) != "sex"]
@@ -364,13 +369,17 @@ class _Pool:
     def _columns(self, series: Array) -> tuple[list[Column], AgeGrid]:
         cells = self.cells
         label, codes = pd.factorize(cells["age"])
-        bands, which = [self.book.labels[code] for code in codes], _groups(cells, ["measure", "unit"])
+        bands = [self.book.labels[code] for code in codes]
+        which = _groups(cells, ["measure", "unit"])
         shape = series.max() + 1, len(bands)
         check_size({"series": shape[0], "ages": shape[1], "columns": which.max() + 1})
-        values, main, place = cells["value"].to_numpy(), cells["main"].to_numpy(), series * shape[1] + label
+        values = cells["value"].to_numpy()
+        main = cells["main"].to_numpy()
+        place = series * shape[1] + label
         present, valued = np.zeros((2, *shape), bool)
         present.flat[place[main]] = valued.flat[place[main & ~np.isnan(values)]] = True
-        grid, columns = AgeGrid.of(bands, present, valued), []
+        grid = AgeGrid.of(bands, present, valued)
+        columns = []
         for number in range(which.max() + 1):
             rows = np.flatnonzero((which == number) & ~np.isnan(values))
             if rows.size and np.bincount(place[rows]).max() == 1:  # A check that is itself in doubt is none.

@@ -83,7 +83,8 @@ def _parse(parser: Any, data: bytes) -> Any:
 def _drop_functions(item: Any, types: Any) -> None:
     """Replace functions by NULL, as rdata fails to convert some."""
     if item.info.type is types.CLO:
-        item.info.type, item.attributes = types.NILVALUE, None
+        item.info.type = types.NILVALUE
+        item.attributes = None
     parts = item.value if item.info.type in (types.LIST, types.VEC) else []
     for part in (*parts, item.attributes):
         if part is not None:
@@ -175,7 +176,9 @@ def _cells(table: _Ratetable) -> pd.DataFrame:
     """A ratetable's strata, year, age and yearly rate, with one row a cell."""
     attributes = table.attributes
     with parsing("an R ratetable"):
-        rates, labels, cuts = _floats(np.asarray(table.values)), attributes["dimnames"], attributes["cutpoints"]
+        rates = _floats(np.asarray(table.values))
+        labels = attributes["dimnames"]
+        cuts = attributes["cutpoints"]
         names = [str(name) for name in (labels if isinstance(labels, dict) else attributes["dimid"])]
         labels, cuts = (list(part.values()) if isinstance(part, dict) else part for part in (labels, cuts))
         dimensions = [
@@ -209,7 +212,8 @@ def _ages(days: Array) -> Array:
             "is unknown. Export it from R as a data frame of yearly rates."
         )
     # Tables count 365, 365.24 or 365.25 days a year, and mean birthdays.
-    years, whole = days / DAYS_PER_YEAR, np.round(days / DAYS_PER_YEAR)
+    years = days / DAYS_PER_YEAR
+    whole = np.round(days / DAYS_PER_YEAR)
     return np.where((whole > 0) & (np.abs(days - whole * DAYS_PER_YEAR) <= 1 + whole / 4), whole, years)
 
 

@@ -27,7 +27,8 @@ def survey(data: Array, separator: int, seen: Array, empty: Array) -> int:
         if byte == _QUOTE:
             quoted = not quoted
         elif byte == _NEWLINE or (byte == separator and not quoted):
-            first, stop = start + (data[start] == _QUOTE), at - (at > start and data[at - 1] == _QUOTE)
+            first = start + (data[start] == _QUOTE)
+            stop = at - (at > start and data[at - 1] == _QUOTE)
             if stop > first and (data[first] > _SPACE or data[first:stop].max() > _SPACE):
                 if column >= len(seen):
                     return -1
@@ -40,13 +41,18 @@ def survey(data: Array, separator: int, seen: Array, empty: Array) -> int:
                     return -1
                 if not filled:
                     empty[line:start] = True
-                rows, column, line, filled = rows + filled, 0, start, False
+                rows = rows + filled
+                column = 0
+                line = start
+                filled = False
     return rows
 
 
 @kernel
 def _flags(data: Array, first: int, stop: int, known: int) -> int:
-    head, size, flags = data[first], stop - first, 0
+    head = data[first]
+    size = stop - first
+    flags = 0
     if min(head, data[stop - 1]) <= _SPACE or (head == _ZERO and _ZERO <= data[first + 1] <= _NINE):
         flags |= PADDED
     if head > _NINE:
@@ -90,29 +96,35 @@ def exact_floats(data: Array, separator: int, slots: Array, values: Array, place
                         places[slot, row] = start
             column, start = column + 1, at + 1
             if byte == _NEWLINE:
-                row, column = row + 1, 0
+                row = row + 1
+                column = 0
 
 
 @kernel
 def _nearest(data: Array, start: int, stop: int) -> float:
     """A number of up to 18 digits and 22 decimals, by a division and its remainder. NaN if in doubt."""
-    whole, decimals, pointed = np.int64(0), 0, False
+    whole = np.int64(0)
+    decimals = 0
+    pointed = False
     for at in range(start + (data[start] == _MINUS), stop):
         byte = np.int64(data[at])
         if byte == _POINT:
             pointed = True
         elif _ZERO <= byte <= _NINE and whole < 10**17:
-            whole, decimals = 10 * whole + (byte - _ZERO), decimals + pointed
+            whole = 10 * whole + (byte - _ZERO)
+            decimals = decimals + pointed
         else:
             return np.nan
     if decimals >= len(_POWERS):
         return np.nan
-    power, high = _POWERS[decimals], float(whole)
+    power = _POWERS[decimals]
+    high = float(whole)
     quotient = high / power
     # Products of the first 24 bits of each factor, and of what is left, lose next to nothing.
     a, b = np.float64(np.float32(quotient)), np.float64(np.float32(power))
     remainder = high - a * b - a * (power - b) - (quotient - a) * b - (quotient - a) * (power - b)
-    rest, doubt = (remainder + (whole - np.int64(high))) / power, 1e-21 * quotient
+    rest = (remainder + (whole - np.int64(high))) / power
+    doubt = 1e-21 * quotient
     if quotient + (rest - doubt) != quotient + (rest + doubt):
         return np.nan
     return -(quotient + rest) if data[start] == _MINUS else quotient + rest

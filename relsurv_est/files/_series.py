@@ -30,7 +30,8 @@ class AgeGrid:
     def of(cls, bands: list[Band], listed_: Array, valued: Array) -> "AgeGrid":
         """``listed_`` and ``valued`` say which of the bands each series has a row for, and a number in."""
         patterns, which = np.unique(np.packbits(np.hstack([listed_, valued]), axis=1), axis=0, return_inverse=True)
-        which, sums = which.ravel(), set[Band]()
+        which = which.ravel()
+        sums = set[Band]()
         examples = np.unique(which, return_index=True)[1]
         parts = [_partition(bands, listed_[row], valued[row], sums) for row in examples]
         starts = {bands[label].first for part in parts for label in part}
@@ -88,7 +89,8 @@ def _partition(bands: list[Band], listed_: Array, valued: Array, sums: set[Band]
     touching = (lasts[:-1] == starts[1:]).sum() > len(steps) / 2
     widths = {}
     for place, label in enumerate(kept):
-        before, step = steps[place - 1] if place else 1.0, steps[place] if place < len(steps) else np.inf
+        before = steps[place - 1] if place else 1.0
+        step = steps[place] if place < len(steps) else np.inf
         if lasts[place] > starts[place]:
             width = min(lasts[place] - starts[place] + (not touching), step)
         elif np.isinf(step):

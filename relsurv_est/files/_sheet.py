@@ -145,7 +145,8 @@ def _text_rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     if separator == " ":
         lines = (_WORDED.sub(_quoted_age, line.replace("\t", " ").strip()) + "\n" for line in lines)
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
     try:
         for cells in reader:
             text = "".join(cells)

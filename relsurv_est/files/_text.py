@@ -40,7 +40,8 @@ def read_text(
         separator = _find_separator(data, header)
     head = list(islice(_rows(data, separator), HEAD + (header or 0)))
     position = find_header(head, header)
-    names, frame = head[position], None
+    names = head[position]
+    frame = None
     if separator != " " and len(names.texts) == len(names.cells) > 1:
         below = head[position + 1 : position + 2]
         start = _line_start(data, below[0].line) if below else len(data)
@@ -65,10 +66,12 @@ def prepared(source: Source, encoding: str | None, separator: str | None) -> tup
     else:
         check_choice("separator", separator, SEPARATORS)
     if declared := re.match(rb'"?sep=([\t;|,])"?[\t;|,]*(?=\n)', data):  # Excel's own first line.
-        data, separator = data[declared.end() :], separator or declared[1].decode()
+        data = data[declared.end() :]
+        separator = separator or declared[1].decode()
     if keys := JOINED_KEYS.match(data):
         lines = (line.partition(b"\t") for line in io.BytesIO(keys[1] + data[keys.end() - 1 :]))
-        data, separator = b"".join(first.replace(b",", b"\t") + tab + rest for first, tab, rest in lines), "\t"
+        data = b"".join(first.replace(b",", b"\t") + tab + rest for first, tab, rest in lines)
+        separator = "\t"
     return data, separator
 
 
@@ -121,7 +124,8 @@ def _rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]
     lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
     try:
         for cells in reader:
             text = "".join(cells)

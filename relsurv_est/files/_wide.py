@@ -71,9 +71,11 @@ def _headings(frame: pd.DataFrame) -> tuple[str, dict[Hashable, str], str]:
     """The axis that runs across the columns, the label in each of those columns, and the stub before it."""
     found: dict[Hashable, tuple[str, str, float]] = {}
     for name in frame.columns:
-        stub, label = "", str(name)
+        stub = ""
+        label = str(name)
         if parse_band(label) is None and (match := _HEADING.fullmatch(label)):
-            stub, label = plain(match[1]), match[2]
+            stub = plain(match[1])
+            label = match[2]
             if stub == "x":  # R has also made the dash of 2018-2020 a point.
                 label = label.replace(".", "-").rstrip("-")
         if stub != "unnamed" and (band := parse_band(label)) is not None:

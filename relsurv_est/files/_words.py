@@ -117,7 +117,8 @@ def age_in(text: str) -> Band | None:
         return Band(0, int(match[1]) - 1 if match[1].isdigit() else 0)
     if not (match := _AGE.fullmatch(text)) or float(match["first"]) > 130:
         return None
-    first, rest = float(match["first"]), match["rest"]
+    first = float(match["first"])
+    rest = match["rest"]
     if match["open"] or _OPEN.search(rest):
         return Band(first, float("inf"))
     if re.sub(rf"{_YEARS}|old|of age|[ .]", "", rest):

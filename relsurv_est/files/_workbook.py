@@ -109,7 +109,8 @@ def _refuse_vast_sheets(data: bytes) -> None:
 
 
 def _xlsx_extent(content: bytes) -> int:
-    height, letters = 0, {b"A"}
+    height = 0
+    letters = {b"A"}
     for start in range(0, len(content), step := 1 << 22):
         if found := _FILLED_CELL.findall(content, start, start + step + 200):
             letters.update(letter for letter, _ in found)
@@ -124,7 +125,8 @@ def _ods_extent(content: bytes) -> int:
         if part[1] == b"table":
             line = width = 0
         elif part[1] == b"table-row":
-            line, place = line + repeats, 0
+            line = line + repeats
+            place = 0
         else:
             place += repeats
             if b"value-type" in part[2]:

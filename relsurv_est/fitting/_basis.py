@@ -44,13 +44,15 @@ class OrthogonalBasis:
     def of(cls, design: Array, n_rows: int) -> "OrthogonalBasis":
         """From the design of ``n_rows`` rows, or from any matrix with the same inner products."""
         columns = triangle(design) / np.sqrt(n_rows)
-        kept, directions = np.zeros(columns.shape[1], bool), np.empty((len(columns), 0))
+        kept = np.zeros(columns.shape[1], bool)
+        directions = np.empty((len(columns), 0))
         for j, column in enumerate(columns.T):
             rest = column
             for _ in range(2):  # The second pass removes the rounding error of the first.
                 rest = rest - directions @ (directions.T @ rest)
             if (length := np.linalg.norm(rest)) > _ALIASED * np.linalg.norm(column):
-                kept[j], directions = True, np.column_stack([directions, rest / length])
+                kept[j] = True
+                directions = np.column_stack([directions, rest / length])
         inverse = directions.T @ columns
         transform = np.zeros((len(kept), kept.sum()))
         transform[kept] = np.linalg.inv(np.triu(inverse[:, kept]))

@@ -88,7 +88,8 @@ class FitChecks:
 def _warn_of_no_excess(estimation: Estimation) -> None:
     """An excess hazard is above 0 by its form, so near 0 its estimate and its error are no longer normal."""
     cohort = estimation.cohort
-    weight, observed = cohort.weight, cohort.weight @ cohort.dead
+    weight = cohort.weight
+    observed = cohort.weight @ cohort.dead
     # A part of the cohort settles nearly every case.
     for part, margin in ((cohort.take(estimation.some_rows(500)), 1.3), (cohort, 1.0)):
         hazard = np.nan_to_num(part.people.hazard_until(part.exit) - part.people.hazard_until(part.entry))
@@ -107,7 +108,9 @@ def _warn_of_misfit(estimation: Estimation, until: float) -> bool:
     """Compare the deaths up to a time with those that the model expects, in a few thousand of the patients."""
     rows = estimation.some_rows(_PATIENTS)
     rows = rows[estimation.cohort.entry[rows] < until - TIE]
-    cohort, covariates, fit = estimation.cohort.take(rows).censored(until), estimation.covariates[rows], estimation.fit
+    cohort = estimation.cohort.take(rows).censored(until)
+    covariates = estimation.covariates[rows]
+    fit = estimation.fit
     # Coarse follow-up does not tell for how long the dead were at risk.
     if cohort.unit > MONTH or not (cohort.exit > TIE).any() or not np.isfinite(fit.beta).all():
         return False

@@ -76,8 +76,10 @@ def fit_counts(
         design, covariates = AdditiveDesign.learn(take_apart(text, with_time=False), cells, None)
     else:
         design, covariates = Design.learn(text, cells)
-    used, everywhere = exposure > 0, _columns(design, covariates)
-    matrix, blank = everywhere[used], CountFit(design, np.empty(0), np.empty(0), np.empty(0), None)
+    used = exposure > 0
+    everywhere = _columns(design, covariates)
+    matrix = everywhere[used]
+    blank = CountFit(design, np.empty(0), np.empty(0), np.empty(0), None)
     block = plain_block(matrix, deaths[used], partial(_known_risk, exposure[used]))
     likelihood = PoissonLikelihood(matrix, [block], np.array(blank.names) == INTERCEPT)
     penalised = (
@@ -91,7 +93,9 @@ def fit_counts(
     smooths: tuple[SmoothResult, ...] = ()
     if penalised is None:
         optimum = maximise(likelihood, likelihood.objective(Resample(np.ones(len(matrix)))), [start])
-        root, edf, shown = basis.transform @ optimum.root * np.sqrt(inflation), float(len(start)), basis.kept
+        root = basis.transform @ optimum.root * np.sqrt(inflation)
+        edf = float(len(start))
+        shown = basis.kept
     else:
         smoothed = penalised.fit(likelihood, likelihood.objective(Resample(np.ones(len(matrix)), 1 / inflation)), start)
         optimum = replace(smoothed.optimum, converged=smoothed.optimum.converged and smoothed.settled)
@@ -101,7 +105,8 @@ def fit_counts(
         if (doubt := basis.transform @ penalised.doubt_of_smoothness(smoothed)).size:
             root = triangle(np.hstack([root, doubt]).T).T  # No wider than before, since a table holds it for each cell.
     report_optimum(optimum, basis, blank.names, _REMEDY, where)
-    plain, beta = len(blank.plain.names), basis.transform @ optimum.theta
+    plain = len(blank.plain.names)
+    beta = basis.transform @ optimum.theta
     aliasing = (
         None
         if basis.kept[:plain].all()

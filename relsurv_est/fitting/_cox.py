@@ -16,7 +16,8 @@ class _RiskSets:
 
     def __init__(self, spans: Spans, dead: Array, resample: Resample) -> None:
         mass, counts = resample.mass, resample.counts
-        self.mass, self.deaths = mass, np.flatnonzero(dead & (mass > 0))
+        self.mass = mass
+        self.deaths = np.flatnonzero(dead & (mass > 0))
         last = np.cumsum(np.bincount(spans.person, minlength=len(dead)))[self.deaths] - 1
         when, self.own = spans.stop[last], spans.multiplier[last]
         times = np.unique(when)
@@ -27,7 +28,8 @@ class _RiskSets:
         self.step = np.repeat(np.arange(len(tied)), tied)
         self.share = (np.arange(len(self.step)) - (np.cumsum(tied) - tied)[self.step]) / tied[self.step]
         self.step_mass = (self.by_time(mass[self.deaths]) / tied)[self.step]
-        self.tied, self.furthest = tied, float(spans.stop.max())
+        self.tied = tied
+        self.furthest = float(spans.stop.max())
 
     def by_time(self, values: Array, slot: Array | None = None) -> Array:
         """Sums over the deaths, or over the steps, of each time."""
@@ -57,7 +59,9 @@ class _RiskSets:
 
 class CoxLikelihood(Likelihood):
     def __init__(self, curve: RelativeCurve, covariates: Array, cohort: Cohort) -> None:
-        covariates, self.curve, self.cohort = covariates[:, 1:], curve, cohort
+        covariates = covariates[:, 1:]
+        self.curve = curve
+        self.cohort = cohort
         self.centre = covariates.mean(axis=0)
         self.design = covariates - self.centre
         # What is left of a constant column is rounding error, and must be seen as nothing.
@@ -83,7 +87,9 @@ class CoxLikelihood(Likelihood):
         return _RiskSets(spans, cohort.dead, resample)
 
     def objective(self, resample: Resample) -> Objective:
-        sets, z, mass = self._risk_sets(resample), self.design, resample.mass
+        sets = self._risk_sets(resample)
+        z = self.design
+        mass = resample.mass
         observed = mass[sets.deaths] @ z[sets.deaths]
         # A constant, left out for a redrawn rate of 0.
         offset = mass[sets.deaths] @ np.log(np.where(sets.own > 0, sets.own, 1.0))
@@ -116,11 +122,14 @@ class CoxLikelihood(Likelihood):
 
         ``inverse`` takes the coefficients to θ.
         """
-        sets, cohort = self._risk_sets(resample), self.cohort
+        sets = self._risk_sets(resample)
+        cohort = self.cohort
         risk, total, mean = sets.steps(self.design, theta)
         steps = sets.step_mass / total
         squares = sets.by_time((resample.mass * resample.weight)[sets.deaths]) / sets.tied
-        jumps, runs, influence = sets.by_time(steps, sets.step), None, None
+        jumps = sets.by_time(steps, sets.step)
+        runs = None
+        influence = None
         if robust:
             count = min(_RUNS, max(_MOST_INFLUENCE // len(cohort), 10))
             runs = np.unique((np.cumsum(sets.tied) - 1) * count // sets.tied.sum(), return_inverse=True)[1]

@@ -68,7 +68,8 @@ def warn_if_not_cured(estimation: Estimation, records: Records) -> None:
 
 
 def _doubt(estimation: Estimation, group: _Group) -> str | None:
-    curve, cohort = estimation.curve, estimation.cohort.take(group.rows)
+    curve = estimation.curve
+    cohort = estimation.cohort.take(group.rows)
     assert isinstance(curve, SplineCurve)
     late = _late_hazard(cohort)
     if not late.time.size:
@@ -97,7 +98,9 @@ def _doubt(estimation: Estimation, group: _Group) -> str | None:
 
 def _late_hazard(cohort: Cohort) -> _Late:
     """Observed less expected deaths, over the person-time. The limits are those of the score test."""
-    weight, people, found = cohort.weight, cohort.people, []
+    weight = cohort.weight
+    people = cohort.people
+    found = []
     at_exit = people.hazard_until(cohort.exit)
     # A few patients who are followed far longer than the rest must not decide what is late.
     for start in _STARTS * np.quantile(cohort.exit, 0.99, method="higher"):

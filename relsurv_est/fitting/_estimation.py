@@ -157,7 +157,9 @@ class Estimation:
         return self.covariates[:, : len(self._plain_names)]
 
     def _fit_to(self, curve: Curve) -> None:
-        self.curve, self.penalised, self._smoothed = curve, None, None
+        self.curve = curve
+        self.penalised = None
+        self._smoothed = None
         likelihood = self.likelihood = likelihood_of(curve, self.covariates, self.cohort)
         if isinstance(self.design, AdditiveDesign) and isinstance(likelihood, LogHazardLikelihood):
             self.penalised = Penalised.of(self.design, *likelihood.gram(), likelihood.column_means(self.weight))
@@ -169,10 +171,8 @@ class Estimation:
             self.optimum = maximise(likelihood, objective, [*likelihood.rough_start(self._guess), self._guess])
             return
         self._smoothed = self.penalised.fit(likelihood, objective, self._guess)
-        self.optimum, self.penalty = (
-            self._smoothed.optimum,
-            np.exp(self._smoothed.log_smoothing) @ self.penalised.penalties,
-        )
+        self.optimum = self._smoothed.optimum
+        self.penalty = np.exp(self._smoothed.log_smoothing) @ self.penalised.penalties
 
     def _dispersion(self) -> float:
         """By what factor unequal weights, and any clear likeness within clusters, raise the variance of the score."""
@@ -189,17 +189,16 @@ class Estimation:
 
     def _fit_on_finer_grid(self, curve: LogHazardCurve) -> None:
         with held_warnings():
-            self.curve, self.likelihood = curve, likelihood_of(curve, self.covariates, self.cohort)
+            self.curve = curve
+            self.likelihood = likelihood_of(curve, self.covariates, self.cohort)
         self.likelihood.rebase(self.basis.transform)
         objective = self.likelihood.objective(self.resample())
         self.optimum = maximise(self.likelihood, objective, [self.optimum.theta, self._guess], self.penalty)
 
     def _marginal(self, log_smoothing: Array) -> float:
         assert self.penalised is not None
-        objective, penalty = (
-            self.likelihood.objective(self.resample()),
-            np.exp(log_smoothing) @ self.penalised.penalties,
-        )
+        objective = self.likelihood.objective(self.resample())
+        penalty = np.exp(log_smoothing) @ self.penalised.penalties
         return marginal_likelihood(self.likelihood, objective, self.optimum.theta, penalty)
 
     def resample(self, counts: Array | None = None, rates: Array | None = None) -> Resample:
@@ -217,7 +216,8 @@ class Estimation:
         """The fit to a resample, with its knots and smoothness as they are. None if that fails."""
         if counts is None and rates is None:
             return self.solution
-        resample, starts = self.resample(counts, rates), [self._guess]
+        resample = self.resample(counts, rates)
+        starts = [self._guess]
         # A coefficient that has run off to infinity could not find its way back.
         if self.optimum.converged and not self.optimum.boundless.size:
             starts = [self._one_step_ahead(counts, rates), self.optimum.theta, *starts]
@@ -276,7 +276,8 @@ class Estimation:
 
         A patient's score holds one cell's rate, so a step in all of them at once separates by patient.
         """
-        step, dead = 1e-7, np.flatnonzero(self.cohort.dead)
+        step = 1e-7
+        dead = np.flatnonzero(self.cohort.dead)
         moved = self._scores(self.optimum, self.resample(rates=self.cohort.people.rates + step))
         return (moved[dead] - self._first_scores[dead]) / step
 
@@ -297,7 +298,8 @@ class Estimation:
         return bool(OrthogonalBasis.of(plain[counts > 0], 1).kept.sum() < OrthogonalBasis.of(plain, 1).kept.sum())
 
     def _solution(self, optimum: Optimum, resample: Resample, *, errors: bool) -> Solution:
-        curve, on_baseline = self.curve, None
+        curve = self.curve
+        on_baseline = None
         if isinstance(curve, RelativeCurve) and isinstance(self.likelihood, CoxLikelihood):
             robust = errors and self.cohort.robust
             baseline, on_baseline = self.likelihood.baseline(optimum.theta, resample, self.basis.inverse, robust=robust)
@@ -332,7 +334,9 @@ class Estimation:
     @cached_property
     def _levels_within_clusters(self) -> Array:
         """The positions in θ of the levels of random effects whose patients are all in one cluster."""
-        clusters, terms, found = self.cohort.clusters, self.curve.terms, [np.empty(0, int)]
+        clusters = self.cohort.clusters
+        terms = self.curve.terms
+        found = [np.empty(0, int)]
         if clusters is None or self.penalised is None:
             return found[0]
         design = self.penalised.design

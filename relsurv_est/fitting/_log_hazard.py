@@ -70,7 +70,8 @@ class _Totals(NamedTuple):
 
 def _early_shape(cohort: Cohort) -> float:
     """The power of time with which the cumulative hazard rises over the first three completed units."""
-    unit, weight = np.floor(cohort.exit / cohort.unit), cohort.weight
+    unit = np.floor(cohort.exit / cohort.unit)
+    weight = cohort.weight
     hazard = np.zeros(3)
     for k in range(3):
         at_risk = (unit >= k) & (cohort.entry < (k + 0.5) * cohort.unit)
@@ -82,7 +83,9 @@ def _early_shape(cohort: Cohort) -> float:
 class LogHazardLikelihood(Likelihood):
     def __init__(self, curve: LogHazardCurve, covariates: Array, cohort: Cohort) -> None:
         terms = self.terms = curve.terms
-        self.covariates, self.rates, self.transform = covariates, cohort.people.rates, np.eye(len(terms.names))
+        self.covariates = covariates
+        self.rates = cohort.people.rates
+        self.transform = np.eye(len(terms.names))
         self.level = terms.level_of(covariates) if terms.levels else np.zeros(len(cohort), np.intp)
         self.fixed, self.moving = np.flatnonzero(terms.time == 0), np.flatnonzero(terms.time > 0)
         varying, position = np.unique(np.append(0, terms.covariate[self.moving]), return_inverse=True)
@@ -91,10 +94,13 @@ class LogHazardLikelihood(Likelihood):
                 f"{len(varying):,} columns have effects that vary with time, and the limit is {MAX_VARYING}. Lower the "
                 "df of a surface, or use fewer groups."
             )
-        self.varying, self.position, self.pairs = varying, position[1:], np.triu_indices(len(varying))
+        self.varying = varying
+        self.position = position[1:]
+        self.pairs = np.triu_indices(len(varying))
 
         grid = curve.grid.reaching(cohort.exit.max())
-        self.weights, self.functions = grid.weights, curve.functions.at(grid.nodes)
+        self.weights = grid.weights
+        self.functions = curve.functions.at(grid.nodes)
         self.at_exit = curve.functions.at(np.maximum(cohort.exit, curve.earliest))
         exit_time = cohort.exit
         if (first := cohort.dead & (cohort.exit < cohort.unit) & (cohort.entry <= TIE)).any():
@@ -111,9 +117,11 @@ class LogHazardLikelihood(Likelihood):
                     size = 16_384 if len(varying) == 1 else _BATCH // (ORDER * (panel + 1))
                     for part in slices(len(own), size) if len(own) else []:
                         x = covariates[rows[own[part]]].T
-                        fixed, weights = x[terms.covariate[self.fixed]], np.ascontiguousarray(partial[own[part]].T)
+                        fixed = x[terms.covariate[self.fixed]]
+                        weights = np.ascontiguousarray(partial[own[part]].T)
                         self.spells.append(_Spell(rows[own[part]], sign, panel, weights, fixed, x[varying]))
-        dead, cells = np.flatnonzero(cohort.dead), cohort.cells_at_death()
+        dead = np.flatnonzero(cohort.dead)
+        cells = cohort.cells_at_death()
         self.deaths = [
             _Deaths(dead[part], terms.design(covariates[dead[part]], self.at_exit[dead[part]]).T, cells[part])
             for part in (slices(len(dead), 4096) if len(dead) else [])
@@ -137,7 +145,8 @@ class LogHazardLikelihood(Likelihood):
         self.transform = self.transform @ transform
 
     def _state(self, theta: Array) -> _State:
-        size, moving = self.transform.shape[1], self.moving
+        size = self.transform.shape[1]
+        moving = self.moving
         beta = self.transform @ theta[:size]
         table = np.zeros((len(self.varying), self.functions.shape[1]))
         np.add.at(table, (self.position, self.terms.time[moving]), beta[moving])
@@ -151,18 +160,19 @@ class LogHazardLikelihood(Likelihood):
 
     def _integrals(self, spell: _Spell, state: _State, mass: Array | None) -> tuple[Array, Array | None]:
         """∫e^η·T of shape (functions, patients) and, for a mass, the sums at the nodes."""
-        whole, end = ORDER * spell.panel, ORDER * (spell.panel + 1)
-        functions, constant = self.functions[:end].T, state.beta[self.fixed] @ spell.fixed
+        whole = ORDER * spell.panel
+        end = ORDER * (spell.panel + 1)
+        functions = self.functions[:end].T
+        constant = state.beta[self.fixed] @ spell.fixed
         if self.terms.levels:
             constant += state.levels[self.level[spell.patients]]
         if len(self.varying) == 1:
             # With proportional hazards, the whole panels are the same for everyone but for a factor.
             peak = state.curves[0, whole]
-            ratio, shape = (
-                np.exp(np.minimum(constant + peak, 300)),
-                np.exp(np.minimum(state.curves[0, :end] - peak, 300)),
-            )
-            earlier, last = shape[:whole] * self.weights[:whole], spell.partial * ratio
+            ratio = np.exp(np.minimum(constant + peak, 300))
+            shape = np.exp(np.minimum(state.curves[0, :end] - peak, 300))
+            earlier = shape[:whole] * self.weights[:whole]
+            last = spell.partial * ratio
             integrals = (functions[:, whole:] * shape[whole:]) @ last + np.outer(functions[:, :whole] @ earlier, ratio)
             return integrals, None if mass is None else np.append(
                 earlier * (mass @ ratio), shape[whole:] * (last @ mass)
@@ -190,18 +200,23 @@ class LogHazardLikelihood(Likelihood):
         return derivatives(eta, np.ones(1), 0.0, (self.rates if rates is None else rates).ravel()[deaths.cells])
 
     def _sums(self, part: _Spell | _Deaths, state: _State, mass: Array, rates: Array | None) -> _Totals:
-        size, m, at_nodes = len(self.terms.names), mass[part.patients], None
+        size = len(self.terms.names)
+        m = mass[part.patients]
+        at_nodes = None
         if isinstance(part, _Deaths):
             value, first, second = self._at_deaths(part, state, rates)
             rows = part.design * (m * second)
-            score, information = part.design @ (m * first), rows @ part.design.T
+            score = part.design @ (m * first)
+            information = rows @ part.design.T
         else:
             m = m * part.sign
             integrals, at_nodes = self._integrals(part, state, m)
-            rows, second = self._gradients(part, integrals * m), integrals[0]
+            rows = self._gradients(part, integrals * m)
+            second = integrals[0]
             value = first = -second
             # The block of the terms that vary with time comes from the sums at the nodes.
-            score, information = -rows.sum(axis=1), np.zeros((size, size))
+            score = -rows.sum(axis=1)
+            information = np.zeros((size, size))
             information[self.fixed] = part.fixed @ rows.T
             information[np.ix_(self.moving, self.fixed)] = information[np.ix_(self.fixed, self.moving)].T
         by_level = None
@@ -225,7 +240,8 @@ class LogHazardLikelihood(Likelihood):
             return total
 
         def evaluate(theta: Array) -> Point | None:
-            state, total = self._state(theta), self._no_sums()
+            state = self._state(theta)
+            total = self._no_sums()
             for sums in thread_map(lambda start: task(state, start), range(count)):
                 total = _added(total, sums)
             return self._point(total) if np.isfinite(total.value) else None
@@ -234,10 +250,8 @@ class LogHazardLikelihood(Likelihood):
 
     def _no_sums(self) -> _Totals:
         size = len(self.terms.names)
-        at_nodes, by_level = (
-            np.zeros((len(self.pairs[0]), len(self.functions))),
-            np.zeros((self.terms.levels + 1, size + 2)),
-        )
+        at_nodes = np.zeros((len(self.pairs[0]), len(self.functions)))
+        by_level = np.zeros((self.terms.levels + 1, size + 2))
         return _Totals(0.0, np.zeros(size), np.zeros((size, size)), at_nodes, by_level)
 
     def _point(self, total: _Totals) -> Point | None:
@@ -245,7 +259,8 @@ class LogHazardLikelihood(Likelihood):
         assert total.by_level is not None
         at_nodes = np.zeros((len(self.varying), len(self.varying), len(self.functions)))
         at_nodes[self.pairs] = at_nodes[self.pairs[::-1]] = total.at_nodes
-        functions, information = self.functions[:, self.terms.time[self.moving]].T, total.information
+        functions = self.functions[:, self.terms.time[self.moving]].T
+        information = total.information
         for a in range(len(self.varying)):
             own = self.position == a
             information[np.ix_(self.moving[own], self.moving)] += (
@@ -253,7 +268,8 @@ class LogHazardLikelihood(Likelihood):
             )
         if not np.isfinite(information).all():
             return None
-        score, information = total.score @ self.transform, self.transform.T @ information @ self.transform
+        score = total.score @ self.transform
+        information = self.transform.T @ information @ self.transform
         if not self.terms.levels:
             return Point(float(total.value), score, information)
         by_level = total.by_level[:-1]
@@ -261,7 +277,8 @@ class LogHazardLikelihood(Likelihood):
         return Point(float(total.value), np.append(score, by_level[:, 0]), information, border, by_level[:, 1])
 
     def scores(self, theta: Array, resample: Resample) -> Matrix:
-        state, n = self._state(theta), len(self.covariates)
+        state = self._state(theta)
+        n = len(self.covariates)
         scores, on_level = np.zeros((n, self.transform.shape[1])), np.zeros(n)
         for spell in self.spells:
             integrals = self._integrals(spell, state, None)[0] * spell.sign

@@ -117,7 +117,8 @@ class _Curvature:
 
     def __init__(self, point: Point, penalty: Array) -> None:
         size = len(point.information)
-        information, self.diagonal = point.information + np.diag(penalty[:size]), np.empty(0)
+        information = point.information + np.diag(penalty[:size])
+        self.diagonal = np.empty(0)
         self.pull = np.empty((size, 0))
         if point.border is not None and point.diagonal is not None:
             self.diagonal = np.maximum(point.diagonal + penalty[size:], penalty[size:] / 4)
@@ -128,7 +129,8 @@ class _Curvature:
         signed, vectors = np.linalg.eigh(information * np.outer(scale, scale))
         # Where the surface curves upwards, the absolute curvature still gives a direction of ascent.
         floor = max(1e-13 * np.abs(signed).max(), 1e-300)
-        self.values, self.concave = np.maximum(np.abs(signed), floor), bool(signed.min() > -max(1e4 * floor, 1e-6))
+        self.values = np.maximum(np.abs(signed), floor)
+        self.concave = bool(signed.min() > -max(1e4 * floor, 1e-6))
         self.factor = scale[:, None] * vectors / np.sqrt(self.values)
 
     def solve(self, score: Array) -> Array:
@@ -161,7 +163,8 @@ def maximise(
         penalty = np.zeros(len(theta)) if penalty is None else penalty
         converged, iteration = False, 0
         while True:
-            value, score = point.value - penalty @ theta**2 / 2, point.score - penalty * theta
+            value = point.value - penalty @ theta**2 / 2
+            score = point.score - penalty * theta
             curvature = _Curvature(point, penalty)
             step = curvature.solve(score)
             if (gain := score @ step) < tolerance:
@@ -173,16 +176,16 @@ def maximise(
             short = gain < 1 and curvature.values.min() > 10
             length = 1.0 if short else min(1.0, _LONGEST_STEP / likelihood.largest_change(step))
             for _ in range(50):
-                trial, least = (
-                    objective(ahead := theta + length * step),
-                    value + 1e-4 * length * gain - 1e-13 * abs(value),
-                )
+                trial = objective(ahead := theta + length * step)
+                least = value + 1e-4 * length * gain - 1e-13 * abs(value)
                 if trial is not None and trial.value - penalty @ ahead**2 / 2 >= least:
                     break
                 length /= 2
             else:
                 break
-            theta, point, iteration = ahead, trial, iteration + 1
+            theta = ahead
+            point = trial
+            iteration = iteration + 1
         root = curvature.root()
         flat = np.flatnonzero(curvature.values < 1)
         boundless = [j for j in flat if likelihood.largest_change(root[:, j]) > _BOUNDLESS]

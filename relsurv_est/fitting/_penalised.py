@@ -1,4 +1,4 @@
-"""Estimation a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
+"""Fitting a design with smooths: which coefficients are free, how smooth each term is, and what it amounts to."""
 
 import zlib
 from collections.abc import Callable
@@ -63,7 +63,9 @@ class Penalised:
         """``means`` are those of the columns over the data, about which the smooths are centred."""
         terms, smooths = design.layout
         size = len(terms.names)
-        centring, free, rough = np.eye(size), np.ones(size, bool), np.zeros(size, bool)
+        centring = np.eye(size)
+        free = np.ones(size, bool)
+        rough = np.zeros(size, bool)
         for smooth in (smooth for smooth in smooths if smooth.columns[0] < size):
             rough[smooth.columns] = smooth.penalties.any(axis=0)
             if smooth.anchor >= 0:
@@ -78,11 +80,10 @@ class Penalised:
         transform, inverse = np.zeros((size, count + rough.sum())), np.zeros((count + rough.sum(), size))
         transform[open_columns, :count], inverse[:count, open_columns] = plain.transform, plain.inverse
         position = np.full(terms.size, -1)
-        position[np.flatnonzero(rough)], position[size:] = (
-            count + np.arange(rough.sum()),
-            len(inverse) + np.arange(terms.levels),
-        )
-        transform[rough, position[:size][rough]], inverse[position[:size][rough], rough] = 1 / length, length
+        position[np.flatnonzero(rough)] = count + np.arange(rough.sum())
+        position[size:] = len(inverse) + np.arange(terms.levels)
+        transform[rough, position[:size][rough]] = 1 / length
+        inverse[position[:size][rough], rough] = length
         kept = rough.copy()
         kept[open_columns] = plain.kept
 
@@ -91,7 +92,8 @@ class Penalised:
         rows, owners = [], []
         for number, smooth in enumerate(smooths):
             for penalty in smooth.penalties:
-                row, own = np.zeros(len(inverse) + terms.levels), smooth.columns[penalty > 0]
+                row = np.zeros(len(inverse) + terms.levels)
+                own = smooth.columns[penalty > 0]
                 row[position[own]] = penalty[penalty > 0] / unit[own] ** 2
                 rows.append(row)
                 owners.append(number)
@@ -116,7 +118,8 @@ class Penalised:
         self, smoothed: Smoothed, beta: Array, root: Array, marginal: Marginal | None = None
     ) -> tuple[float, tuple[SmoothResult, ...]]:
         """The effective degrees of freedom of the whole model, and a row for each smooth."""
-        penalty, inverse_root = np.exp(smoothed.log_smoothing) @ self.penalties, smoothed.optimum.root
+        penalty = np.exp(smoothed.log_smoothing) @ self.penalties
+        inverse_root = smoothed.optimum.root
         taken = np.clip(penalty * (inverse_root**2).sum(axis=1), 0, 1)
         results = []
         for number, smooth in enumerate(self.design.layout[1]):
@@ -137,7 +140,9 @@ class Penalised:
 
         At a deviation near 0 that is all of it. The deviation has a flat prior, and the marginal likelihood for data.
         """
-        size, criterion, best = self.penalties.shape[1], smoothed.criterion, smoothed.log_smoothing
+        size = self.penalties.shape[1]
+        criterion = smoothed.criterion
+        best = smoothed.log_smoothing
         columns = [np.empty((size, 0))]
         for number, result in enumerate(results):
             own = self.position[self.design.layout[1][number].columns]
@@ -163,8 +168,11 @@ class Penalised:
         out instead. Its prior is nearly flat in the variance of the spline's bends: one that is flat in their
         deviation leaves the bands of a peaked hazard ratio under 90% in ``benchmarks/smooth_bands.py``.
         """
-        criterion, best, smooths = smoothed.criterion, smoothed.log_smoothing, self.design.layout[1]
-        root, size = smoothed.optimum.root, self.basis.transform.shape[1]
+        criterion = smoothed.criterion
+        best = smoothed.log_smoothing
+        smooths = self.design.layout[1]
+        root = smoothed.optimum.root
+        size = self.basis.transform.shape[1]
         splines = [j for j, owner in enumerate(self.owners) if self.design.random_levels(smooths[owner]) is None]
         if criterion is None or not splines or not np.isfinite(root).all():
             return np.empty((len(root), 0))

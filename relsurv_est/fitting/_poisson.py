@@ -51,7 +51,8 @@ class PoissonLikelihood(Likelihood):
         return max(float(np.abs((self.orthogonal @ (mapping @ step))[block.rows]).max()) for block, mapping in pairs)
 
     def objective(self, resample: Resample) -> Objective:
-        mass, risks = resample.mass, [block.risk(resample.rates) for block in self.blocks]
+        mass = resample.mass
+        risks = [block.risk(resample.rates) for block in self.blocks]
 
         def evaluate(theta: Array) -> Point | None:
             parts = []
@@ -106,7 +107,9 @@ class _BandRisk:
 
 def step_likelihood(curve: StepCurve, covariates: Array, cohort: Cohort) -> PoissonLikelihood:
     # The last band goes on for as long as a scored cohort is followed.
-    breaks, terms, cells = np.append(curve.breaks[:-1], np.inf), curve.terms, cohort.people.cells(cohort.exit)
+    breaks = np.append(curve.breaks[:-1], np.inf)
+    terms = curve.terms
+    cells = cohort.people.cells(cohort.exit)
     first, last = (np.searchsorted(breaks[1:], t) for t in (cohort.entry + TIE, cohort.exit - TIE))
     blocks = []
     for j, basis in enumerate(curve.basis):

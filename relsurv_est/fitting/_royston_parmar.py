@@ -59,20 +59,25 @@ class SplineLikelihood(Likelihood):
     """
 
     def __init__(self, curve: SplineCurve, covariates: Array, cohort: Cohort) -> None:
-        self.link, self.rates, self.n_patients = LINKS[curve.scale], cohort.people.rates, len(cohort)
+        self.link = LINKS[curve.scale]
+        self.rates = cohort.people.rates
+        self.n_patients = len(cohort)
 
         def design(rows: Array, t: Array, *, derivative: bool = False) -> Array:
             functions = curve.splines.at(t, derivative=derivative)
             return curve.terms.design(covariates[rows], functions / t[:, None] if derivative else functions).T
 
         def part(job: tuple[Array, Array, float]) -> _Events:
-            rows, t, sign = job[0], job[1][job[0]], job[2]
+            rows = job[0]
+            t = job[1][job[0]]
+            sign = job[2]
             if sign < 0 or not cohort.dead[rows[0]]:
                 return _Events(rows, t, design(rows, t), sign)
             cells = cohort.people.take(rows).cells(t)
             if not cohort.unit:
                 return _Events(rows, t, design(rows, t), sign, cells, design(rows, t, derivative=True))
-            start, stop = np.maximum(t - cohort.unit / 2, cohort.entry[rows]), t + cohort.unit / 2
+            start = np.maximum(t - cohort.unit / 2, cohort.entry[rows])
+            stop = t + cohort.unit / 2
             opening = design(rows, np.where(start > TIE, start, t))
             return _Events(rows, stop, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
 
@@ -120,7 +125,8 @@ class SplineLikelihood(Likelihood):
     def _deaths(self, part: _Events, theta: Array, rates: Array | None) -> _Death:
         assert part.second is not None
         g, first, second, third = self.link(theta @ part.design)
-        background, other = (self.rates if rates is None else rates).ravel()[part.cells], theta @ part.second
+        background = (self.rates if rates is None else rates).ravel()[part.cells]
+        other = theta @ part.second
         if part.width is None:
             total = background + first * other
             feasible = total > 0
@@ -193,7 +199,9 @@ class SplineLikelihood(Likelihood):
         return scores
 
     def value(self, theta: Array, resample: Resample) -> float:
-        mass, value, floored = resample.mass, 0.0, 0
+        mass = resample.mass
+        value = 0.0
+        floored = 0
         for part in self.parts:
             m = mass[part.patients]
             if part.second is None:
@@ -239,7 +247,8 @@ def _every(stride: int, parts: list[_Events]) -> _Events:
 def _guess(curve: SplineCurve, cohort: Cohort) -> Array:
     """A Weibull-like curve. Its η rises, so λ ≥ 0 everywhere and it is feasible."""
     level = cohort.dead.sum() / max(np.sum(cohort.exit**0.7 - cohort.entry**0.7), TIE)
-    guess, scale = np.zeros(len(curve.terms.names)), 2 if curve.scale == "probit" else 1
+    guess = np.zeros(len(curve.terms.names))
+    scale = 2 if curve.scale == "probit" else 1
     guess[:2] = np.log(max(0.7 * level, 1e-6)), 0.7
     if curve.splines.cure:
         # The first column rises along a line before the first knot, and levels off at 0.

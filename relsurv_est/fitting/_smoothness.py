@@ -101,13 +101,15 @@ class Criterion:
         """The value, and its gradient."""
         each = np.exp(log_smoothing)[:, None] * self.penalties
         penalty = each.sum(axis=0)
-        (theta, inverse), penalised = self.optimum(log_smoothing), penalty > 0
+        theta, inverse = self.optimum(log_smoothing)
+        penalised = penalty > 0
         prior = np.divide(1, penalty, out=np.zeros(len(penalty)), where=penalised)
         gradient = each @ (prior - inverse.diagonal - theta**2 + inverse.times(self.tilt) * theta) / 2
         return self._value(log_smoothing, theta, inverse), gradient
 
     def _value(self, log_smoothing: Array, theta: Array, inverse: Inverse) -> float:
-        penalty, step = np.exp(log_smoothing) @ self.penalties, theta - self.centre
+        penalty = np.exp(log_smoothing) @ self.penalties
+        step = theta - self.centre
         value = step @ (self.point.score - _times(self.point, step) / 2 - self.tilt / 2) - penalty @ theta**2 / 2
         return float(value + (np.log(penalty[penalty > 0]).sum() - inverse.log_determinant) / 2)
 
@@ -165,7 +167,8 @@ class Criterion:
             except LinAlgError:
                 return 1e10
 
-        top, here = self(log_smoothing)[0], log_smoothing[j]
+        top = self(log_smoothing)[0]
+        here = log_smoothing[j]
         limits = []
         for end in (min(here, 0.0) - _RANGE, max(here, 0.0) + _RANGE):
             bounded = loss(end) > drop
@@ -196,8 +199,13 @@ def _choose(likelihood: Likelihood, objective: Objective, start: Array, penaltie
     # Begin where a penalty is on a par with the information, for a coefficient in the middle of its range.
     size = np.abs(np.append(first.information.diagonal(), [] if first.diagonal is None else first.diagonal)) + 1e-8
     middle = np.array([np.median(np.log(size[row > 0] / row[row > 0])) for row in penalties])
-    current, starts, tilt = middle - 1, [start], np.zeros(len(start))
-    reach, last_move, tilts, settled = np.ones(len(middle)), np.zeros(len(middle)), 0, False
+    current = middle - 1
+    starts = [start]
+    tilt = np.zeros(len(start))
+    reach = np.ones(len(middle))
+    last_move = np.zeros(len(middle))
+    tilts = 0
+    settled = False
     for _ in range(MAX_ROUNDS):
         penalty = np.exp(current) @ penalties
         optimum = maximise(likelihood, objective, starts, penalty, tolerance=0.3 if tilts == 0 else 1e-3)
@@ -205,15 +213,14 @@ def _choose(likelihood: Likelihood, objective: Objective, start: Array, penaltie
             return Smoothed(optimum, current, None, False)
         point = _concave(optimum.point, penalty)
         criterion = Criterion(penalties, optimum.centre, point, tilt)
-        low, high = (
-            np.maximum(current - _FALL * reach, middle - _RANGE),
-            np.minimum(current + _RISE * reach, middle + _RANGE),
-        )
+        low = np.maximum(current - _FALL * reach, middle - _RANGE)
+        high = np.minimum(current + _RISE * reach, middle + _RANGE)
         try:
             proposed = criterion.best(current, low, high)
             change = _shift_in_freedom(criterion, current, proposed)
             if (tilts == 0 and change < 0.5) or (tilts == 1 and change < 0.02 and np.abs(tilt).max() > 0):
-                tilt, tilts = _tilt(objective, optimum.point, criterion, current), tilts + 1
+                tilt = _tilt(objective, optimum.point, criterion, current)
+                tilts = tilts + 1
                 criterion = Criterion(penalties, optimum.centre, point, tilt)
                 proposed = criterion.best(proposed, low, high)
                 change = _shift_in_freedom(criterion, current, proposed)
@@ -248,7 +255,9 @@ def _tilt(objective: Objective, point: Point, criterion: Criterion, log_smoothin
     # Directions that are orthonormal under H + S, and so each one standard error long.
     values, vectors = np.linalg.eigh(directions @ pushes.T)
     mixing = (vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8])).T
-    tilt, here, step = np.zeros(len(theta)), inverse.trace_with(point), 1e-3
+    tilt = np.zeros(len(theta))
+    here = inverse.trace_with(point)
+    step = 1e-3
     for direction, push in zip(mixing @ directions, mixing @ pushes, strict=True):
         if (ahead := objective(criterion.centre + step * direction)) is not None:
             tilt += push * np.clip((inverse.trace_with(ahead) - here) / step, -2, 2)

@@ -32,7 +32,8 @@ class _Equation:
 
     @classmethod
     def of(cls, column: Incomplete, clusters: Array | None, exit_time: Array) -> "_Equation":
-        codes, seen = column.labels.codes, np.flatnonzero(~column.missing)
+        codes = column.labels.codes
+        seen = np.flatnonzero(~column.missing)
         unit = np.arange(len(codes))
         if clusters is not None and (pd.Series(codes[seen]).groupby(clusters[seen]).nunique() == 1).all():
             unit = clusters
@@ -69,7 +70,8 @@ class _Equation:
         return self.donors(rng.choice(self.holder[self.known], (~self.known).sum()))
 
     def draw(self, model: "_FittedEquation", weights: Array, rng: np.random.Generator) -> Array:
-        holders, fit = self.holder[self.known], model.posterior
+        holders = self.holder[self.known]
+        fit = model.posterior
         weights = weights[self.row[self.known]]
         chances = fit.response.chances(model.wanted.times(fit.draw(model.known, weights, rng)))
         levels = (rng.random(chances.shape[1]) > chances.cumsum(axis=0)[:-1]).sum(axis=0)
@@ -97,7 +99,8 @@ class Imputer:
 
     def __init__(self, analysis: Analysis, columns: Sequence[Incomplete], n_iterations: int) -> None:
         follow_up, predictors, categorical = analysis.follow_up(), analysis.predictors(), analysis.categorical()
-        self._n_rows, self._clusters = len(analysis.frame), analysis.clusters()
+        self._n_rows = len(analysis.frame)
+        self._clusters = analysis.clusters()
         self._outcome = None if follow_up is None else OutcomeFeatures.of(follow_up)
         self._features = {
             name: of_column(own, self._outcome, categories=name in categorical) for name, own in predictors.items()
@@ -116,7 +119,8 @@ class Imputer:
         self._n_iterations = n_iterations if len(unsettled) > 1 else 1
         # The priors are estimated once the other columns hold values that have the right associations.
         rng = np.random.default_rng(0)
-        donors, self._models = self._start(rng), {}
+        donors = self._start(rng)
+        self._models = {}
         for _ in range(min(self._n_iterations, 3)):
             for name, equation in unsettled.items():
                 self._models[name] = self._model(name, donors, None)
@@ -153,7 +157,8 @@ class Imputer:
 
 def _warn_of_blind_spots(equation: _Equation, groups: Mapping[Hashable, Labels]) -> None:
     for name, labels in groups.items():
-        codes, size = labels.codes[equation.row] + 1, len(labels.levels) + 1
+        codes = labels.codes[equation.row] + 1
+        size = len(labels.levels) + 1
         known, wanted = (np.bincount(codes[own], minlength=size)[1:] for own in (equation.known, ~equation.known))
         if (blind := (known == 0) & (wanted >= 10)).any():
             warn(

@@ -114,7 +114,8 @@ def with_gaps(frame: pd.DataFrame, unknown: Mapping[Hashable, Sequence[object]])
     result = frame.copy(deep=False)
     for name, declared in unknown.items():
         if declared and name in frame.columns:
-            values, keys = column(frame, name, "columns="), set(map(spelling_key, declared))
+            values = column(frame, name, "columns=")
+            keys = set(map(spelling_key, declared))
             labels = Labels.of(values)
             if values.dtype.kind in "iu":  # Whole numbers would otherwise become floats, and change the terms' names.
                 values = values.convert_dtypes()

@@ -113,7 +113,8 @@ class OutcomeFeatures:
             np.where(known, nelson_aalen(follow_up.entry[known], follow_up.exit[known], dead[known], at), np.nan)
             for at in (follow_up.entry, follow_up.exit)
         )
-        curve, event = of_numbers(hazard, 6, hazard[dead]), _centred(dead[:, None] * 1.0)
+        curve = of_numbers(hazard, 6, hazard[dead])
+        event = _centred(dead[:, None] * 1.0)
         main = np.hstack([event, curve.main, 2 * products(event, curve.main[:, :1])])
         return cls(
             main,

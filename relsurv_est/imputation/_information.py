@@ -76,7 +76,8 @@ class Information:
 
 
 def _factorised(design: Predictors, curvature: Curvature, prior: Array, equations: list[int]) -> _Factorised:
-    count, entries = len(equations), []
+    count = len(equations)
+    entries = []
     for a, b in zip(*np.triu_indices(count), strict=True):
         own = _weighted_products(design, curvature(equations[a], equations[b]))
         entries += [(own.data, own.row * count + i, own.col * count + j) for i, j in {(a, b), (b, a)}]

@@ -166,7 +166,8 @@ def _of_interactions(
         among = [factors[name] for name in names if name in factors]
         factor = reduce(_crossed, among) if among else None
         numbers = [measurements[name].main[:, :1] / SPREAD for name in names if name in measurements]
-        columns, label = reduce(products, numbers, np.ones((n_rows, 1))), ":".join(map(str, names))
+        columns = reduce(products, numbers, np.ones((n_rows, 1)))
+        label = ":".join(map(str, names))
         yield label, _ShrunkColumns(columns, factor)
         if outcome is not None:
             yield label, _ShrunkColumns(products(columns, outcome.main) / SPREAD, factor)

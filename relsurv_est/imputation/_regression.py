@@ -72,7 +72,8 @@ class Posterior:
         for _ in range(_MOST_STEPS):
             if len(history) == _STEPS_REMEMBERED:
                 curvature = self.response.curvature(design.times(beta), weights)
-                information, history = Information.of(design, curvature, self.prior), []
+                information = Information.of(design, curvature, self.prior)
+                history = []
             step = _corrected_step(information, history, gradient)
             if (distance := (step * gradient).sum()) < _CLOSE:
                 break

@@ -34,7 +34,8 @@ class Response:
     @classmethod
     def of_labels(cls, codes: Array, n_levels: int) -> "Response":
         """The patterns are orthonormal contrasts, so that no level is the reference, and uncorrelated in the data."""
-        shares, contrasts = np.bincount(codes, minlength=n_levels) / len(codes), helmert(n_levels)
+        shares = np.bincount(codes, minlength=n_levels) / len(codes)
+        contrasts = helmert(n_levels)
         rotation = np.linalg.eigh(contrasts @ (np.diag(shares) - np.outer(shares, shares)) @ contrasts.T)[1]
         return cls(
             codes, rotation.T @ contrasts, np.zeros(n_levels), np.zeros(n_levels - 1, int), np.ones(n_levels - 1)

@@ -27,7 +27,8 @@ def grid_of_fits(
         )
     results = []
     for values in itertools.product(*choices):
-        formula, chosen = template, dict(zip(df, values, strict=True))
+        formula = template
+        chosen = dict(zip(df, values, strict=True))
         for name, value in chosen.items():
             formula = formula.replace(f"{{{name}}}", str(value))
         results.append({**chosen, **figures(formula)})

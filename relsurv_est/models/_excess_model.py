@@ -70,8 +70,10 @@ class ExcessHazardModel(RegressionModel):
         """
         self._check_fitted()
         fitted = self._predictor.fitted("the Pohar Perme estimate", "Use plot(data=...), or fit the model again.")
-        grid, groups = self._plot_times(times, None, 201), fitted.records.groups(as_list(by), "by=")
-        observed, labels = net_survival(fitted.estimation.cohort, groups, grid).table(level, None), list(groups.labels)
+        grid = self._plot_times(times, None, 201)
+        groups = fitted.records.groups(as_list(by), "by=")
+        observed = net_survival(fitted.estimation.cohort, groups, grid).table(level, None)
+        labels = list(groups.labels)
         ax = plot_curves(
             observed, labels, ax, bands=True, prefix="Kaplan-Meier" if self.rate_table is None else "Pohar Perme"
         )
@@ -106,10 +108,12 @@ class ExcessHazardModel(RegressionModel):
         or the very times. ``options`` are those of `summary`, and must leave one group: give ``data=`` with one row for
         the hazard of one kind of patient.
         """
-        measure, asked = self._one_measure(measure), Options.of(options)
+        measure = self._one_measure(measure)
+        asked = Options.of(options)
         if asked.by is not None or not isinstance(asked.at, Mapping | None):
             raise ValueError("A surface is of one group. Leave out by=, and give at= as one dictionary.")
-        grid, values = self._plot_times(times, asked.given, 121), self._predictor.grid_of(over, asked.data)
+        grid = self._plot_times(times, asked.given, 121)
+        values = self._predictor.grid_of(over, asked.data)
         grid = grid[grid > 0]
         settings = [{over: value, **(asked.at or {})} for value in values]
         table = self._at_times(grid, measure, replace(asked, at=settings), run=1).values()

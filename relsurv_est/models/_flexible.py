@@ -112,7 +112,8 @@ class FlexibleParametricRS(ExcessHazardModel):
         return super()._term_texts() + ([] if self.tvc is None else [self.tvc])
 
     def _specify(self, reading: Reading) -> Specification:
-        scale, cohort = self._checked_scale(), reading.cohort
+        scale = self._checked_scale()
+        cohort = reading.cohort
         check_count("df_tvc", self.df_tvc, 1, MAX_DF)
         centring = cohort.weight * cohort.first_rows if self.center_tvc else None
         design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.records, centring)
@@ -171,7 +172,8 @@ class FlexibleParametricRS(ExcessHazardModel):
         assert isinstance(curve, SplineCurve | LogHazardCurve)
         splines = curve.splines if isinstance(curve, SplineCurve) else curve.functions
         assert isinstance(splines, LogTimeSplines)
-        self.knots_, self.knots_tvc_ = np.exp(splines.knots[0]), np.exp(splines.knots[1]) if splines.knots[1:] else None
+        self.knots_ = np.exp(splines.knots[0])
+        self.knots_tvc_ = np.exp(splines.knots[1]) if splines.knots[1:] else None
         self.n_negative_excess_ = 0
         if isinstance(estimation.likelihood, SplineLikelihood):
             self.n_negative_excess_ = estimation.likelihood.n_negative(estimation.optimum.theta)

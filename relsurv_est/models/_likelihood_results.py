@@ -74,7 +74,8 @@ def random_effects_table(design: object, beta: Array, root: Array, term: str | N
     tables = {}
     for smooth in design.layout[1] if isinstance(design, AdditiveDesign) else []:
         if isinstance(design, AdditiveDesign) and (groups := design.random_levels(smooth)) is not None:
-            estimate, se = beta[smooth.columns], np.linalg.norm(root[smooth.columns], axis=1)
+            estimate = beta[smooth.columns]
+            se = np.linalg.norm(root[smooth.columns], axis=1)
             lower, upper = interval(estimate, se, "amount", level)
             columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
             tables[smooth.name] = pd.DataFrame(columns, index=pd.Index(groups.shown_levels, name=groups.label))

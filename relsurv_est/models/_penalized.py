@@ -73,7 +73,8 @@ class PenalizedExcessRS(ExcessHazardModel):
 
     def _specify(self, reading: Reading) -> Specification:
         cohort = reading.cohort
-        earliest, last = earliest_time(cohort), float(cohort.exit.max())
+        earliest = earliest_time(cohort)
+        last = float(cohort.exit.max())
         times = FollowUpTimes(np.maximum(cohort.exit[cohort.dead], earliest), last)
         design, covariates = AdditiveDesign.learn(self._written(), reading.records, times)
         offset = design.time_offset

@@ -141,7 +141,8 @@ class PopMortModel(Displayed):
     def _read(self, X: Frame, y: Outcomes) -> _Counts:
         """The cells that have person-years or not, with their deaths and person-years."""
         check_choice("missing", self.missing, ("raise", "drop"))
-        cells, (left, right) = _cells(X), sides(self.formula)
+        cells = _cells(X)
+        left, right = sides(self.formula)
         if bool(left) == (y is not None):
             raise ValueError("Give the deaths once: on the left of the formula, as in 'deaths ~ rcs(age, 4)', or as y.")
         died = (
@@ -185,11 +186,14 @@ class PopMortModel(Displayed):
         if isinstance(self.dispersion, str):
             check_choice("dispersion", self.dispersion, ("pearson",))
         cells, deaths, exposure = self._read(X, y)
-        groups, text = cells.groups(as_list(self.by), "by="), sides(self.formula)[1]
-        used, each = exposure > 0, members(groups.codes, groups.size)
+        groups = cells.groups(as_list(self.by), "by=")
+        text = sides(self.formula)[1]
+        used = exposure > 0
+        each = members(groups.codes, groups.size)
 
         def fit_all(dispersion: float) -> tuple[list[CountResult], Array]:
-            results, expected = [], np.zeros(len(deaths))
+            results = []
+            expected = np.zeros(len(deaths))
             for code, own in enumerate(each):
                 where = f" for {groups.name(code)}" if groups.labels else ""
                 if not deaths[own][used[own]].any():
@@ -219,15 +223,15 @@ class PopMortModel(Displayed):
 
         dropped = (name for fit in fits for name, shown in zip(fit.plain.names, fit.shown, strict=False) if not shown)
         self.aliased_ = list(dict.fromkeys(dropped))
-        self.converged_, self.covariate_knots_ = all(result.converged for result in results), fits[0].design.knots
-        self.n_parameters_, self.edf_ = (
-            sum(result.n_parameters for result in results),
-            sum(result.edf for result in results),
-        )
+        self.converged_ = all(result.converged for result in results)
+        self.covariate_knots_ = fits[0].design.knots
+        self.n_parameters_ = sum(result.n_parameters for result in results)
+        self.edf_ = sum(result.edf for result in results)
         self.deviance_ = fraction * deviance(deaths[used], expected)
         self.log_likelihood_ = float(_log_poisson(fraction * deaths[used], fraction * expected).sum())
         self.aic_, self.bic_ = information_criteria(self.log_likelihood_, self.edf_, self.n_cells_)
-        self._options, self._fitted = present_options(self), True
+        self._options = present_options(self)
+        self._fitted = True
         return FittedCells(cells.frame[used], deaths[used], exposure[used], expected)
 
     def _dispersion(
@@ -253,7 +257,8 @@ class PopMortModel(Displayed):
     def _stacked(self, table_of_fit: Callable[[CountFit], pd.DataFrame]) -> pd.DataFrame:
         """A table for each group, with the groups first in the index."""
         self._check_fitted()
-        tables, labels = [table_of_fit(fit) for fit in self._fit.fits], self._fit.groups.labels
+        tables = [table_of_fit(fit) for fit in self._fit.fits]
+        labels = self._fit.groups.labels
         if not labels:
             return tables[0]
         return pd.concat(tables, keys=pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels)))
@@ -267,7 +272,8 @@ class PopMortModel(Displayed):
     def predict(self, X: Frame) -> pd.Series:
         """The fitted rate of each row, per person-year."""
         self._check_fitted()
-        cells, design = _cells(X), self._fit.fits[0].design
+        cells = _cells(X)
+        design = self._fit.fits[0].design
         rates = self._rates(cells)
         warn_if_far_out(cells, design, extents_in(self._fit.layout, design))
         return rates
@@ -289,7 +295,8 @@ class PopMortModel(Displayed):
         """The coefficients, indexed by the groups of ``by`` and the term, with Wald tests and rate ratios."""
 
         def table(fit: CountFit) -> pd.DataFrame:
-            estimate, se = fit.beta[fit.shown], np.linalg.norm(fit.root[fit.shown], axis=1)
+            estimate = fit.beta[fit.shown]
+            se = np.linalg.norm(fit.root[fit.shown], axis=1)
             lower, upper = interval(estimate, se, "amount", level)
             terms = pd.Index(np.array(fit.names, object)[fit.shown], name="term")
             columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
@@ -362,10 +369,12 @@ class PopMortModel(Displayed):
                 f"The table's sampling distribution would hold {size:,} values, and the limit is {MAX_CELLS:,}. Use "
                 "fewer regions, years or degrees of freedom, or fit parts of the country with by=."
             )
-        cells, source = _cells(grid), np.full(axes.shape, -1)
+        cells = _cells(grid)
+        source = np.full(axes.shape, -1)
         blocks: list[tuple[Array, Array]] = []
         for fit, own in self._by_group(cells):
-            start, matrix = sum(len(block[0]) for block in blocks), fit.matrix(cells.take(own))
+            start = sum(len(block[0]) for block in blocks)
+            matrix = fit.matrix(cells.take(own))
             source.flat[grid.index.to_numpy()[own]] = start + np.arange(len(own))
             blocks.append((matrix @ fit.beta, matrix @ fit.root))
         return table_of(Mortality.estimated(axes, LogNormal(blocks), source))
@@ -409,7 +418,8 @@ class PopMortModel(Displayed):
         ``over`` is ``"age"`` or ``"year"``, and ``where`` fixes the other and the strata, as in
         ``plot_draws("year", age=80, sex="male")``. What it leaves open is chosen, and named in the title.
         """
-        (cells, deaths, exposure), table = self._own_counts("a plot of the raw rates"), self.rate_table()
+        cells, deaths, exposure = self._own_counts("a plot of the raw rates")
+        table = self.rate_table()
         frame = cells.frame.assign(age=named(cells.frame, self.age, "age="))
         if table.years is not None:
             frame["year"] = named(cells.frame, self.year, "year=")
@@ -454,7 +464,10 @@ def restore_population(model: PopMortModel, fit: PopulationFit, attributes: Mapp
     """Make an unfitted model stand for one that was saved."""
     for name, value in attributes.items():
         setattr(model, name, value)
-    model._fit, model._counts, model._options, model._fitted = fit, None, present_options(model), True
+    model._fit = fit
+    model._counts = None
+    model._options = present_options(model)
+    model._fitted = True
 
 
 def _log_poisson(deaths: Array, expected: Array) -> Array:

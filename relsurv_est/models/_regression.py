@@ -117,7 +117,8 @@ class RegressionModel(SurvivalEstimator):
                 warn_if_too_coarse(
                     estimation, lambda finer: Estimation(self._specify(replace(reading, cohort=finer)), finer)
                 )
-        self._options, self._fitted = present_options(self), True
+        self._options = present_options(self)
+        self._fitted = True
         return self
 
     def _refuse_holes_at_deaths(self, cohort: Cohort) -> None:
@@ -133,7 +134,8 @@ class RegressionModel(SurvivalEstimator):
             replace(estimation.optimum, converged=estimation.converged), estimation.basis, names, self._remedy
         )
         self.converged_, self.n_iter_ = estimation.converged, estimation.optimum.iterations
-        self.log_likelihood_, self.n_parameters_ = estimation.log_likelihood(), len(estimation.optimum.theta)
+        self.log_likelihood_ = estimation.log_likelihood()
+        self.n_parameters_ = len(estimation.optimum.theta)
         self.aic_, self.bic_ = information_criteria(self.log_likelihood_, estimation.edf, self.n_patients_)
         self.covariate_knots_ = fit.design.knots
         self._checks = FitChecks(estimation, self.converged_, self._remedy)
@@ -256,10 +258,12 @@ class RegressionModel(SurvivalEstimator):
         **options
             As in `summary`, whose columns the result has, with ``probability`` for ``time``.
         """
-        measures, asked = self._survival_measures(measure), Options.of(options)
+        measures = self._survival_measures(measure)
+        asked = Options.of(options)
         if asked.total:
             raise ValueError("A centile cannot be summed over people. Leave out total=True.")
-        wanted, curve = check_probabilities(probabilities), self._predictor.fit.curve
+        wanted = check_probabilities(probabilities)
+        curve = self._predictor.fit.curve
         horizon = self._last_time if isinstance(curve, RelativeCurve) and curve.baseline else LATEST_CENTILE
         question = Centiles(measures, wanted, check_given(asked.given, np.array([horizon])), horizon)
         query = replace(self._ask(question, asked, np.empty(0)), times=wanted, axis="probability")
@@ -278,10 +282,8 @@ class RegressionModel(SurvivalEstimator):
         """Each row's own prediction, as a frame of X's index by times. The arguments are as in `summary`."""
         question, times = self._timed(times, self._one_measure(measure), given)
         records = self._person.read(X)
-        n, options = (
-            len(records.frame),
-            Options(reference_table=reference_table, given=given, excess_until=excess_until),
-        )
+        n = len(records.frame)
+        options = Options(reference_table=reference_table, given=given, excess_until=excess_until)
         self._checks.check(question.times)
         averages = self._predictor.averages(question, options, records, Groups(np.arange(n), {}, n), np.ones(n))
         return prediction_frame(averages(None, None, Detail.CHECKED).value[:, 0], records.frame.index, times)
@@ -314,7 +316,8 @@ class RegressionModel(SurvivalEstimator):
         **options
             As in `summary`.
         """
-        measure, asked = self._one_measure(measure), Options.of(options)
+        measure = self._one_measure(measure)
+        asked = Options.of(options)
         settings, labels = scenarios(asked.at)
         if over is None:
             grid = self._plot_times(times, asked.given, 101)
@@ -329,10 +332,8 @@ class RegressionModel(SurvivalEstimator):
         versus = ""
         if kind is not None:
             sides_of = labels if len(settings) > 1 else query.groups
-            query, versus = (
-                _compared(query, kind, asked.at),
-                group_label({name: own[0] for name, own in sides_of.items()}),
-            )
+            query = _compared(query, kind, asked.at)
+            versus = group_label({name: own[0] for name, own in sides_of.items()})
         table = self._tabulate(query, level, ci) if bands else query.values()
         curves = [name for name in query.groups if name != over] + (["time"] if over and len(query.times) > 1 else [])
         return plot_curves(
@@ -388,7 +389,8 @@ class RegressionModel(SurvivalEstimator):
         ``terms`` chooses among the rows of `coefficients`. The default leaves out the baseline and the columns of
         splines, whose effects ``plot(over=...)`` shows.
         """
-        table, fit = self.coefficients(level=level), self._predictor.fit
+        table = self.coefficients(level=level)
+        fit = self._predictor.fit
         baseline = np.array(fit.curve.terms.names, object)[term_kinds(fit).baseline]
         return coefficient_plot(table, terms, baseline, self._ratio_label(), ax)
 
@@ -400,7 +402,8 @@ class RegressionModel(SurvivalEstimator):
         also compare life tables. That of a Cox model is partial, and compares only with others of its class.
         """
         self._check_fitted()
-        fit, reading = self._predictor.fit, self._reader(self._person).read(X, y, self._needs, doubting=False)
+        fit = self._predictor.fit
+        reading = self._reader(self._person).read(X, y, self._needs, doubting=False)
         cohort = reading.cohort
         self._refuse_holes_at_deaths(cohort)
         likelihood = likelihood_of(fit.curve, fit.design.matrix(reading.records), cohort)
@@ -460,4 +463,6 @@ def restore(model: RegressionModel, predictor: Predictor, attributes: Mapping[st
         setattr(model, name, value)
     model._predictor, model._table, model._person = predictor, predictor.table, predictor.person
     model._checks = FitChecks(None, model.converged_, model._remedy)
-    model._last_time, model._options, model._fitted = predictor.last_follow_up, present_options(model), True
+    model._last_time = predictor.last_follow_up
+    model._options = present_options(model)
+    model._fitted = True

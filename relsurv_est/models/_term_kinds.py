@@ -31,7 +31,9 @@ def term_kinds(fit: Fit) -> TermKinds:
         source = np.array([*range(len(names)), *(centre.column for centre in design.centres)])[terms.covariate]
         asked = (source < len(design.main.names)) | (terms.time > 0)
     else:
-        names, splined, source = design.plain.names, set(design.plain.basis_columns), terms.covariate
+        names = design.plain.names
+        splined = set(design.plain.basis_columns)
+        source = terms.covariate
         timed = {
             name for block in design.blocks if block.times for piece in block.covariates for name in piece.variables
         }

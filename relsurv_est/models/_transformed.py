@@ -58,7 +58,8 @@ class TransformedRS(RegressionModel):
         )
         if len(rows) < 30 or not np.ptp(cohort.exit[rows]) or not names:
             return
-        columns, time = estimation.covariates[rows, -len(names) :], cohort.exit[rows] - cohort.exit[rows].mean()
+        columns = estimation.covariates[rows, -len(names) :]
+        time = cohort.exit[rows] - cohort.exit[rows].mean()
         link = np.abs(time @ columns) / np.maximum(len(rows) * time.std() * columns.std(axis=0), 1e-300)
         uneven = (link > max(0.3, 4 / len(rows) ** 0.5)) & (np.ptp(columns, axis=0) > 0)
         if uneven.any() and depends_on_age(cohort):
@@ -77,10 +78,8 @@ class TransformedRS(RegressionModel):
         from lifelines import CoxPHFitter
 
         self._check_fitted()
-        fit, estimation = (
-            self._predictor.fit,
-            self._predictor.fitted("lifelines' model", "Fit the model again.").estimation,
-        )
+        fit = self._predictor.fit
+        estimation = self._predictor.fitted("lifelines' model", "Fit the model again.").estimation
         if isinstance(fit.curve, RelativeCurve) and fit.curve.baseline is None:
             raise ValueError("lifelines' diagnostics are for the Cox model. Fit with model='cox'.")
         cohort, kept = estimation.cohort, fit.shown

@@ -30,7 +30,9 @@ def locate(frame: pd.DataFrame, age: Hashable, year: Hashable | None, by: Sequen
     age_column = column(frame, age, "age=")
     ages, age_index, _ = _axis(age_column)
     refuse_rows(ages[age_index] > OLDEST, age_column, "is no age in years", "Divide days by 365.241, months by 12.")
-    years, year_index, year_end = None, np.zeros(len(frame), np.intp), np.inf
+    years = None
+    year_index = np.zeros(len(frame), np.intp)
+    year_end = np.inf
     if year is not None:
         year_column = column(frame, year, "year=; pass year=None for a table with no calendar axis")
         years, year_index, year_end = _axis(year_column)

@@ -30,7 +30,8 @@ def joined(tables: Sequence[Mortality]) -> Mortality:
     tables = _middle_years(tables)
     axes = _common_axes([table.axes for table in tables])
     sampling, offsets = _common_sampling(tables)
-    rates, source = np.full(axes.shape, np.nan), np.full(axes.shape, -1, np.intp)
+    rates = np.full(axes.shape, np.nan)
+    source = np.full(axes.shape, -1, np.intp)
     for table, offset in zip(tables, offsets, strict=True):
         into, own = _positions(table.axes, axes)
         given = ~np.isnan(table.rates[own])
@@ -84,7 +85,8 @@ def _common_axes(parts: Sequence[Axes]) -> Axes:
         for name, levels in strata.items():
             own = part.strata[name]
             levels += [level for level, at in zip(own, match_levels(name, own, levels), strict=True) if at < 0]
-    ages, zeros = np.unique(np.concatenate([part.ages for part in parts])), min(part.zeros_from for part in parts)
+    ages = np.unique(np.concatenate([part.ages for part in parts]))
+    zeros = min(part.zeros_from for part in parts)
     edges = [np.append(part.years, part.year_end) for part in parts if part.years is not None]
     if not edges:
         return Axes(ages, None, math.inf, strata, zeros)

@@ -57,7 +57,8 @@ def _gaps(axes: Axes, rates: Array, name: str, low: float, high: float) -> Itera
     following = along[..., np.minimum(band + 1, len(starts) - 1)]
     with np.errstate(all="ignore"):
         filled = np.where(following > 0, along[..., band] ** (1 - share) * following**share, along[..., band])
-    ends, k = np.append(fine[1:], np.inf), int(np.argmax(widths * wide))
+    ends = np.append(fine[1:], np.inf)
+    k = int(np.argmax(widths * wide))
     yield Doubt(
         f"jumps from {name[:-1]} {starts[k]:g} to {starts[k + 1]:g}, so the rate at {starts[k]:g} is used in between",
         f"Add the missing {name}",

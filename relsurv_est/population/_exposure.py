@@ -51,7 +51,9 @@ def settle(ledger: Ledger, i: int, n_columns: int) -> None:
     """Finish a person, who has notes in no more than the first ``n_columns``."""
     first, start, stop, cell, owed, by_cell = ledger
     for piece in range(first[i + 1] - 2, first[i] - 1, -1):
-        row, length, own = np.uint64(piece - first[i]), stop[piece] - start[piece], np.uint64(cell[piece])
+        row = np.uint64(piece - first[i])
+        length = stop[piece] - start[piece]
+        own = np.uint64(cell[piece])
         for column in range(np.uint64(n_columns)):
             later = owed[row + np.uint64(1), column]
             by_cell[own, column] += length * later

@@ -98,7 +98,8 @@ class People:
         young = self.age.min() < axes.ages[0]
         if not (early or late or young):
             return False
-        opens, closes = np.maximum(first - self.year, axes.ages[0] - self.age), last - self.year
+        opens = np.maximum(first - self.year, axes.ages[0] - self.age)
+        closes = last - self.year
         inside = np.minimum(stop, closes) - np.maximum(start, opens)
         spans = [f"ages from {axes.ages[0]:g}"] if young else []
         seen = [f"ages from {self.age.min():.4g}"] if young else []

@@ -92,7 +92,8 @@ class Records:
     def given(self, setting: Mapping[str, object]) -> "Records":
         """The same people with some columns set. Their age changes only if it is what is set: a new date keeps it."""
         setting = {str(loose_name(self.frame, name)): value for name, value in setting.items()}
-        columns, frame = self.columns, self.frame.assign(**setting)
+        columns = self.columns
+        frame = self.frame.assign(**setting)
         if columns.birth_date is not None and "age" in setting:
             return replace(columns, age="age", birth_date=None).read(frame)
         result = columns.read(frame)
@@ -108,7 +109,8 @@ class Records:
     def detached(self) -> "Records":
         """The same people, safe from later changes to the caller's frame."""
         own = copy.copy(self)
-        own.frame, own.gaps = self.frame.copy(), {}
+        own.frame = self.frame.copy()
+        own.gaps = {}
         own._labels = {key: (values.copy(), labels) for key, (values, labels) in self._labels.items()}
         return own
 
@@ -128,7 +130,9 @@ class Records:
 
     def fitted_groups(self, fitted: Groups, role: str) -> Array:
         """Each row's code among the groups of a fit."""
-        new, theirs, ours = self.groups(list(fitted.labels), role), [], []
+        new = self.groups(list(fitted.labels), role)
+        theirs = []
+        ours = []
         for name, own in fitted.labels.items():
             known, given = list(own.unique()), list(new.labels[name])
             exact = {level: position for position, level in enumerate(known)}

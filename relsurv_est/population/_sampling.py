@@ -81,7 +81,8 @@ class LogNormal(Sampling):
         return self.displaced(rng.standard_normal(self.n_directions))
 
     def displaced(self, z: Array) -> Array:
-        parts, start = [], 0
+        parts = []
+        start = 0
         for log_rates, loadings in self.blocks:
             parts.append(log_rates + loadings @ z[start : start + loadings.shape[1]])
             start += loadings.shape[1]
@@ -93,7 +94,8 @@ class LogNormal(Sampling):
         return np.flatnonzero(np.isin(np.repeat(np.arange(len(widths)), widths), block))
 
     def along_directions(self, slopes: Array) -> Array:
-        parts, start = [], 0
+        parts = []
+        start = 0
         for log_rates, loadings in self.blocks:
             own = slopes[:, start : start + len(log_rates)]
             used = np.flatnonzero(own.any(axis=0))

@@ -222,7 +222,8 @@ class RateTable:
 
         ``age``, ``date`` and ``birth_date`` are as for the estimators.
         """
-        frame, distinct = as_frame(X), np.unique(check_times(times), return_inverse=True)
+        frame = as_frame(X)
+        distinct = np.unique(check_times(times), return_inverse=True)
         people = self._mortality.follow(Records(frame, age, date, birth_date), distinct[0][-1])
         people.check_cover(self._mortality.axes, 0.0, distinct[0][-1])
         warn_if_unsuited(self._mortality.axes, people, distinct[0][-1], years=False)
@@ -245,7 +246,8 @@ class RateTable:
         People age through calendar time, and the table's last year and last age are carried on. For period
         life expectancy, use ``table.at_year(year).life_expectancy(X)``.
         """
-        frame, limit = as_frame(X), math.inf if horizon is None else check_number("horizon", horizon, zero=True)
+        frame = as_frame(X)
+        limit = math.inf if horizon is None else check_number("horizon", horizon, zero=True)
         people = self._mortality.follow(Records(frame, age, date, birth_date), limit)
         people.check_cover(self._mortality.axes, 0.0, 0.0)
         result = pd.Series(_walk.restricted_mean(*people.arrays, limit), index=frame.index, name="life_expectancy")

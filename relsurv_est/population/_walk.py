@@ -50,7 +50,10 @@ def cumulative(
     """Λ*(t), of shape (people, times). ``times`` has one rising row for each person, or one row for all."""
     result = np.empty((len(age), times.shape[1]))
     for i in range(len(age)):
-        a, y, t, total = band(age_ends, age[i]), band(year_ends, year[i]), 0.0, 0.0
+        a = band(age_ends, age[i])
+        y = band(year_ends, year[i])
+        t = 0.0
+        total = 0.0
         for k in range(times.shape[1]):
             limit = times[i if len(times) > 1 else 0, k]
             while t < limit:
@@ -94,13 +97,17 @@ def restricted_mean(
     """∫S*(t)dt up to a horizon, which may be infinite."""
     result = np.zeros(len(age))
     for i in range(len(age)):
-        a, y, t, alive = band(age_ends, age[i]), band(year_ends, year[i]), 0.0, 1.0
+        a = band(age_ends, age[i])
+        y = band(year_ends, year[i])
+        t = 0.0
+        alive = 1.0
         while t < horizon:
             rate = rates[stratum[i], y, a]
             stop, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], horizon, a, y)
             dying = -math.expm1(-rate * (stop - t)) if rate != 0 else 0.0
             result[i] += alive * (dying / rate if rate != 0 else stop - t)
-            alive, t = alive * (1 - dying), stop
+            alive = alive * (1 - dying)
+            t = stop
     return result
 
 
@@ -111,13 +118,17 @@ def time_of_hazard(
     """The first time at which each person's Λ* reaches ``hazard``; infinite if it never does."""
     result = np.zeros(len(age))
     for i in range(len(age)):
-        a, y, t, left = band(age_ends, age[i]), band(year_ends, year[i]), 0.0, hazard[i]
+        a = band(age_ends, age[i])
+        y = band(year_ends, year[i])
+        t = 0.0
+        left = hazard[i]
         while left > 0 and t < np.inf:
             rate = rates[stratum[i], y, a]
             stop, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], np.inf, a, y)
             if not t + left / rate > stop:  # Also true in a hole, which then gives NaN.
                 t += left / rate
                 break
-            left, t = left - rate * (stop - t), stop
+            left = left - rate * (stop - t)
+            t = stop
         result[i] = t
     return result

@@ -115,10 +115,8 @@ class _Run:
         groups = population.groups
         self.shape = groups.size, population.n_scenarios, len(question.measures), question.size
 
-        mass, self.complete = (
-            population.weight * (1.0 if self.counts is None else self.counts),
-            np.ones(groups.size, bool),
-        )
+        mass = population.weight * (1.0 if self.counts is None else self.counts)
+        self.complete = np.ones(groups.size, bool)
         if population.standardization is not None:
             multipliers, self.complete = population.standardization.multipliers(mass)
             mass = mass * multipliers
@@ -126,12 +124,15 @@ class _Run:
         self.complete = self.complete & (totals > 0)
         self.weight = (mass / np.where(totals > 0, totals, 1)[groups.codes])[population.order]
 
-        self.errors, beta_by_cell = Detail.SE in detail, None
+        self.errors = Detail.SE in detail
+        beta_by_cell = None
         self.width = gradient_width(self.fit.curve) if isinstance(self.fit.curve, RelativeCurve) else len(self.fit.beta)
         if Detail.BY_CELL in detail and estimation is not None and not isinstance(self.fit.curve, RelativeCurve):
             n_cells = estimation.cohort.people.rates.size
             if n_cells * max(2 * math.prod(self.shape), self.width) <= _MOST_DERIVATIVES:
-                beta_by_cell, self.width, self.errors = estimation.beta_by_cell(), n_cells, False
+                beta_by_cell = estimation.beta_by_cell()
+                self.width = n_cells
+                self.errors = False
         self.prediction = Prediction(
             fit=self.fit,
             excess_until=averages.excess_until,
@@ -144,10 +145,8 @@ class _Run:
     def estimates(self) -> Estimates:
         population, prediction = self.population, self.prediction
         self.value, self.variance, self.cross, self.beyond = np.full((4, *self.shape), np.nan)
-        self.by_cell, self.has_beyond = (
-            None if prediction.beta_by_cell is None else np.zeros((*self.shape, self.width)),
-            False,
-        )
+        self.by_cell = None if prediction.beta_by_cell is None else np.zeros((*self.shape, self.width))
+        self.has_beyond = False
         held = (
             len(population.order) * prediction.each
             + prediction.gradients * population.groups.size * len(self.fit.root)
@@ -182,7 +181,8 @@ class _Run:
     def _compare(self, scenarios: range, times: slice) -> None:
         """Fill in the results of one run of scenarios."""
         n_groups, _, n_measures, _ = self.shape
-        columns, fitted = n_measures * (times.stop - times.start), len(self.fit.root)
+        columns = n_measures * (times.stop - times.start)
+        fitted = len(self.fit.root)
         everyone = [self._profiles(k) for k in scenarios]
         slopes = np.zeros((len(scenarios), n_groups, columns, fitted * self.prediction.each))
         each = np.zeros((len(scenarios), len(self.weight) * self.prediction.each, columns))
@@ -194,7 +194,8 @@ class _Run:
                 where = groups, k, slice(None), times
                 self.value[where], gradient = (np.stack(part, axis=1) for part in zip(*map(_parts, means), strict=True))
                 if beyond is not None:
-                    self.beyond[where], self.has_beyond = beyond, True
+                    self.beyond[where] = beyond
+                    self.has_beyond = True
                 if self.by_cell is not None:
                     self.by_cell[where] = gradient
                 if not self.errors:
@@ -236,7 +237,8 @@ class _Run:
     def _spread(self, own: Array, slopes: Array) -> Spread:
         """What the mix adds. The coefficients' own variance has been counted, so they have no loadings here."""
         assert self.averages.estimation is not None
-        population, copies = self.population, 1.0 if self.counts is None else self.counts
+        population = self.population
+        copies = 1.0 if self.counts is None else self.counts
         own = own if self.counts is None else own / np.maximum(self.counts, 1)[:, None]
         shared: list[Shared] = []
         if population.standardization is not None:

@@ -38,7 +38,8 @@ def direct_by_cell(curve: ExcessCurve, beta: Array, profiles: Profiles, wanted: 
         if wanted.conditional:
             paths.values["expected_life"] *= curve.survival(beta, covariates, times[-1:]).value
         ((person, start, stop, cell),) = people.pieces(0.0, times.max())
-        target, mass = profiles.group[part][person] * n_cells + cell, weight[part][person]
+        target = profiles.group[part][person] * n_cells + cell
+        mass = weight[part][person]
         for k, t in enumerate(times):
             if "dying" in names:
                 at = np.searchsorted(grid, t)
@@ -57,9 +58,11 @@ class _Paths:
     """Each person's value of every mean, along a grid of times."""
 
     def __init__(self, grid: Array, relative: Array, expected: Array) -> None:
-        alive, other = relative * expected, _running(relative, -np.diff(expected))
+        alive = relative * expected
+        other = _running(relative, -np.diff(expected))
         areas = {"life": alive, "expected_life": expected, "other_years": other}
-        self.grid, self.values = grid, {"expected": expected, "alive": alive, "other": other}
+        self.grid = grid
+        self.values = {"expected": expected, "alive": alive, "other": other}
         self.values |= {name: _running(values, np.diff(grid)) for name, values in areas.items()}
 
     def effect(self, name: str, t: float) -> Array:

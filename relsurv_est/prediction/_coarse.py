@@ -54,7 +54,8 @@ def warn_if_too_coarse(estimation: Estimation, fit_to: Callable[[Cohort], Estima
         return Prediction(fit=own.fit, gradients=True).measures(profiles, [measure], times, None, np.empty(0))[0]
 
     as_read, other = survival(estimation), survival(finer)
-    gradient, size = as_read.gradient[0], len(fit.root)
+    gradient = as_read.gradient[0]
+    size = len(fit.root)
     se = np.linalg.norm(np.hstack([gradient[:, :size] @ fit.root, gradient[:, size:]]), axis=1)
     shift = (other.value - as_read.value)[0]
     worst = int(seriousness(shift, se).argmax())

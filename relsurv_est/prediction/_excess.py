@@ -57,16 +57,15 @@ class _Batch:
         each = adding(curve.value if factors is None else curve.value * factors) * profiles.weight[:, None]
         gradient = np.zeros((profiles.n_groups, terms.size * wanted.gradients, each.shape[1]))
         for amount, basis in curve.slopes if wanted.gradients else []:
-            amount, used = (
-                amount if factors is None else amount * factors,
-                np.flatnonzero(np.asarray(basis.any(axis=0))[terms.time]),
-            )
+            amount = amount if factors is None else amount * factors
+            used = np.flatnonzero(np.asarray(basis.any(axis=0))[terms.time])
             columns, position = np.unique(terms.covariate[used], return_inverse=True)
             sums = self._sums(amount, profiles.covariates[:, columns])
             gradient[:, used] += adding(sums[:, position] * basis.T[terms.time[used]])
             if terms.levels and basis[:, 0].any():
                 level = terms.level_of(profiles.covariates)
-                cell, size = profiles.group * terms.levels + np.maximum(level, 0), profiles.n_groups * terms.levels
+                cell = profiles.group * terms.levels + np.maximum(level, 0)
+                size = profiles.n_groups * terms.levels
                 by_level = summing(cell, size, profiles.weight * (level >= 0)) @ adding(amount * basis[:, 0])
                 gradient[:, len(terms.names) :] += by_level.reshape(profiles.n_groups, terms.levels, -1)
         value = np.add.reduceat(each, self.starts[:-1])
@@ -76,7 +75,9 @@ class _Batch:
         return self.curve.survival(self.beta, self.profiles.covariates, times)
 
     def at_times(self) -> dict[str, Mean]:
-        names, people, means = self.wanted.names, self.profiles.people, {}
+        names = self.wanted.names
+        people = self.profiles.people
+        means = {}
         # At the end of time only the cure fraction has a value, and the others are needed just at the time survived.
         times = np.where(np.isinf(self.wanted.times), 1.0, self.wanted.times)
         if "cured" in names:
@@ -91,7 +92,8 @@ class _Batch:
             means["density"] = self.mean(density)
         if people is None or not {"expected", "alive", "dying"} & set(names):
             return means
-        order, expected = np.argsort(times), np.empty((len(people), len(times)))
+        order = np.argsort(times)
+        expected = np.empty((len(people), len(times)))
         expected[:, order] = np.exp(-people.hazard_at(times[order]))
         if "expected" in names:
             means["expected"] = self.mean(Values(expected))
@@ -112,12 +114,14 @@ class _Batch:
         names, times = self.wanted.names, self.wanted.times
         weights, remaining = panels.weights(self.profiles.people, of_death=of_death)
         points = panels.points[: weights.shape[1]]
-        relative, counts = self._survival(points), np.searchsorted(points, times + TIE)
+        relative = self._survival(points)
+        counts = np.searchsorted(points, times + TIE)
         if of_death:
             area = partial(_area_up_to, counts, points, np.minimum(times, panels.edges[-1]))
             adding: dict[str, Adding] = {"other": partial(_up_to, counts), "other_years": area}
             return {name: self.mean(relative, weights, adding[name]) for name in adding if name in names}
-        means, expected = {"life": self.mean(relative, weights, partial(_up_to, counts))}, _up_to(counts, weights)
+        means = {"life": self.mean(relative, weights, partial(_up_to, counts))}
+        expected = _up_to(counts, weights)
         if self.wanted.conditional:
             # Those who live to that time are the younger and the less ill, and it is their peers who are compared.
             means["expected_life"] = self.mean(self._survival(np.full(len(times), times[-1])), expected)
@@ -131,7 +135,8 @@ class _Batch:
 
 def excess_means(curve: ExcessCurve, beta: Array, profiles: Profiles, wanted: Wanted) -> dict[str, Mean]:
     """The means, with any gradients taken with respect to the coefficients."""
-    names, times = set(wanted.names), wanted.times
+    names = set(wanted.names)
+    times = wanted.times
     panels = Panels(times, np.append(curve.kinks, wanted.cuts)) if names & (_OF_LIFE | _OF_DEATH) else None
 
     def task(part: slice) -> dict[str, Mean]:
@@ -142,7 +147,8 @@ def excess_means(curve: ExcessCurve, beta: Array, profiles: Profiles, wanted: Wa
                 means |= batch.integrals(panels, of_death=of_death)
         return means
 
-    shape, group = (profiles.n_groups, len(times)), profiles.group[: len(profiles.group) * wanted.each]
+    shape = (profiles.n_groups, len(times))
+    group = profiles.group[: len(profiles.group) * wanted.each]
     totals = {
         name: Mean(
             np.zeros(shape), np.zeros((*shape, len(beta) * wanted.gradients)), np.zeros((len(group), len(times))), group

@@ -122,7 +122,9 @@ def means_needed(measures: Collection[str], *, conditional: bool) -> set[str]:
 
 def among_survivors(means: Mapping[str, Mean], times: Array) -> dict[str, Mean]:
     """The means among those alive at the last time, at the times before it."""
-    later, start, result = slice(None, -1), slice(-1, None), {}
+    later = slice(None, -1)
+    start = slice(-1, None)
+    result = {}
     for name, mean in means.items():
         own = mean.at(later)
         if name in ("life", "expected_life", "other", "other_years"):

@@ -173,12 +173,11 @@ class Predictor:
         run: int | None = None,
     ) -> Evaluator:
         self._check_options(question, options)
-        settings, own_table = scenarios(options.at)[0], options.reference_table is None
+        settings = scenarios(options.at)[0]
+        own_table = options.reference_table is None
         table = self.table if own_table else check_table(options.reference_table, "reference_table")
-        uses_table, resampled = (
-            _uses_table(question, options),
-            self.cohort is not None and records is self.cohort.records,
-        )
+        uses_table = _uses_table(question, options)
+        resampled = self.cohort is not None and records is self.cohort.records
         if any(settings):
             self._check_settings(settings, records, table, uses_table=uses_table, excess_only=options.excess_only)
         order = np.argsort(groups.codes, kind="stable")

@@ -31,7 +31,8 @@ class Panels:
         edges = np.unique(np.concatenate([_EDGES, times[np.isfinite(times)], kinks]))
         edges = edges[np.diff(edges, prepend=-1.0) > TIE]
         self.edges = edges[edges <= max(times.max(), _EDGES[1]) + TIE]
-        middle, half = (self.edges[1:] + self.edges[:-1]) / 2, np.diff(self.edges) / 2
+        middle = (self.edges[1:] + self.edges[:-1]) / 2
+        half = np.diff(self.edges) / 2
         self.points = (middle[:, None] + half[:, None] * _POINTS).ravel()
 
     def weights(self, people: People, *, of_death: bool) -> tuple[Array, Array]:
@@ -56,13 +57,18 @@ def _moments(
     of_death: bool,
 ) -> tuple[Array, int, Array]:
     """∫xʲS*du over each panel, in which x runs from −1 to 1, by Simpson's rule on stretches of little mortality."""
-    moments, last_alive = np.zeros((len(age), len(edges) - 1, ORDER)), np.empty(len(age))
+    moments = np.zeros((len(age), len(edges) - 1, ORDER))
+    last_alive = np.empty(len(age))
     used = 1
     for i in range(len(age)):
         own_age, own_year, own_rates = age[i], year[i], rates[stratum[i]]
-        a, y, t, alive = band(age_ends, own_age), band(year_ends, own_year), 0.0, 1.0
+        a = band(age_ends, own_age)
+        y = band(year_ends, own_year)
+        t = 0.0
+        alive = 1.0
         for panel in range(len(edges) - 1):
-            end, stretch = edges[panel + 1], 2 / (edges[panel + 1] - edges[panel])
+            end = edges[panel + 1]
+            stretch = 2 / (edges[panel + 1] - edges[panel])
             m0 = m1 = m2 = m3 = 0.0
             while t < end and alive > _EXTINCT:
                 rate = own_rates[np.uint64(y), np.uint64(a)]
@@ -73,7 +79,8 @@ def _moments(
                     z = -rate * (stop - t) / 2
                     decay = exponential(z) if z > -REACH else math.exp(z)
                     first = alive * (stop - t) * (rate / 6 if of_death else 1 / 6)
-                    middle, last = 4 * first * decay, first * decay * decay
+                    middle = 4 * first * decay
+                    last = first * decay * decay
                     x0, x2 = 1 - (end - t) * stretch, 1 - (end - stop) * stretch
                     x1 = (x0 + x2) / 2
                     m0 += first + middle + last
@@ -82,7 +89,8 @@ def _moments(
                     first, middle, last = first * x0, middle * x1, last * x2
                     m2 += first + middle + last
                     m3 += first * x0 + middle * x1 + last * x2
-                    alive, t = alive * decay * decay, stop
+                    alive = alive * decay * decay
+                    t = stop
             moments[i, panel, 0], moments[i, panel, 1], moments[i, panel, 2], moments[i, panel, 3] = (m0, m1, m2, m3)
             used = max(used, panel + 1)
             if not alive > _EXTINCT:

@@ -135,7 +135,8 @@ class Centiles:
         return len(self.probabilities)
 
     def answer(self, prediction: Prediction, profiles: Profiles, part: slice) -> Answer:
-        levels, means = 1 - self.probabilities[part], []
+        levels = 1 - self.probabilities[part]
+        means = []
         batches = slices(profiles.n_groups, max(_TOGETHER // len(levels), 1))
         for measure in self.measures:
             found = [
@@ -148,22 +149,22 @@ class Centiles:
         return Answer(means)
 
     def _solve(self, prediction: Prediction, profiles: Profiles, measure: str, levels: Array) -> Mean:
-        plain, start = Prediction(fit=prediction.fit, excess_until=prediction.excess_until), self.given or 0.0
+        plain = Prediction(fit=prediction.fit, excess_until=prediction.excess_until)
+        start = self.given or 0.0
         column = np.arange(profiles.n_groups * len(levels)).reshape(-1, len(levels))
 
         def at(times: Array, own: Prediction = plain) -> Mean:
             """Each group at its own times."""
             (mean,) = own.measures(profiles, [measure], times.ravel(), self.given, np.empty(0))
-            value, each = (
-                np.take_along_axis(mean.value, column, 1),
-                np.take_along_axis(mean.each, column[mean.group], 1),
-            )
+            value = np.take_along_axis(mean.value, column, 1)
+            each = np.take_along_axis(mean.each, column[mean.group], 1)
             return Mean(value, np.take_along_axis(mean.gradient, column[..., None], 1), each, mean.group)
 
         grid = start + np.append(0.0, np.geomspace(1e-4, max(self.horizon - start, 2e-4), 60))
         curves = plain.measures(profiles, [measure], grid, self.given, np.empty(0))[0].value
         below = curves[:, None, :] <= levels[:, None]
-        reached, after = below.any(axis=-1), np.maximum(below.argmax(axis=-1), 1)
+        reached = below.any(axis=-1)
+        after = np.maximum(below.argmax(axis=-1), 1)
         low, high = grid[after - 1], grid[after]
         above, under = (np.take_along_axis(curves, index, 1) - levels for index in (after - 1, after))
         stepwise = isinstance(prediction.fit.curve, RelativeCurve) and prediction.fit.curve.baseline is not None
@@ -177,18 +178,17 @@ class Centiles:
             side = np.where(gap > 0, 1.0, -1.0)
             halving = np.where(side == was_above, 0.5, 1.0)
             low, high = np.where(gap > 0, time, low), np.where(gap > 0, high, time)
-            above, under, was_above = (
-                np.where(gap > 0, gap, above * halving),
-                np.where(gap > 0, under * halving, gap),
-                side,
-            )
+            above = np.where(gap > 0, gap, above * halving)
+            under = np.where(gap > 0, under * halving, gap)
+            was_above = side
             if ((high - low < 1e-10 * high if stepwise else np.abs(gap) < 1e-12) | ~reached).all():
                 break
         time = high if stepwise else time
         mean = at(time, prediction)
         if prediction.gradients or prediction.each:
             step = (time - start) * (0.15 if stepwise else 1e-5)
-            earlier, later = time - step, np.minimum(time + step, self.horizon)
+            earlier = time - step
+            later = np.minimum(time + step, self.horizon)
             with np.errstate(divide="ignore", invalid="ignore"):
                 mean = mean.scaled(np.where(reached, (later - earlier) / (at(earlier).value - at(later).value), 0.0))
         return replace(mean, value=np.where(reached, time, np.nan))

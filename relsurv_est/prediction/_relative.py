@@ -24,7 +24,8 @@ def gradient_width(curve: RelativeCurve) -> int:
 def relative_means(curve: RelativeCurve, beta: Array, profiles: Profiles, wanted: Wanted) -> dict[str, Mean]:
     assert profiles.people is not None
     baseline, size, times = curve.baseline, profiles.n_groups, wanted.times
-    shape, group = (size, len(times)), profiles.group[: len(profiles.group) * wanted.each]
+    shape = (size, len(times))
+    group = profiles.group[: len(profiles.group) * wanted.each]
     means = {
         name: Mean(
             np.zeros(shape),
@@ -35,8 +36,10 @@ def relative_means(curve: RelativeCurve, beta: Array, profiles: Profiles, wanted
         for name in ("expected", "alive")
     }
     for part in slices(len(profiles.group), _BATCH):
-        people, x = profiles.people.take(part), curve.centred(profiles.covariates[part])
-        adding, risk = summing(profiles.group[part], size, profiles.weight[part]), np.exp(x @ beta)
+        people = profiles.people.take(part)
+        x = curve.centred(profiles.covariates[part])
+        adding = summing(profiles.group[part], size, profiles.weight[part])
+        risk = np.exp(x @ beta)
         for k, t in enumerate(times):
             hazard, differences = curve.exposure(people, np.zeros(len(risk)), np.full(len(risk), t))
             values = {"expected": np.exp(-people.hazard_at(times[k : k + 1])[:, 0]), "alive": np.exp(-risk * hazard)}

@@ -25,7 +25,8 @@ _PEOPLE, _SETTINGS, _TIMES, _LATEST = 300, 8, 40, 80.0
 
 def warn_if_rising(fit: Fit, question: AtTimes, population: TargetPopulation, excess_until: float | None) -> None:
     curve = fit.curve
-    start, end = question.given or 0.0, min(question.horizon, excess_until or np.inf, _LATEST)
+    start = question.given or 0.0
+    end = min(question.horizon, excess_until or np.inf, _LATEST)
     if not isinstance(curve, SplineCurve) or end <= start or not np.isfinite(fit.root).all():
         return
     if set(question.measures) <= {"expected_survival", "expected_life_expectancy"}:

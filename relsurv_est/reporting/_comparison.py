@@ -42,10 +42,8 @@ def plot_intervals(tables: Sequence[tuple[str, pd.DataFrame]], labels: Sequence[
     for k, (strategy, table) in enumerate(tables):
         if not table[list(labels)].equals(tables[0][1][list(labels)]):
             raise ValueError(f"{strategy} has other groups or measures. Wrap the same estimator in every strategy.")
-        height, colour = (
-            np.arange(len(names)) + 0.7 * ((k + 0.5) / len(tables) - 0.5),
-            PALETTE[(k - 1) % len(PALETTE)],
-        )
+        height = np.arange(len(names)) + 0.7 * ((k + 0.5) / len(tables) - 0.5)
+        colour = PALETTE[(k - 1) % len(PALETTE)]
         ax.hlines(height, table["lower"], table["upper"], color=colour, linewidth=2.2, label=literal(strategy))
         ax.plot(table["estimate"], height, "o", color=colour, markersize=4.5)
     ax.set_yticks(range(len(names)), names)

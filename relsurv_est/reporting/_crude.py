@@ -13,7 +13,8 @@ from ._style import PALETTE, new_panels
 def _panels(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> tuple[Any, list[tuple[Any, pd.DataFrame]]]:
     """What to return to the caller, and each group's axes with its estimates by time and measure."""
     parts = list(by_group(table, groups))
-    axes, panels = new_panels(ax, len(parts), share_y=True), []
+    axes = new_panels(ax, len(parts), share_y=True)
+    panels = []
     for panel, (label, rows) in zip(axes, parts, strict=True):
         panel.set(title=label, xlabel=TIME_LABEL)
         panel.margins(x=0)

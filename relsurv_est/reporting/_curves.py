@@ -83,7 +83,8 @@ def _limit_height(ax: "Axes", kind: str) -> None:
     if values.size == 0 or not values.any():
         return
     survival = kind in ("survival", "net")
-    low, high = min(values.min(), 0), max(values.max(), 1 if survival else 0)
+    low = min(values.min(), 0)
+    high = max(values.max(), 1 if survival else 0)
     room = (high - low) * (0.0 if survival else 0.5)
     top = max(high, min(ax.dataLim.y1, high + room))
     bottom = low if low == 0 else max(ax.dataLim.y0, low - room)

@@ -38,9 +38,11 @@ class Displayed(BaseEstimator):
             return html_view(type(self).__name__, self.get_params(deep=False), notes=["Not fitted."])
         with held_warnings() as notices:
             try:
-                table, refusals = self._preview(), []
+                table = self._preview()
+                refusals = []
             except ValueError as refusal:
-                table, refusals = None, [str(refusal)]
+                table = None
+                refusals = [str(refusal)]
         return html_view(type(self).__name__, self._facts(), table, refusals + [notice.message for notice in notices])
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:

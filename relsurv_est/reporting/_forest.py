@@ -60,7 +60,8 @@ def plot_forest(
     """
     results = Results.read(summary, by).one_for_each_group(time, measure)
     results.check_target(target)
-    contrast, factor = results.about.get("contrast"), results.rows["unit"].iloc[0].factor
+    contrast = results.about.get("contrast")
+    factor = results.rows["unit"].iloc[0].factor
     if target is None and contrast is not None:
         target = float(contrast == "ratio")
     values = factor * results.rows[["estimate", "lower", "upper"]].to_numpy()
@@ -73,7 +74,8 @@ def plot_forest(
     span = _span(values, None if target is None else factor * target, logarithmic=logarithmic)
 
     count = 1 if ax is not None else min(-(-len(order) // ROWS_IN_A_COLUMN), 3)
-    panels, lines = new_panels(ax, count), -(-len(order) // count)
+    panels = new_panels(ax, count)
+    lines = -(-len(order) // count)
     if ax is None:
         width = (3.6 if count == 1 else 1.7) + 0.08 * np.char.str_len(texts).max(axis=0).sum()
         panels[0].figure.set_size_inches(max(7, count * width), 1.2 + lines * (0.3 if lines <= 20 else 0.17))

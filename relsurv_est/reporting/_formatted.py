@@ -148,7 +148,8 @@ class FormattedTable(pd.DataFrame):
             self._finish_sheet(writer, next(iter(set(writer.sheets) - earlier), sheet_name), options)
 
     def _finish_sheet(self, writer: pd.ExcelWriter, name: str, options: dict[str, Any]) -> None:
-        sheet, left = writer.sheets[name], options.get("startcol", 0)
+        sheet = writer.sheets[name]
+        left = options.get("startcol", 0)
         below = options.get("startrow", 0) + self.columns.nlevels + (self.columns.nlevels > 1) + len(self) + 1
         shown = self if options.get("columns") is None else self[list(options["columns"])]
         labels = [self.index.get_level_values(level) for level in range(self.index.nlevels)]

@@ -71,13 +71,15 @@ def plot_funnel(
             "group's size. Pass a plain summary(), or use plot_forest."
         )
     results.check_target(target)
-    rows, first = results.rows, results.rows.iloc[0]
+    rows = results.rows
+    first = results.rows.iloc[0]
 
     def spread_at(values: Array) -> Array:
         return spread(values, first["measure"], first["time"])
 
     usable = _usable(results, spread_at(rows["estimate"].to_numpy()))
-    names, (estimate, se) = np.array(results.names)[usable], rows[["estimate", "se"]].to_numpy()[usable].T
+    names = np.array(results.names)[usable]
+    estimate, se = rows[["estimate", "se"]].to_numpy()[usable].T
     variance = se**2 / spread_at(estimate)
     variance = variance * spread_at(np.array(ControlLimits.about(estimate, variance, target).target))
     if not (variance > 0).all():
@@ -141,9 +143,11 @@ def _draw_limits(ax: "Axes", limits: ControlLimits, points: Array, factor: float
         ax.set_xscale("log")
         left, right = least / 1.4, most * 1.4
     else:
-        left, right = 0, most * 1.08
+        left = 0
+        right = most * 1.08
     precision = np.geomspace(left or least / 20, right, 400)
-    centre, sd = factor * limits.target, factor * limits.sd(1 / precision)
+    centre = factor * limits.target
+    sd = factor * limits.sd(1 / precision)
     ax.axhline(centre, color="0.25", linewidth=1.1, label=f"{name}: {centre:.3g}", gid="target")
     for level, dash in LEVELS.items():
         for sign, words in {1: f"{100 * level:g}% limits", -1: None}.items():
@@ -151,5 +155,6 @@ def _draw_limits(ax: "Axes", limits: ControlLimits, points: Array, factor: float
                 precision, centre + sign * normal_quantile(level) * sd, dash, color="0.4", linewidth=1.1, label=words
             )
     reach = 3.3 * factor * float(limits.sd(1 / np.quantile(points[:, 0], 0.1)))
-    low, high = min(points[:, 1].min(), centre - reach), max(points[:, 1].max(), centre + reach)
+    low = min(points[:, 1].min(), centre - reach)
+    high = max(points[:, 1].max(), centre + reach)
     ax.set(xlim=(left, right), ylim=(low - 0.08 * (high - low), high + 0.08 * (high - low)))

@@ -26,11 +26,14 @@ def label_points(ax: "Axes", points: Array, names: Mapping[int, str]) -> int:
     figure = ax.figure
     figure.canvas.draw()
     to_points = 72 / figure.dpi
-    centres, frame = ax.transData.transform(points) * to_points, ax.bbox.get_points() * to_points
+    centres = ax.transData.transform(points) * to_points
+    frame = ax.bbox.get_points() * to_points
     # Boxes are rows of a centre and a half-size.
-    obstacles, labels = np.column_stack([centres, np.full(centres.shape, MARKER)]), np.empty((0, 4))
+    obstacles = np.column_stack([centres, np.full(centres.shape, MARKER)])
+    labels = np.empty((0, 4))
     directions = np.tile(np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]), (len(GAPS), 1))
-    gaps, unplaced = np.repeat(GAPS, len(_ANGLES))[:, None], 0
+    gaps = np.repeat(GAPS, len(_ANGLES))[:, None]
+    unplaced = 0
     for row, name in names.items():
         trial = ax.annotate(literal(name), tuple(points[row]), (0, 0), **_STYLE)
         half = np.array(trial.get_window_extent().size) * to_points / 2 + MARGIN

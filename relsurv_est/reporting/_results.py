@@ -34,7 +34,9 @@ class Unit(NamedTuple):
 def unit_of(measure: str, about: Mapping[Hashable, Any], *, quantile: bool) -> Unit:
     """Per cent for a probability, percentage points for a difference of two, and otherwise the estimate's own unit."""
     quantity, _, symbol = MEASURES[measure].label.partition(" (") if measure in MEASURES else (measure, "", "")
-    symbol, kind, contrast = symbol.removesuffix(")"), kind_of(measure), about.get("contrast")
+    symbol = symbol.removesuffix(")")
+    kind = kind_of(measure)
+    contrast = about.get("contrast")
     probability = kind in PROBABILITIES or measure == "proportion_of_life_lost"
     if quantile:
         unit = Unit(f"Survival time by {quantity.lower()}", "years", 1, 2)
@@ -86,7 +88,8 @@ class Results:
             )
         if summary.empty:
             raise ValueError("The summary has no rows. Check the filter that made it.")
-        about, source = dict(summary.attrs), _with_index_as_columns(summary)
+        about = dict(summary.attrs)
+        source = _with_index_as_columns(summary)
         # Beside a time, a column of this name can only be a group.
         axes = ["time", "probability"]
         if source.reindex(columns=axes).notna().all(axis=1).any():
@@ -125,7 +128,8 @@ class Results:
     def _doubt_per_cent(self) -> None:
         """Only the ``attrs`` tell a contrast or a total from a probability, and pandas drops them easily."""
         rows = self.rows[[unit.symbol == "%" for unit in self.rows["unit"]]]
-        estimate, survival = rows["estimate"], rows["measure"].map(kind_of).isin(["survival", "net"])
+        estimate = rows["estimate"]
+        survival = rows["measure"].map(kind_of).isin(["survival", "net"])
         even_on_log_scale = np.isclose(rows["lower"] * rows["upper"], estimate**2, 1e-12, 0)
         like_a_ratio = even_on_log_scale & (estimate < 1) & (rows["upper"] > 1.001 * estimate)
         if (odd := (estimate > 2) | (survival & (estimate < 0)) | like_a_ratio).any():

@@ -33,7 +33,8 @@ def _axis_label(name: str) -> str:
 
 
 def plot_smooths(shapes: Sequence[Shape], effect: str, level: float, ax: Any) -> Any:
-    panels, z = new_panels(ax, len(shapes)), normal_quantile(level)
+    panels = new_panels(ax, len(shapes))
+    z = normal_quantile(level)
     for panel, shape in zip(panels, shapes, strict=True):
         panel.set(title=literal(shape.name), xlabel=_axis_label(shape.labels[0]))
         panel.margins(x=0)
@@ -57,7 +58,8 @@ def plot_surface(times: Array, values: Array, estimates: Array, over: str, measu
     from matplotlib.colors import BoundaryNorm
     from matplotlib.ticker import LogLocator, MaxNLocator
 
-    ax, (low, high) = new_axes(ax), (np.nanmin(estimates), np.nanmax(estimates))
+    ax = new_axes(ax)
+    low, high = (np.nanmin(estimates), np.nanmax(estimates))
     by_ratios = measure.endswith("_hazard") and high > 10 * low > 0
     locator = LogLocator(subs=(1, 2, 5) if high < 1e5 * low else (1,), numticks=40) if by_ratios else MaxNLocator(12)
     levels = np.asarray(locator.tick_values(low, high))
@@ -76,12 +78,12 @@ def plot_random_effects(table: pd.DataFrame, ratio_label: str, ax: "Axes | None"
 
     if table.index.nlevels > 1:
         raise ValueError(f"Say which random effect to draw, as in plot_random_effects({table.index[0][0]!r}).")
-    ax, table = new_axes(ax), table.sort_values("estimate")
-    (estimate, lower, upper), rank = (
-        np.exp(table[["estimate", "lower", "upper"]].to_numpy().T),
-        np.arange(1, len(table) + 1),
-    )
-    colours, few = np.where((lower > 1) | (upper < 1), PALETTE[1], PALETTE[0]), len(table) <= _MOST_NAMED
+    ax = new_axes(ax)
+    table = table.sort_values("estimate")
+    estimate, lower, upper = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
+    rank = np.arange(1, len(table) + 1)
+    colours = np.where((lower > 1) | (upper < 1), PALETTE[1], PALETTE[0])
+    few = len(table) <= _MOST_NAMED
     ax.axhline(1, color="0.4", linewidth=0.9)
     ax.vlines(rank, lower, upper, colors=colours.tolist(), linewidth=1.5 if few else 0.6, alpha=1 if few else 0.5)
     ax.scatter(rank, estimate, c=colours.tolist(), s=22 if few else 4, zorder=3)

@@ -39,7 +39,8 @@ def write_fit(fit: Fit) -> Document:
 
 def read_fit(entry: Entry, curves: tuple[str, ...], *, converged: bool) -> Fit:
     """``curves`` are the kinds that this model can have. Only a fit that converged is sure to have a covariance."""
-    kind, covariates = entry["curve"]["kind"].choice(curves), entry["covariates"]
+    kind = entry["curve"]["kind"].choice(curves)
+    covariates = entry["covariates"]
     additive = covariates["kind"].choice(["additive" if kind == "additive_log_hazard" else "linear"]) == "additive"
     design = read_additive(covariates) if additive else read_linear(covariates)
     curve = _read_curve(entry["curve"], entry["terms"], design, converged=converged)
@@ -60,12 +61,14 @@ def write_count_fit(fit: CountFit) -> Document:
 def read_count_fit(entry: Entry, *, converged: bool) -> CountFit:
     if entry["covariates"]["kind"].choice(("plain", "additive")) == "plain":
         plain = read_plain(entry["covariates"])
-        design, size = None, len(plain.names)
+        design = None
+        size = len(plain.names)
     else:
         design = read_additive(entry["covariates"])
         timeless = design.sparse is None and not any(block.times for block in design.blocks)
         entry["covariates"].require(timeless, "have no functions of time and no random_levels")
-        plain, size = design.plain, read_terms(entry["terms"], design, 1).size
+        plain = design.plain
+        size = read_terms(entry["terms"], design, 1).size
     estimates = _read_estimates(entry, size, len(plain.names), converged=converged)
     entry["covariance_root"].require(len(estimates.root) == size, f"have {size} rows")
     return CountFit(design=design or plain, **estimates._asdict())
@@ -137,7 +140,8 @@ def _read_curve(entry: Entry, saved_terms: Entry, design: Covariates | AdditiveD
         entry["breaks"].require(breaks[0] == 0, "start at 0")
         return StepCurve(read_terms(saved_terms, design, len(breaks)), breaks)
     if axis := next((axis for axis, name in _RELATIVE.items() if name == kind), None):
-        terms, cox = read_terms(saved_terms, design, 1), axis != "constant"
+        terms = read_terms(saved_terms, design, 1)
+        cox = axis != "constant"
         in_order = terms.covariate.tolist() == list(range(cox, len(design.names)))
         saved_terms.require(in_order and not design.centres, "be the covariates in their order")
         baseline = _read_baseline(entry["baseline"], terms.size, converged=converged) if cox else None

@@ -127,7 +127,8 @@ def read_regression(entry: Entry, kind: str) -> RegressionModel:
     regression, data = REGRESSIONS[kind], entry["data"]
     columns = [column.label() for column in data["columns"].items(most=200_000)]
     options = read_options(entry["options"], regression.model, folded(columns), survival=True)
-    results, table = _read_results(entry["results"], regression.results), table_of(read_table(entry["table"]))
+    results = _read_results(entry["results"], regression.results)
+    table = table_of(read_table(entry["table"]))
     all_cause = entry["all_cause"].flag()
     entry["all_cause"].require(not all_cause or issubclass(regression.model, ExcessHazardModel), "be false")
     model = regression.model(rate_table=None if all_cause else table, **options)
@@ -153,7 +154,8 @@ def read_regression(entry: Entry, kind: str) -> RegressionModel:
             for one in (data["extents"].items() if "extents" in data.value else [])  # Files of 0.2 have none.
         },
     )
-    results["feature_names_in_"], results["n_features_in_"] = np.fromiter(columns, object), len(columns)
+    results["feature_names_in_"] = np.fromiter(columns, object)
+    results["n_features_in_"] = len(columns)
     restore(model, predictor, results | {"covariate_knots_": predictor.fit.design.knots})
     return model
 
@@ -170,7 +172,8 @@ def write_population_model(model: PopMortModel, options: Mapping[str, object]) -
 
 
 def read_population_model(entry: Entry) -> PopMortModel:
-    results, cells = _read_results(entry["results"], _OF_COUNTS), read_columns(entry["cells"])
+    results = _read_results(entry["results"], _OF_COUNTS)
+    cells = read_columns(entry["cells"])
     entry["cells"].require(len(set(map(len, cells.values()))) <= 1, "be of one length")
     model = PopMortModel(**read_options(entry["options"], PopMortModel, folded(cells), survival=False))
     entry["options"].require(isinstance(model.population_fraction, int | float), "have a population_fraction")

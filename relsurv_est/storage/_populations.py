@@ -89,7 +89,9 @@ def write_standard(mix: Mix) -> Document:
 
 def read_standard(entry: Entry) -> Mix:
     breaks = entry["age_breaks"].rising(1, _MOST_BANDS, 0) if entry["age_breaks"] else None
-    by, levels, weights = entry["by"].labels(int(breaks is None)), read_columns(entry["strata"]), None
+    by = entry["by"].labels(int(breaks is None))
+    levels = read_columns(entry["strata"])
+    weights = None
     if entry["weights"]:
         weights = entry["weights"].array((math.prod(map(len, levels.values())),), finite=False)
         entry["weights"].require(not (weights < 0).any() and abs(np.nansum(weights) - 1) < 1e-6, "be shares of 1")

@@ -57,7 +57,8 @@ def save(thing: Saved, path: str | PathLike[str]) -> None:
     ...     rs.load(pathlib.Path(folder, "standard.rsurv"))
     Standard.icss(1)
     """
-    document, target = _document(thing), _path(path, "save(thing, path)")
+    document = _document(thing)
+    target = _path(path, "save(thing, path)")
     try:
         members = _archive.members_of({"written_by": _release(), **document})
         code = _needs_trust(members)

@@ -146,7 +146,8 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             seed_strategies(template, np.random.default_rng(entropy_of(seed)))
         routed = self._routed("fit", metadata)
         self.estimator_ = fit_to(clone(template), frame, y, routed)
-        self._table, rows = own_table(self.estimator_)[0], None
+        self._table = own_table(self.estimator_)[0]
+        rows = None
         self._recipe: Recipe | None = None
         if is_native(self.estimator_):
             fitted = fitted_rows(self.estimator_)
@@ -275,7 +276,8 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         self._check_fitted()
         if self._recipe is None:
             return call.on(self.estimator_, partial(self._answer, call, tabulate))
-        level, ci = call.options.get("level", 0.95), call.options.get("ci")
+        level = call.options.get("level", 0.95)
+        ci = call.options.get("ci")
         call = call.without("level", "ci")
         answers, kinds = [], []
 

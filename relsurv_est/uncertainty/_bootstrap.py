@@ -37,9 +37,11 @@ class _Resampler:
                 raise ValueError(
                     "The rows of a cluster must lie in one stratum. Stratify by columns that do not vary in it."
                 )
-        self.size, self.order = len(stratum), None
+        self.size = len(stratum)
+        self.order = None
         if strata.size > 1:
-            self.order, sizes = np.argsort(stratum, kind="stable"), np.bincount(stratum)
+            self.order = np.argsort(stratum, kind="stable")
+            sizes = np.bincount(stratum)
             self.first, self.among = np.repeat(np.cumsum(sizes) - sizes, sizes), np.repeat(sizes, sizes)
 
     def by_row(self, by_unit: Array) -> Array:
@@ -155,7 +157,8 @@ class CohortBootstrap(Resampling):
                 f"A {self.interval} interval is the same on every scale. Leave ci= out, or use interval='normal'."
             )
         values, _, n_failed = self._successes(target)
-        se, z = values.std(axis=0, ddof=1).filled(np.nan), normal_quantile(target.level) * np.array([[-1.0], [1.0]])
+        se = values.std(axis=0, ddof=1).filled(np.nan)
+        z = normal_quantile(target.level) * np.array([[-1.0], [1.0]])
         if self.interval == "normal":
             lower, upper = target.estimate + z * se if target.ci is None else target.interval(se)
         else:

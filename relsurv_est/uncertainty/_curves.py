@@ -21,7 +21,8 @@ def plot_from_tables(
     call: Call, table_for: Callable[[Call], pd.DataFrame], final: object, people: Callable[[], pd.DataFrame]
 ) -> "Axes":
     """Answer a call of ``plot``. ``final`` is the fitted estimator within, and ``people`` gives the frame it saw."""
-    (times, *arguments), options = call.arguments, dict(call.options)
+    times, *arguments = call.arguments
+    options = dict(call.options)
     ax, bands, over = options.pop("ax", None), options.pop("bands", True), options.pop("over", None)
     if options.pop("at_risk", False):
         raise ValueError("This plot is drawn from summary(), so at_risk= is not available. See its column n_risk.")
@@ -54,7 +55,8 @@ def plot_from_tables(
 def _over(call: Call, table_for: Callable[[Call], pd.DataFrame], values: pd.Series) -> pd.DataFrame:
     """The results with a column set for everyone to each value from its 1st to its 99th centile."""
     at: Any = call.options.get("at") or {}
-    settings, grid = [at] if isinstance(at, Mapping) else at, np.nanquantile(numbers(values), [0.01, 0.99])
+    settings = [at] if isinstance(at, Mapping) else at
+    grid = np.nanquantile(numbers(values), [0.01, 0.99])
     runs = [[{values.name: value, **setting} for setting in settings] for value in np.linspace(grid[0], grid[1], 25)]
     if call.comparison is None:
         runs = [[setting for run in runs for setting in run]]

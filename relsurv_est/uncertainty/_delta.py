@@ -58,9 +58,11 @@ def _by_chain_rule(answer: Estimates, table: Mortality) -> Gradient:
 
 
 def _by_small_steps(target: Target, table: Mortality) -> Gradient:
-    sampling, sources = table.distribution(), np.unique(table.source.ravel()[origin_of(target).evaluator.reached()])
+    sampling = table.distribution()
+    sources = np.unique(table.source.ravel()[origin_of(target).evaluator.reached()])
     directions = sampling.directions(sources[sources >= 0])
-    sides, slopes = np.array([1.0] if _is_linear(table) else [1.0, -1.0]), np.zeros((0, len(target.estimate)))
+    sides = np.array([1.0] if _is_linear(table) else [1.0, -1.0])
+    slopes = np.zeros((0, len(target.estimate)))
     if directions.size:
         draw = partial(_along_one, table, np.tile(directions, len(sides)), _STEP * sides.repeat(len(directions)))
         changes = target.evaluate_many(draw, len(sides) * len(directions)) - target.estimate
@@ -81,7 +83,8 @@ class _Linearisation:
         self.target, self.table = target, table
         answer = origin_of(target).evaluator(None, None, Detail.BY_CELL)
         self.gradient = _by_small_steps(target, table) if answer.by_cell is None else _by_chain_rule(answer, table)
-        rows, width = np.arange(len(target.estimate)), max(table.rates.size, table.distribution().n_directions)
+        rows = np.arange(len(target.estimate))
+        width = max(table.rates.size, table.distribution().n_directions)
         self.batches = [rows[part] for part in column_batches(2 * width, len(rows))]
         self.batch = lru_cache(_BATCHES_KEPT)(lambda index: self.gradient(self.batches[index]))
 

@@ -71,7 +71,8 @@ class _Task:
     entropy: int
 
     def __call__(self, index: int) -> _Imputation:
-        rng, strategy = stream(self.entropy, IMPUTATION, index), clone(self.strategy)
+        rng = stream(self.entropy, IMPUTATION, index)
+        strategy = clone(self.strategy)
         donors = {} if self.imputer is None else self.imputer(rng)
         seed_strategies(strategy, rng)
         with held_warnings() as notices, config_context(**self.config):
@@ -192,12 +193,15 @@ class MultipleImputation(Uncertainty):
         if any(isinstance(layer, MultipleImputation) for layer in layers(self.estimator)):
             raise ValueError("One MultipleImputation imputes several columns together: give it a list as columns=.")
         if not isinstance(X, list | tuple) and (each := unstacked(frame := as_frame(X))):
-            X, y = [one.frame for one in each], None if y is None else rows_of(y, each[0].rows)
+            X = [one.frame for one in each]
+            y = None if y is None else rows_of(y, each[0].rows)
             metadata = metadata_of_rows(metadata, each[0].rows, len(frame))
-        entropy, elsewhere = entropy_of(self.random_state), isinstance(X, list | tuple)
+        entropy = entropy_of(self.random_state)
+        elsewhere = isinstance(X, list | tuple)
         routed = self._routed("fit", metadata)
         if isinstance(X, list | tuple):
-            analysis, imputer = self._adopt(X, y, routed), None
+            analysis = self._adopt(X, y, routed)
+            imputer = None
         else:
             analysis, imputer = self._learn(as_frame(X), y, routed)
         count = len(self._frames) if elsewhere else check_count("n_imputations", self.n_imputations, 2, 10_000)
@@ -246,7 +250,9 @@ class MultipleImputation(Uncertainty):
                 f"Data set {gaps[0][0]} still has gaps in {gaps[0][1]!r}. Leave out the original data, which R's mice "
                 "and Stata's mi number 0."
             )
-        self._frames, self._columns, self._unknown = frames, [], {}
+        self._frames = frames
+        self._columns = []
+        self._unknown = {}
         return Analysis.of_completed(self.estimator, frames, y, metadata)
 
     def imputations(self) -> list[pd.DataFrame]:
@@ -288,7 +294,8 @@ class MultipleImputation(Uncertainty):
 
     def _completing(self, X: object) -> Callable[[int], pd.DataFrame]:
         """Some people in each imputation. If they are rows of the fitted data, their gaps hold its values."""
-        people, fitted = with_gaps(as_frame(X), self._unknown), self._frames[0]
+        people = with_gaps(as_frame(X), self._unknown)
+        fitted = self._frames[0]
         if len(each := unstacked(people)) == len(self._strategies):
             return lambda index: each[index].frame
         names = [one.name for one in self._columns if one.name in people.columns]
@@ -333,7 +340,8 @@ class MultipleImputation(Uncertainty):
         def call_for(index: int) -> Call:
             return call if data is None else Call(call.method, call.arguments, {**call.options, "data": data(index)})
 
-        reports, final = self._each(lambda strategy, index: reported(strategy, call_for(index))), self._final()
+        reports = self._each(lambda strategy, index: reported(strategy, call_for(index)))
+        final = self._final()
         size = getattr(final, "n_patients_", len(self._frames[0])) - getattr(final, "n_parameters_", 1)
         table = pooled_table(reports, call, complete_df=max(size, 1))
         table.attrs["uncertainty"] = self._in_words()
@@ -371,7 +379,8 @@ class MultipleImputation(Uncertainty):
     def predict(self, X: Frame, times: Times = None, measure: str | None = None, **options: Any) -> Any:
         """The pooled predictions. Rows of the fitted data may have gaps, which take each imputation's values."""
         self._check_fitted()
-        people, final = self._completing(X), self._final()
+        people = self._completing(X)
+        final = self._final()
         options |= {name: value for name, value in {"times": times, "measure": measure}.items() if value is not None}
         each = self._each(lambda strategy, index: strategy.predict(people(index), **options))
         values = np.array([np.asarray(one, float).ravel() for one in each])

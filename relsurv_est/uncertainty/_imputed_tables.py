@@ -25,7 +25,8 @@ class _Aligned:
     """The rows of all the tables, matched by their labels. A group may be empty in some imputations."""
 
     def __init__(self, reports: Sequence[Reported], call: Call) -> None:
-        self.reports, tables = reports, [report.table for report in reports]
+        self.reports = reports
+        tables = [report.table for report in reports]
         names = label_columns(tables[0])
         keys = [_keys(table[names]) for table in tables]
         longest = max(range(len(keys)), key=lambda k: (len(keys[k]), keys.count(keys[k])))
@@ -89,15 +90,19 @@ def _mean(values: Array) -> Array:
 
 
 def pooled_table(reports: Sequence[Reported], call: Call, complete_df: float) -> pd.DataFrame:
-    aligned, target = _Aligned(reports, call), reports[0].target
+    aligned = _Aligned(reports, call)
+    target = reports[0].target
     estimates, se, conventional = map(aligned.column, ("estimate", "se", "se_conventional"))
     estimates = _usable(estimates, open_ended=origin_of(target).open_ended)
     kinds = aligned.any_one([origin_of(report.target).kinds for report in reports])
     scale = Scale.of(kinds, estimates, conventional)
     values = scale.forward(estimates)
     pooled, if_known = (rubins_rules(values, own / scale.slope(values)) for own in (se, conventional))
-    estimate, slope, df = scale.back(pooled.mean), scale.slope(pooled.mean), pooled.df(complete_df)
-    total, se_conventional = pooled.se * slope, np.sqrt(if_known.within) * slope
+    estimate = scale.back(pooled.mean)
+    slope = scale.slope(pooled.mean)
+    df = pooled.df(complete_df)
+    total = pooled.se * slope
+    se_conventional = np.sqrt(if_known.within) * slope
 
     agreed = pooled.between == 0
     stretch = stdtrit(np.where(agreed, 1, df), 0.5 + target.level / 2) / normal_quantile(target.level)
@@ -132,7 +137,8 @@ def pooled_table(reports: Sequence[Reported], call: Call, complete_df: float) ->
 def _usable(estimates: Array, *, open_ended: bool) -> Array:
     """The estimates to pool, with NaN for the others, of which the user is told."""
     failed = ~np.isfinite(estimates)
-    n_failed, n_imputations = failed.sum(axis=0), len(estimates)
+    n_failed = failed.sum(axis=0)
+    n_imputations = len(estimates)
     if (partly := (n_failed > 0) & (n_failed < n_imputations)).any():
         warn(
             f"Up to {n_failed[partly].max():,} of {n_imputations:,} imputations gave no estimate, in {partly.sum():,} "

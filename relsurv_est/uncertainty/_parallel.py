@@ -81,7 +81,8 @@ class Workers:
         Together they make so many ``units`` on the progress bar; by default, one each.
         """
         results: list[Result] = []
-        failure, units = None, units or count
+        failure = None
+        units = units or count
         with progress_bar(units, unit, shown=self.progress) as bar, one_blas_thread():
             for batch in self._batches(task, count, cost):
                 results += batch.results
@@ -100,7 +101,8 @@ class Workers:
             import cloudpickle
 
             task = client.submit(pickle.loads, cloudpickle.dumps(task), pure=False)
-        size, config = int(np.clip(_BATCH_WORK // cost, 1, 10)), sklearn.get_config()
+        size = int(np.clip(_BATCH_WORK // cost, 1, 10))
+        config = sklearn.get_config()
         if not getattr(backend, "supports_sharedmem", False):
             size = min(5 * size, max(1, count // (4 * effective_n_jobs(n_jobs))))
         parts = slices(count, size)

@@ -27,7 +27,8 @@ def final_step(estimator: BaseEstimator) -> BaseEstimator:
 def as_final_step_sees(fitted: BaseEstimator, X: object) -> object:
     """Some people after all but the last step of a Pipeline."""
     while hasattr(fitted, "steps"):
-        X, fitted = fitted[:-1].transform(X) if len(fitted) > 1 else X, fitted[-1]
+        X = fitted[:-1].transform(X) if len(fitted) > 1 else X
+        fitted = fitted[-1]
     return X
 
 
@@ -76,7 +77,8 @@ class Call:
 
     def on(self, fitted: BaseEstimator, tabulate: Tabulate | None = None) -> Any:
         """Make the call of an estimator, or of a Pipeline's last step. A native one answers through ``tabulate``."""
-        final, options = final_step(fitted), dict(self.options)
+        final = final_step(fitted)
+        options = dict(self.options)
         if not hasattr(final, self.method):
             raise ValueError(f"{type(final).__name__} has no {self.method}(), so there is nothing to put intervals on.")
         if options.get("data") is not None:
@@ -134,7 +136,10 @@ class Recipe:
     cluster: Hashable | None
 
     def fit(self, counts: Array | None, rates: Array | None) -> BaseEstimator:
-        estimator, X, y, metadata = clone(self.estimator), self.X, self.y, self.metadata
+        estimator = clone(self.estimator)
+        X = self.X
+        y = self.y
+        metadata = self.metadata
         if rates is not None:
             own, names = own_table(estimator)
             assert own is not None

@@ -100,7 +100,8 @@ def origin_of(target: Target) -> Origin:
 
 def evaluations(target: Target, draw: Draw, count: int, detail: Detail) -> Array:
     """Of shape (count, 1, rows) or, with standard errors, (count, 2, rows)."""
-    evaluation, workers = target._evaluation(detail), target._origin.workers
+    evaluation = target._evaluation(detail)
+    workers = target._origin.workers
     size = batch_size(evaluation.evaluator, detail) if count >= _FEWEST_IN_BATCH else 1
     if size == 1:
         return np.array(workers.map(partial(evaluation.of_draw, draw), count, cost=target.n_patients))

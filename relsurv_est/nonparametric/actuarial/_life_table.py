@@ -67,11 +67,14 @@ def _interval_sums(people: tuple, reference: Array, follow_up: tuple, weight: Ar
             early, growth, hazard = _through(people, reference, i, a, b)
             ends = exit_[i] <= b + TIE
             if entry[i] < b - TIE:
-                dies, withdraws = ends and dead[i], not dead[i] and exit_[i] < b - TIE
-                start, stop = max(entry[i], a), min(exit_[i], b)
+                dies = ends and dead[i]
+                withdraws = not dead[i] and exit_[i] < b - TIE
+                start = max(entry[i], a)
+                stop = min(exit_[i], b)
                 at_risk = (growth, hazard) if start == a and stop == b else integrate(people, reference, i, start, stop)
                 w = opening * math.exp(early)
-                mass, row = count[i] * w, sums[k]
+                mass = count[i] * w
+                row = sums[k]
                 row[Sum.N.value] += count[i]
                 row[Sum.DEATHS.value] += count[i] * dies
                 row[Sum.WITHDRAWN.value] += count[i] * withdraws
@@ -99,10 +102,13 @@ def _carry_back(ledger: Ledger, people: tuple, rates: tuple, follow_up: tuple, i
 
     ``rates`` are r**, and the derivatives of ρ and of r** with respect to the population's rate.
     """
-    (reference, by_growth, by_reference), (breaks, columns) = rates, intervals
+    reference, by_growth, by_reference = rates
+    breaks, columns = intervals
     entry, exit_, dead, mass = follow_up
     for i in range(len(mass)):
-        piece, opening, column = ledger.first[i], mass[i], 0
+        piece = ledger.first[i]
+        opening = mass[i]
+        column = 0
         if piece == ledger.first[i + 1] or _never_at_risk(entry[i], exit_[i]):
             continue
         for k in range(1, len(breaks)):
@@ -110,13 +116,13 @@ def _carry_back(ledger: Ledger, people: tuple, rates: tuple, follow_up: tuple, i
             early, growth, hazard = _through(people, reference, i, a, b)
             ends = exit_[i] <= b + TIE
             if entry[i] < b - TIE:
-                dies, withdraws = ends and dead[i], not dead[i] and exit_[i] < b - TIE
-                start, stop = max(entry[i], a), min(exit_[i], b)
+                dies = ends and dead[i]
+                withdraws = not dead[i] and exit_[i] < b - TIE
+                start = max(entry[i], a)
+                stop = min(exit_[i], b)
                 own = (growth, hazard) if start == a and stop == b else integrate(people, reference, i, start, stop)
-                w, on_growth = (
-                    opening * math.exp(early),
-                    on[k, Sum.W_GROWTH.value] * (0.5 if dies or withdraws else 1.0),
-                )
+                w = opening * math.exp(early)
+                on_growth = on[k, Sum.W_GROWTH.value] * (0.5 if dies or withdraws else 1.0)
                 on_own = on[k, Sum.W_GROWTH_AT_RISK.value], on[k, Sum.W_REFERENCE_AT_RISK.value]
                 on_w = on[k, Sum.W.value] + on[k, Sum.W_DEATHS.value] * dies + on[k, Sum.W_WITHDRAWN.value] * withdraws
                 on_w += on[k, Sum.W_TIME.value] * (stop - start) + on_growth * growth
@@ -158,7 +164,8 @@ class LifeTable:
         return np.where(on_break, values[slot], np.interp(times, self.time, values, right=np.nan))
 
     def sums(self, weight: Array, count: Array, growth: Array, reference: Array | None) -> Array:
-        cohort, people = self.cohort, self.cohort.people.with_rates(growth)
+        cohort = self.cohort
+        people = self.cohort.people.with_rates(growth)
         rates = np.zeros_like(growth) if reference is None else reference
 
         def task(part: slice) -> Array:
@@ -176,11 +183,13 @@ class LifeTable:
         if self.by_hazard:
             per_time = ratio(np.diff(self.time, prepend=0.0), sums[Sum.W_TIME])
             instant = (deaths > 0) & (per_time == 0)
-            jump, variance = np.where(instant, 0.0, np.exp(-deaths * per_time)), squares * per_time**2
+            jump = np.where(instant, 0.0, np.exp(-deaths * per_time))
+            variance = squares * per_time**2
             drift, reference = sums[Sum.W_GROWTH_AT_RISK] * per_time, sums[Sum.W_REFERENCE_AT_RISK] * per_time
         else:
             exposed = sums[Sum.W] - sums[Sum.W_WITHDRAWN] / 2
-            jump, variance = 1 - ratio(deaths, exposed), ratio(squares, exposed * (exposed - deaths))
+            jump = 1 - ratio(deaths, exposed)
+            variance = ratio(squares, exposed * (exposed - deaths))
             drift = ratio(sums[Sum.W_GROWTH], exposed - deaths / 2)
             reference = -np.log(ratio(sums[Sum.OPENING_SURVIVING], sums[Sum.OPENING], 1.0))
         relative = jump * np.exp(drift + reference)
@@ -214,12 +223,11 @@ class LifeTable:
 
     def by_cell(self, steps: Steps, weighting: Weighting, slopes: Slopes, stops: Array) -> Array:
         """The derivatives of Σ slopes·steps over the slots up to each of some rising ones; of shape (stops, cells)."""
-        cohort, people, breaks = (
-            self.cohort,
-            self.cohort.people.with_rates(weighting.growth),
-            self.time[: stops[-1] + 1],
-        )
-        on, intervals = self._on_sums(steps, slopes), (breaks, np.searchsorted(stops, np.arange(len(breaks))))
+        cohort = self.cohort
+        people = self.cohort.people.with_rates(weighting.growth)
+        breaks = self.time[: stops[-1] + 1]
+        on = self._on_sums(steps, slopes)
+        intervals = (breaks, np.searchsorted(stops, np.arange(len(breaks))))
         reference = np.zeros_like(people.rates) if weighting.reference is None else weighting.reference
         rates = reference, weighting.by_growth, weighting.by_reference
         reach = breaks[np.minimum(np.maximum(self.slots(cohort.exit), 1), len(breaks) - 1)] * (weighting.mass > 0)
@@ -232,13 +240,15 @@ class LifeTable:
 
     def _on_sums(self, steps: Steps, slopes: Slopes) -> Array:
         """`steps_from`, backwards: the derivatives with respect to the sums, of shape (slots, sums)."""
-        sums, one = steps.sums, np.ones(len(self.time))
+        sums = steps.sums
+        one = np.ones(len(self.time))
         assert sums is not None
         relative = steps.jump * np.exp(steps.drift + steps.reference)
         on_relative = slopes.other * -np.expm1(-steps.reference) * relative / 2
         on_jump, on_drift = slopes.jump + on_relative, slopes.drift + on_relative
         on_reference = slopes.reference + on_relative + slopes.other * np.exp(-steps.reference) * (1 + relative) / 2
-        on, deaths = np.zeros(sums.shape), sums[Sum.W_DEATHS]
+        on = np.zeros(sums.shape)
+        deaths = sums[Sum.W_DEATHS]
         if self.by_hazard:
             per_time = ratio(np.diff(self.time, prepend=0.0), sums[Sum.W_TIME])
             on[Sum.W_DEATHS] = -on_jump * per_time

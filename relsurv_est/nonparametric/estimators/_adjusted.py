@@ -150,7 +150,9 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
         if self._reference is None and self._partition.standardization is None:
             raise ValueError("Nothing is adjusted in this fit. Give it a reference_table or a standard.")
         observed = copy.copy(self)
-        observed._reference, observed._partition = None, Partition(self._cohort, self._groups)
-        grid, measures = self._curve_times(times, None), ["all_cause_death", "crude_disease"]
+        observed._reference = None
+        observed._partition = Partition(self._cohort, self._groups)
+        grid = self._curve_times(times, None)
+        measures = ["all_cause_death", "crude_disease"]
         before, after = (fit._query(grid, measures).values() for fit in (observed, self))
         return plot_adjustment(before, after, list(self._groups.labels), ax)

@@ -120,7 +120,8 @@ class NonParametricEstimator(GroupedEstimator):
             _warn_of_breaks_within_units(self._breaks, cohort.unit)
         self._coarseness = Coarseness.of(cohort, self._breaks)
 
-        reference, overlay = self._reference_table(), None
+        reference = self._reference_table()
+        overlay = None
         self._reference = None if reference is None else mortality_of(reference)
         if self._reference is not None:
             self._reference_people = self._reference.follow(records, cohort.exit, "reference table")

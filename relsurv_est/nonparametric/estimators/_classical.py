@@ -71,7 +71,10 @@ class PoharPerme(NonParametricEstimator):
             A named tuple of ``statistic``, ``df`` and ``p_value``.
         """
         self._check_fitted()
-        cohort, applied, weight, labels = self._cohort, self._partition.standardization, self._cohort.weight, {}
+        cohort = self._cohort
+        applied = self._partition.standardization
+        weight = self._cohort.weight
+        labels = {}
         if self._patients is not None:
             labels = self._patients.labelled(as_list(strata), "strata=")
         if applied is not None and self._partition.by_strata:
@@ -84,7 +87,8 @@ class PoharPerme(NonParametricEstimator):
 
 def net_survival(cohort: Cohort, groups: Groups, times: Array) -> Query:
     """The Pohar Perme estimate for a cohort that another estimator has read."""
-    partition, measures = Partition(cohort, groups), ["relative_survival"]
+    partition = Partition(cohort, groups)
+    measures = ["relative_survival"]
     subcohorts = partition.subcohorts(Request(times, None, "product-limit", None, cohort.late_entry))
     return Query(
         groups.labels, measures, times, Evaluation(partition, subcohorts, measures, PoharPerme._estimate, cohort.exit)
@@ -115,7 +119,8 @@ class _MatchedAtDiagnosis(NonParametricEstimator):
         expected = sample.matched()
         if measure == "expected_survival":
             return expected
-        value, variance = observed.value / expected.value, observed.variance
+        value = observed.value / expected.value
+        variance = observed.variance
         assert variance is not None
 
         def influence(part: slice) -> Array:
@@ -183,7 +188,8 @@ class Hakulinen(_MatchedAtDiagnosis):
         return single_date(self.closing_date, "closing_date").since(records.diagnosis)
 
     def _potential_follow_up(self, reading: Reading) -> Array:
-        follow_up, closing = reading.follow_up, self._until_closing(reading.records)
+        follow_up = reading.follow_up
+        closing = self._until_closing(reading.records)
         if follow_up.entry.any():
             raise ValueError(
                 "Hakulinen follows counterparts of everyone diagnosed, and with entry= those who died before entry "

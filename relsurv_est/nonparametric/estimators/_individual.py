@@ -65,7 +65,8 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
         self._patients = self._start(X, y).records.detached()
         self._coarseness = Coarseness.of(self._cohort)
-        self._probability, self._on_scale = self.scale == "probability", transformed(self._cohort)
+        self._probability = self.scale == "probability"
+        self._on_scale = transformed(self._cohort)
         self._reaches: Array | None = None
         if not self._cohort.dead.all() and depends_on_age(self._cohort, self._groups.codes):
             each = members(self._groups.codes, self._groups.size)
@@ -234,7 +235,9 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         followed.
         """
         self._check_fitted()
-        cohort, groups, within = self._on_scale, self._groups, self._patients.groups(as_list(strata), "strata=")
+        cohort = self._on_scale
+        groups = self._groups
+        within = self._patients.groups(as_list(strata), "strata=")
         if (
             1 < groups.size <= MOST_GROUPS
             and self._reaches is not None

@@ -59,7 +59,9 @@ class Evaluation:
         value[np.isnan(shares).any(axis=1)] = np.nan
         parts = []
         for subcohort in np.flatnonzero(shares > 0).tolist():
-            group, share, sample = subcohort // partition.width, shares.flat[subcohort], sample_of(subcohort)
+            group = subcohort // partition.width
+            share = shares.flat[subcohort]
+            sample = sample_of(subcohort)
             if sample is None:
                 value[group] = np.nan
                 continue
@@ -106,7 +108,8 @@ class Evaluation:
     def _by_cell(self, parts: list[_Contribution], value: Array, rows: Array) -> Array:
         overlay, size = self.partition.overlay, self.partition.cohort.people.rates.size
         result = np.zeros((len(rows), size if overlay is None else overlay.cells.size))
-        (group, measure, time), known = np.unravel_index(rows, value.shape), ~np.isnan(value.flat[rows])
+        group, measure, time = np.unravel_index(rows, value.shape)
+        known = ~np.isnan(value.flat[rows])
         asked = set(group.tolist())
         for part in (part for part in parts if part.group in asked):
             done: Passes = {}
@@ -187,7 +190,8 @@ class Evaluation:
     def _summed(self, own: Array, by_stratum: Array, counts: Array | None) -> Spread:
         """From the influence values for a fixed standard, and each stratum's part in the estimates."""
         partition, cohort, applied = self.partition, self.partition.cohort, self.partition.standardization
-        groups, copies = partition.groups, 1.0 if counts is None else counts
+        groups = partition.groups
+        copies = 1.0 if counts is None else counts
         shared: list[Shared] = []
         if applied is not None and partition.by_strata:
             own, shared = applied.share_influence(own, by_stratum, cohort.weight, copies)
@@ -227,10 +231,8 @@ class Evaluation:
         for part in parts:
             if not (lost := ~part.followed & going[part.group]).any():
                 continue
-            where, ending = (
-                f"{self.partition.name(part.subcohort)} before time {self.times[lost].min():.3g}",
-                part.sample.ending,
-            )
+            where = f"{self.partition.name(part.subcohort)} before time {self.times[lost].min():.3g}"
+            ending = part.sample.ending
             if not ending.extinct:
                 ended.append(where)
             elif ending.censored and (part.share * last_drop(part.sample) > result.se[part.group, 0, lost] / 3).any():

@@ -43,16 +43,23 @@ class _Cut:
 
     @classmethod
     def of(cls, timeline: Timeline, part: slice) -> "_Cut":
-        cohort, time, edges = timeline.cohort, timeline.time, np.union1d(0, timeline.block_ends)
+        cohort = timeline.cohort
+        time = timeline.time
+        edges = np.union1d(0, timeline.block_ends)
         # Those diagnosed in one season have pieces that end in the same slots, which the processor is quicker with.
         rows = part.start + np.argsort(cohort.people.year[part] % 1, kind="stable")
-        people, entry, exit_ = cohort.people.take(rows), timeline.entry[rows], timeline.exit[rows]
+        people = cohort.people.take(rows)
+        entry = timeline.entry[rows]
+        exit_ = timeline.exit[rows]
         ending = engine.LAST + engine.DIES * cohort.dead[rows] + engine.WITHDRAWS * timeline.withdraws[rows]
         block, patient = np.nonzero((entry < edges[1:, None]) & (exit_ > edges[:-1, None]) & (entry < exit_))
-        first, last = np.maximum(entry[patient], edges[block]), np.minimum(exit_[patient], edges[block + 1])
+        first = np.maximum(entry[patient], edges[block])
+        last = np.minimum(exit_[patient], edges[block + 1])
         visit, start, stop, cell = _walk.pieces(*people.take(patient).arrays, time[first], time[last])
-        opens, low = np.diff(visit, prepend=-1) > 0, edges[block][visit]
-        closing, end = np.where(exit_[patient] == last, ending[patient], 0), slots_of(*timeline.arrays, stop, 0.0)
+        opens = np.diff(visit, prepend=-1) > 0
+        low = edges[block][visit]
+        closing = np.where(exit_[patient] == last, ending[patient], 0)
+        end = slots_of(*timeline.arrays, stop, 0.0)
         pieces = engine.Pieces(
             edges=edges,
             bounds=np.searchsorted(visit, np.searchsorted(block, np.arange(len(edges)))),
@@ -99,7 +106,8 @@ class LaneSample(Sample):
         return replace(steps, reference=-steps.drift)
 
     def _sums(self, timeline: Timeline, growth: Array, reference: Array | None) -> Sums:
-        cohort, n_slots = timeline.cohort, len(timeline.time)
+        cohort = timeline.cohort
+        n_slots = len(timeline.time)
         own = _by_cell(growth[0] if growth.ndim > 3 and not growth.any() else growth)
         steepness = np.abs(growth).reshape(-1, len(own)).max(axis=0)
         rates = own, np.empty(0) if reference is None else _by_cell(reference), steepness

@@ -17,7 +17,8 @@ from ._sample import Estimate, Request, Sample
 def life_table_frame(
     partition: Partition, request: Request, estimate: Callable[[Sample, str], Estimate], level: float, ci: str | None
 ) -> pd.DataFrame:
-    shares, partition = partition.samples(partition.subcohorts(request), None, None)[0], partition.strata_as_groups()
+    shares = partition.samples(partition.subcohorts(request), None, None)[0]
+    partition = partition.strata_as_groups()
     subcohorts = partition.subcohorts(request)
     sample_of = partition.samples(subcohorts, None, None)[1]
     relative = Evaluation(partition, subcohorts, ["relative_survival"], estimate, 0.0, blanking=False)(

@@ -38,14 +38,16 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
     parts = np.zeros((len(cohort) * cohort.robust, groups.size))
     for rows in filter(len, members(strata.codes, strata.size)):
         stratum = _Stratum(cohort.take(rows), weight[rows], groups.codes[rows], groups.size)
-        score, total = score + stratum.score, total + stratum.squares.sum(axis=1)
+        score = score + stratum.score
+        total = total + stratum.squares.sum(axis=1)
         covariance += stratum.covariance(stratum.squares)
         if cohort.robust:
             parts[rows] = stratum.parts()
         if few.any():
             # A group that happens to have few deaths would also seem to have little variance.
             squares, count = stratum.under_the_null(few)
-            floor, expected = floor + stratum.covariance(squares - stratum.squares * few[:, None]), expected + count
+            floor = floor + stratum.covariance(squares - stratum.squares * few[:, None])
+            expected = expected + count
     if cohort.robust:
         covariance = Units(cohort.clusters).covariance(parts)
     if floor.trace() > 0:
@@ -122,9 +124,11 @@ class _Stratum:
         """Each patient's part in each group's score, ∫(δ − Yₕ/Y)·w(dN − dΛ* − dE/Y), of shape (patients, groups)."""
         rates, timeline = self.cohort.people.rates, self.timeline
         steps = timeline.steps(self.weight, np.ones(len(self.weight)), rates, None, "product-limit")
-        paths, end = Paths(timeline, steps, 0, self.weight, rates, np.zeros_like(rates)), timeline.time[-1:]
+        paths = Paths(timeline, steps, 0, self.weight, rates, np.zeros_like(rates))
+        end = timeline.time[-1:]
         # Paths integrate against dM, which is per unit of the weight at risk.
-        at_deaths, through = steps.weight * steps.jump, steps.weight * np.exp(-steps.drift / 2)
+        at_deaths = steps.weight * steps.jump
+        through = steps.weight * np.exp(-steps.drift / 2)
 
         def integral(share: Array | float, middle: Array | float) -> Array:
             integrand = Integrand(deaths=share * at_deaths, drift=middle * through)

@@ -30,7 +30,8 @@ class Partition:
         self.cohort, self.groups, self.standardization = cohort, groups, standardization
         self.overlay, self.potential = overlay, potential
         self.by_strata = by_strata and standardization is not None
-        codes, self.width = groups.codes, 1
+        codes = groups.codes
+        self.width = 1
         if standardization is not None and self.by_strata:
             codes, self.width = standardization.joint, standardization.strata.size
         size = groups.size * self.width
@@ -79,7 +80,8 @@ class Partition:
 
         A group that cannot be standardised has NaN shares, and a subcohort with nobody in it has no sample.
         """
-        (population, reference), (weight, shares) = self._rates(rates), self._weights(counts)
+        population, reference = self._rates(rates)
+        weight, shares = self._weights(counts)
 
         def sample(subcohort: int) -> Sample | None:
             own = weight[self.rows[subcohort]]
@@ -94,14 +96,16 @@ class Partition:
         self, subcohorts: Sequence[Subcohort], counts: Array | None, rates: Array | None
     ) -> tuple[Array, Callable[[int], LaneSample]]:
         """As `samples`, for counts and rates with a first axis of resamples. The shares are (resamples, subcohorts)."""
-        (population, reference), times = self._rates(rates), subcohorts[0].request.times
+        population, reference = self._rates(rates)
+        times = subcohorts[0].request.times
         keeping = (
             len(self.cohort) * (times.max() + np.count_nonzero(times % 1) * (len(times) <= MOST_MARKS)) <= MOST_KEPT
         )
         if counts is None or self.standardization is None:
             weight, shares = self._weights(None)
         elif self.by_strata:
-            weight, shares = self.cohort.weight, np.array([self._weights(own)[1] for own in counts])
+            weight = self.cohort.weight
+            shares = np.array([self._weights(own)[1] for own in counts])
         else:
             weight, shares = (np.array(each) for each in zip(*map(self._weights, counts), strict=True))
 

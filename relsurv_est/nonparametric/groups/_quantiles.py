@@ -55,7 +55,8 @@ def bent_crossing(curves: Array, grid: Array, levels: Array, *, otherwise: bool 
     That is exact for a Weibull curve. ``otherwise`` takes another power that the data allow: the next interval's or,
     in the first interval, of whose inside they say nothing, a lower one.
     """
-    result, elapsed = first_crossing(curves, grid, levels, stepwise=False), grid - grid[0]
+    result = first_crossing(curves, grid, levels, stepwise=False)
+    elapsed = grid - grid[0]
     if len(grid) < 2:
         return result
     with np.errstate(all="ignore"):

@@ -115,7 +115,8 @@ class Curves:
 
     def by_cell(self, name: str, wanted: Array, done: Passes) -> Array:
         before, after, share = self.cut.between(self.request.times[wanted])
-        stops, given = np.union1d(before, after), self.request.given
+        stops = np.union1d(before, after)
+        given = self.request.given
         counts = np.arange(len(self.steps.time)) > (-1 if given is None else self.cut.slots(np.array([given]))[0])
 
         def carried(term: Term) -> Array:
@@ -173,7 +174,8 @@ class Sample:
 
     def matched(self) -> Estimate:
         """The survival, over potential follow-up, of a population that is like the patients at diagnosis: w = S*."""
-        cut, times = self.subcohort.cut(potential=True), self.subcohort.request.times
+        cut = self.subcohort.cut(potential=True)
+        times = self.subcohort.request.times
         steps = self._conditional(cut, self._expected_steps(cut))
         value = cut.read(steps.value("expected_survival"), times)
         paths = _Once(lambda: self._paths(self.subcohort.timeline(potential=True), None, -self.population, None))
@@ -225,8 +227,10 @@ class Sample:
         """How many patients the estimates rest on."""
         if self.direct_support is not None:
             return self.direct_support
-        curves, request = next(iter(self.made.values())), self.subcohort.request
-        steps, start = curves.steps, int(curves.steps.spread)
+        curves = next(iter(self.made.values()))
+        request = self.subcohort.request
+        steps = curves.steps
+        start = int(curves.steps.spread)
         slots = np.maximum(curves.cut.slots(request.times), start)
         if request.given is not None:
             start = curves.cut.slots(np.array([request.given]))[0] + 1

@@ -43,7 +43,8 @@ class Unseen:
         if not subcohorts:
             return None
         request = subcohorts[0][2].subcohort.request
-        times, start = request.times, request.given or 0.0
+        times = request.times
+        start = request.given or 0.0
         all_lived = np.tile(times > start + TIE, (len(value), 1))
         all_died = np.ones(all_lived.shape, bool)
         for group, _, sample in subcohorts:
@@ -97,7 +98,8 @@ def _last_deaths(sample: Sample) -> float:
 def last_drop(sample: Sample) -> float:
     """The all-cause survival just before a sample died out. The number at risk over this is its effective size."""
     cohort, given = sample.subcohort.cohort, sample.subcohort.request.given
-    mass, dying = sample.count * sample.weight * sample.present, cohort.dead & (cohort.exit < sample.ending.last - TIE)
+    mass = sample.count * sample.weight * sample.present
+    dying = cohort.dead & (cohort.exit < sample.ending.last - TIE)
     if given is not None:
         dying &= cohort.exit > given + TIE
     return kaplan_meier(Spells(cohort.entry, cohort.exit, dying, mass), np.array([np.inf])).survival[0]

@@ -26,7 +26,9 @@ class _Censoring:
     def __init__(self, exit_time: Array, dead: Array, mass: Array) -> None:
         position, times = pd.factorize(exit_time, sort=True)
         distinct = np.diff(times, prepend=-1.0) > TIE
-        self.time, self.slot, self.dead = times[distinct], (np.cumsum(distinct) - 1)[position], dead
+        self.time = times[distinct]
+        self.slot = (np.cumsum(distinct) - 1)[position]
+        self.dead = dead
         censored, leaving = (np.bincount(self.slot, weights) for weights in (mass * ~dead, mass))
         staying = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0.0)
         hazard = ratio(censored, censored + staying)
@@ -39,7 +41,9 @@ class _Censoring:
 
     def influence(self, part: slice, before: Array) -> Array:
         """Each patient's influence, per unit of weight, on −log G just before some times."""
-        slot, censored, before = self.slot[part], ~self.dead[part], before[:, None]
+        slot = self.slot[part]
+        censored = ~self.dead[part]
+        before = before[:, None]
         final = censored * self.jump[slot] - self.compensator[slot + censored]
         return np.where(slot < before, final, -self.compensator[before])
 
@@ -52,12 +56,21 @@ def _exp(z: float) -> float:
 @kernel
 def _weights(people: tuple, reference: Array, follow_up: tuple, times: Array) -> tuple[Array, Array]:
     """c·exp(∫ρ) for the living, and c·S**, at rising times; each of shape (times, patients)."""
-    (age, year, stratum, age_ends, year_ends, growth), (exit_, dead, weight) = people, follow_up
-    living, matched = np.zeros((len(weight), len(times))), np.empty((len(weight), len(times)))
+    age, year, stratum, age_ends, year_ends, growth = people
+    exit_, dead, weight = follow_up
+    living = np.zeros((len(weight), len(times)))
+    matched = np.empty((len(weight), len(times)))
     for i in range(len(weight)):
-        a, y, s, t = band(age_ends, age[i]), band(year_ends, year[i]), stratum[i], 0.0
-        edge, rho, rate = min(age_ends[a] - age[i], year_ends[y] - year[i]), growth[s, y, a], reference[s, y, a]
-        w, expected, last = weight[i], weight[i], exit_[i] + (-TIE if dead[i] else TIE)
+        a = band(age_ends, age[i])
+        y = band(year_ends, year[i])
+        s = stratum[i]
+        t = 0.0
+        edge = min(age_ends[a] - age[i], year_ends[y] - year[i])
+        rho = growth[s, y, a]
+        rate = reference[s, y, a]
+        w = weight[i]
+        expected = weight[i]
+        last = exit_[i] + (-TIE if dead[i] else TIE)
         for k in range(len(times)):
             grown = hazard = 0.0
             while t < times[k]:
@@ -68,7 +81,8 @@ def _weights(people: tuple, reference: Array, follow_up: tuple, times: Array) ->
                     continue
                 stop = min(edge, times[k])
                 grown += rho * (min(stop, exit_[i]) - t) if t < exit_[i] else 0.0
-                hazard, t = hazard + rate * (stop - t), stop
+                hazard = hazard + rate * (stop - t)
+                t = stop
             expected *= _exp(-hazard)
             matched[i, k] = expected
             if times[k] < last:
@@ -121,7 +135,8 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
 
         def on_log(part: slice) -> Array:
             w, matched = (own[used] for own in kept[part.start]) if kept else terms(part, times[used])
-            on_expected, on_everyone = matched / expected[used, None], sample.weight[part] / everyone
+            on_expected = matched / expected[used, None]
+            on_everyone = sample.weight[part] / everyone
             if measure == "expected_survival":
                 return on_expected - on_everyone
             on_top = w / np.where(alive > 0, alive, 1)[used, None]
@@ -140,7 +155,8 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
     def by_cell(wanted: Array, done: Passes) -> Array:
         if measure == "expected_survival":
             return np.zeros((len(wanted), sample.population.size))
-        timeline, used = sample.subcohort.timeline(), np.append(position[wanted], [start] * conditional).astype(int)
+        timeline = sample.subcohort.timeline()
+        used = np.append(position[wanted], [start] * conditional).astype(int)
         slots = timeline.slots(times[used])
         stops, where = np.unique(slots, return_inverse=True)
         on = np.zeros((5, len(timeline.time)))

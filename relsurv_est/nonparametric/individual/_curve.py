@@ -49,21 +49,25 @@ class YCurve:
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
         smooth = Detail.SMOOTH in detail
         cohort = replace(self.cohort, people=self.cohort.people.with_rates(None if smooth else rates))
-        on_scale, copies = transformed(cohort), np.ones(len(cohort)) if counts is None else counts
+        on_scale = transformed(cohort)
+        copies = np.ones(len(cohort)) if counts is None else counts
         value, variance, n_risk, change, size = np.zeros((5, self.groups.size, 1, len(self.times)))
-        curves, biased = {}, []
+        curves = {}
+        biased = []
         for group, rows in enumerate(members(self.groups.codes, self.groups.size)):
             rows = rows[(copies[rows] * cohort.weight[rows] > 0) & on_scale.observed[rows]]
             if not rows.size:
                 value[group] = np.nan
                 continue
-            own, limit = on_scale.take(rows), 0.0 if self.reaches is None else self.reaches[group]
+            own = on_scale.take(rows)
+            limit = 0.0 if self.reaches is None else self.reaches[group]
             curve = curves[group] = self._curve(cohort.take(rows), own, rows, copies[rows], limit)
             survival = curve.estimate.survival
             if smooth and rates is not None:
                 survival = survival * np.exp(-self._smoothed(cohort, curve).rise(rates))
             within = (self.times <= own.exit.max() + TIE) | (own.dead.all() & (survival == 0))
-            value[group, 0], variance[group, 0] = np.where(within, survival, np.nan), curve.estimate.variance
+            value[group, 0] = np.where(within, survival, np.nan)
+            variance[group, 0] = curve.estimate.variance
             n_risk[group, 0] = _at_risk(own, copies[rows], self.times)
             lived = (survival == 1) & (self.times > (self.given or 0.0))
             change[group, 0] = 1.0 * (survival == 0) - lived
@@ -85,13 +89,15 @@ class YCurve:
         return SmoothHazard(curve.spells, cohort.people.take(curve.rows), curve.limit, self.times, self.given)
 
     def _by_cell(self, cohort: Cohort, curves: dict[int, _Curve], value: Array, rows: Array) -> Array:
-        result, (group, time) = np.zeros((len(rows), cohort.people.rates.size)), np.divmod(rows, len(self.times))
+        result = np.zeros((len(rows), cohort.people.rates.size))
+        group, time = np.divmod(rows, len(self.times))
         for own in curves.keys() & group.tolist():
             result[group == own] = self._smoothed(cohort, curves[own]).by_cell(time[group == own])
         return -value.flat[rows][:, None] * result
 
     def _curve(self, real: Cohort, own: Cohort, rows: Array, copies: Array, limit: float) -> _Curve:
-        row, spells = np.arange(len(rows)), Spells(own.entry, own.exit, own.dead, np.ones(len(rows)))
+        row = np.arange(len(rows))
+        spells = Spells(own.entry, own.exit, own.dead, np.ones(len(rows)))
         if limit > 0 and not own.dead.all():
             row, spells = as_if_uncensored(real, copies * real.weight, limit)
         # Greenwood's variance takes a unit of mass for a patient.
@@ -101,14 +107,16 @@ class YCurve:
         return _Curve(rows[row], weight, kaplan_meier(spells._replace(dead=dead), self.times), spells, limit)
 
     def _by_influence(self, result: Estimates, curves: list[_Curve], counts: Array | None) -> None:
-        n, result.cross = len(self.cohort), np.zeros(result.se.shape)
+        n = len(self.cohort)
+        result.cross = np.zeros(result.se.shape)
         adding = [summing(curve.rows, n, curve.weight) for curve in curves]
         for part in column_batches(max(n, sum(len(curve.rows) for curve in curves)), len(self.times)):
             own = np.zeros((n, part.stop - part.start))
             for curve, to_rows in zip(curves, adding, strict=True):
                 own += to_rows @ curve.estimate.influence(part)
             found = spread(own, self.groups.codes, self.groups.size, Units(self.cohort.clusters, counts))
-            result.se[:, 0, part], result.cross[:, 0, part] = np.sqrt(found.variance), found.with_first
+            result.se[:, 0, part] = np.sqrt(found.variance)
+            result.cross[:, 0, part] = found.with_first
 
     def _doubtful(self, own: Cohort, limit: float) -> Array:
         """At which times enough has been censored, past the reach of the weights, to bias the curve."""
@@ -161,7 +169,8 @@ def kolmogorov(cohort: Cohort) -> tuple[float, float]:
     grid = np.unique(np.concatenate([[0.0], cohort.entry, cohort.exit]))
     at_risk = _at_risk(cohort, np.ones(len(cohort)), grid)[1:]
     survival = kaplan_meier(Spells(cohort.entry, cohort.exit, cohort.dead, np.ones(len(cohort))), grid).survival
-    n, null = at_risk.max(initial=1.0), np.exp(-np.append(0.0, np.cumsum(np.diff(grid) * (at_risk > 0))))
+    n = at_risk.max(initial=1.0)
+    null = np.exp(-np.append(0.0, np.cumsum(np.diff(grid) * (at_risk > 0))))
     growth = ratio(n * survival[:-1] * np.diff(1 / null), at_risk)
     remaining = 1 / (1 + np.append(0.0, np.cumsum(growth)))
     gaps = np.maximum(np.abs(survival - null), np.abs(np.append(1.0, survival[:-1]) - null))
@@ -173,7 +182,8 @@ def _bridge_exceeds(x: float, end: float) -> float:
     """The chance that a Brownian bridge leaves (−x, x) before ``end``, by the reflection principle."""
     if not (x > 0 and end > 0):
         return 1.0
-    k, sd = np.arange(1, 101), max(np.sqrt(end * (1 - end)), 1e-12)
+    k = np.arange(1, 101)
+    sd = max(np.sqrt(end * (1 - end)), 1e-12)
     centre = 2 * k * x * (1 - end)
     reflected = (-1.0) ** (k - 1) * np.exp(-2 * (k * x) ** 2) * (ndtr((x - centre) / sd) - ndtr((-x - centre) / sd))
     return float(np.clip(2 * ndtr(-x / sd) + 2 * reflected.sum(), 0, 1))

@@ -33,14 +33,16 @@ class SmoothHazard:
         self.mass = np.append(spells.mass, -spells.mass), np.append(spells.mass * spells.dead, 0 * spells.mass)
 
         logs = np.log(np.maximum(self.ends, _SMALLEST_HAZARD))
-        deaths, seen = logs[: len(people)][spells.dead], np.append(logs[self.moving], logs.max())
+        deaths = logs[: len(people)][spells.dead]
+        seen = np.append(logs[self.moving], logs.max())
         # Silverman's rule.
         spread = min(deaths.std(), np.subtract(*np.quantile(deaths, [0.75, 0.25])) / 1.34) if deaths.size > 1 else 1.0
         bandwidth = max(0.9 * spread * max(deaths.size, 1) ** -0.2, _NARROWEST)
         low, high = seen.min() - 6 * bandwidth, seen.max() + 6 * bandwidth
         count = min(int((high - low) / bandwidth * _NODES_IN_BANDWIDTH) + 1, _MOST_NODES)
         self.nodes, self.step = np.linspace(low, high, count, retstep=True)
-        apart, half = (self.nodes - self.nodes[:, None]) / bandwidth, self.step / bandwidth / 2
+        apart = (self.nodes - self.nodes[:, None]) / bandwidth
+        half = self.step / bandwidth / 2
         #: From the masses at the nodes to that at risk at each node, and to the deaths around it.
         self.kernels = ndtr(apart), ndtr(apart + half) - ndtr(apart - half)
         self.counted = self._below(times) - (0.0 if given is None else self._below(np.array([given])))
@@ -55,7 +57,8 @@ class SmoothHazard:
         return node.astype(np.intp), share
 
     def _sums(self, ends: Array) -> tuple[Array, Array]:
-        (node, share), size = self._place(ends), len(self.nodes)
+        node, share = self._place(ends)
+        size = len(self.nodes)
         at_risk, deaths = (
             kernel @ (np.bincount(node, mass * (1 - share), size) + np.bincount(node + 1, mass * share, size))
             for kernel, mass in zip(self.kernels, self.mass, strict=True)
@@ -66,7 +69,8 @@ class SmoothHazard:
         """The change under other rates."""
         ends = self.ends.copy()
         ends[self.moving] = self.people.with_rates(rates).hazard_until(self.years)
-        (at_risk, deaths), (was_at_risk, had_died) = self._sums(ends), self._sums(self.ends)
+        at_risk, deaths = self._sums(ends)
+        was_at_risk, had_died = self._sums(self.ends)
         return self.counted @ (deaths / at_risk - had_died / was_at_risk)
 
     def by_cell(self, wanted: Array) -> Array:
@@ -74,7 +78,8 @@ class SmoothHazard:
         at_risk, deaths = self._sums(self.ends)
         on_sums = self.counted[wanted] * (-deaths / at_risk**2), self.counted[wanted] / at_risk
         slopes = [np.diff(on @ kernel) / self.step for on, kernel in zip(on_sums, self.kernels, strict=True)]
-        node, shape = self._place(self.ends[self.moving])[0], (len(self.nodes) - 1, self.people.rates.size)
+        node = self._place(self.ends[self.moving])[0]
+        shape = (len(self.nodes) - 1, self.people.rates.size)
         per_hazard = [(mass / np.maximum(self.ends, _SMALLEST_HAZARD))[self.moving] for mass in self.mass]
         result = np.zeros((len(wanted), shape[1]))
         for end, start, stop, cell in self.people.pieces(0.0, self.years):

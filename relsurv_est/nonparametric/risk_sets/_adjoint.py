@@ -52,7 +52,8 @@ def _series_until(moments: Array, grid: Array, k: int, e: int, t: float, rho: fl
     total, moment = _series(moments, k + e, rho)
     if t <= grid[k]:
         return total, moment
-    share, (more, further) = (t - grid[k]) / (grid[k + 1] - grid[k]), _series(moments, k + e + 1, rho)
+    share = (t - grid[k]) / (grid[k + 1] - grid[k])
+    more, further = _series(moments, k + e + 1, rho)
     return total + share * (more - total), moment + share * (further - moment)
 
 
@@ -70,10 +71,16 @@ def carry_back(ledger: Ledger, rates: tuple, follow_up: tuple, timeline: tuple, 
     """
     growth, reference, by_growth, by_reference = rates
     entry, exit_, dead, withdrawn, weight = follow_up
-    (grid, lookup, scale), (edges, columns), (on, points, spread) = timeline, blocks, tables
+    grid, lookup, scale = timeline
+    edges, columns = blocks
+    on, points, spread = tables
     for i in range(len(weight)):
-        piece, final = ledger.first[i], ledger.first[i + 1] - 1
-        k, last, w, e = int(entry[i]), min(exit_[i], edges[-1]), weight[i], 0
+        piece = ledger.first[i]
+        final = ledger.first[i + 1] - 1
+        k = int(entry[i])
+        last = min(exit_[i], edges[-1])
+        w = weight[i]
+        e = 0
         if piece > final:
             continue
         t = grid[k]
@@ -85,11 +92,14 @@ def carry_back(ledger: Ledger, rates: tuple, follow_up: tuple, timeline: tuple, 
             w *= math.exp(grown + growth[ledger.cell[piece]] * (t - ledger.start[piece]))
             e = bisect(edges, k, 0, len(edges)) - 1
         while k < last:
-            end, column, centre = min(edges[e + 1], last), columns[e], (grid[edges[e]] + grid[edges[e + 1]]) / 2
+            end = min(edges[e + 1], last)
+            column = columns[e]
+            centre = (grid[edges[e]] + grid[edges[e + 1]]) / 2
             note_at(ledger, i, piece, column, t, by_growth * w * on[ON_OPENING, k + 1])
             while k < end:
                 piece += ledger.stop[piece] <= t
-                rho, stop = growth[ledger.cell[piece]], min(ledger.stop[piece], grid[end])
+                rho = growth[ledger.cell[piece]]
+                stop = min(ledger.stop[piece], grid[end])
                 total = moment = flow = flow_moment = 0.0
                 if abs(rho) > _STEEP:
                     stop = origin = min(stop, grid[k + 1])
@@ -98,7 +108,8 @@ def carry_back(ledger: Ledger, rates: tuple, follow_up: tuple, timeline: tuple, 
                     flow = -on[ON_REFERENCE, k + 1] * math.expm1(rho * (t - stop)) / rho
                     flow_moment = -(flow - on[ON_REFERENCE, k + 1] * (stop - t) * math.exp(rho * (t - stop))) / rho
                 else:
-                    origin, reached = centre, end if stop == grid[end] else first_after(grid, lookup, scale, stop) - 1
+                    origin = centre
+                    reached = end if stop == grid[end] else first_after(grid, lookup, scale, stop) - 1
                     if len(points):
                         before, after = _series(points, k + e, rho), _series(points, reached + e, rho)
                         total, moment = after[0] - before[0], after[1] - before[1]
@@ -112,7 +123,9 @@ def carry_back(ledger: Ledger, rates: tuple, follow_up: tuple, timeline: tuple, 
                 there = w * math.exp(rho * (origin - t))
                 own = by_growth * (moment + total * (origin - ledger.start[piece])) + by_reference * flow
                 note(ledger, i, piece, column, there * by_growth * total, there * own)
-                w, t, k = w * math.exp(rho * (stop - t)), stop, reached
+                w = w * math.exp(rho * (stop - t))
+                t = stop
+                k = reached
             # The moments count each patient as at risk in the next slot too.
             leaving = (dead[i] * on[ON_DYING, k] + withdrawn[i] * on[ON_WITHDRAWN, k]) * (k == exit_[i])
             note_at(ledger, i, piece, column, t, by_growth * w * (leaving - on[ON_OPENING, k + 1]))

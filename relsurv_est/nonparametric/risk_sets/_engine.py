@@ -89,14 +89,19 @@ def _cut(
     entry, exit_, _, _ = follow_up
     active, _, _, cells = state
     starts, stops, origins, rhos, rates, _, _, _, bounds = pieces
-    centre, steepest = (grid[low] + grid[high]) / 2, 2 * REACH / (grid[high] - grid[low])
+    centre = (grid[low] + grid[high]) / 2
+    steepest = 2 * REACH / (grid[high] - grid[low])
     first, beyond = batch
     j = _U(0)
     for member in range(beyond - first):
         position = _U(first + member)
-        i, a, y = _U(active[position]), _I(cells[position, 0]), _I(cells[position, 1])
+        i = _U(active[position])
+        a = _I(cells[position, 0])
+        y = _I(cells[position, 1])
         t, limit = grid[_U(min(max(entry[i], low), high))], grid[_U(min(exit_[i], high))]
-        own_age, own_year, s = age[i], year[i], _U(stratum[i])
+        own_age = age[i]
+        own_year = year[i]
+        s = _U(stratum[i])
         while t < limit:
             rho = rhos[j] = growth[s, _U(y), _U(a)]
             if reference.size:
@@ -106,8 +111,11 @@ def _cut(
             furthest = min(limit, t + shortened(abs(rho))) if steep else limit
             stop, a, y = cross(age_ends[_U(a)] - own_age, year_ends[_U(y)] - own_year, furthest, a, y)
             stop = max(stop, t)
-            starts[j], stops[j], origins[j] = t, stop, (t + stop) / 2 if steep else centre
-            t, j = stop, j + _U(1)
+            starts[j] = t
+            stops[j] = stop
+            origins[j] = (t + stop) / 2 if steep else centre
+            t = stop
+            j = j + _U(1)
         bounds[member], cells[position, 2], cells[position, 3] = j, a, y
         if j >= _BATCH:
             return first + member + 1, j
@@ -121,7 +129,8 @@ def _grow(block: tuple, pieces: tuple, count: int) -> None:
     starts, stops, origins, rhos, _, at_origin, at_stop, ends, _ = pieces
     for j in range(count):  # On its own this loop vectorises.
         ratio = 1 / exponential(rhos[j] * (starts[j] - origins[j]))
-        at_origin[j], at_stop[j] = ratio, ratio * exponential(rhos[j] * (stops[j] - origins[j]))
+        at_origin[j] = ratio
+        at_stop[j] = ratio * exponential(rhos[j] * (stops[j] - origins[j]))
     for j in range(count):
         ends[j] = first_after(grid, lookup, scale, stops[j]) - low - 1
 
@@ -141,17 +150,22 @@ def _enter(
     starts, stops, origins, rhos, rates, at_origin, at_stop, ends, bounds = pieces
     changes, integrals, events = tables
     first, beyond = batch
-    surviving, squares, done = 0.0, 0.0, _U(0)
+    surviving = 0.0
+    squares = 0.0
+    done = _U(0)
     for member in range(beyond - first):
         position, bound = _U(first + member), _U(bounds[member])
-        i, w = _U(active[position]), weight[position]
+        i = _U(active[position])
+        w = weight[position]
         if bound > done:
-            copies, integral = count[i], 0.0
+            copies = count[i]
+            integral = 0.0
             row = _U(max(entry[i], low) - low)
             events[row, _ENTERING] += copies * w
             events[row, _COUNT] += copies
             for j in range(done, bound):
-                b, end = coefficients(copies * w * at_origin[j], rhos[j], origins[j] - centre), _U(ends[j])
+                b = coefficients(copies * w * at_origin[j], rhos[j], origins[j] - centre)
+                end = _U(ends[j])
                 if end > row:
                     add_to_row(changes, row, b, 1.0)
                     add_to_row(changes, end, b, -1.0)
@@ -163,7 +177,8 @@ def _enter(
                         integrals[end, TERMS] -= constant
                         add_to_row(integrals, row, b, rates[j])
                         add_to_row(integrals, end, b, -rates[j])
-                row, w = end, w * at_stop[j]
+                row = end
+                w = w * at_stop[j]
             dying = copies * w * (dead[i] & (exit_[i] <= high))
             add_to_row(events, row, (-copies, copies * w, dying, dying * w), 1.0)
             events[row, _LEAVING_INTEGRAL] += integral
@@ -182,7 +197,8 @@ def _sweep(block: tuple, tables: tuple, sums: Array) -> bool:
     centre, half = (grid[low] + grid[high]) / 2, (grid[high] - grid[low]) / 2
     closing = integral = at_risk = peak = 0.0
     for row in range(high - low):
-        k, x = low + 1 + row, grid[low + 1 + row] - centre
+        k = low + 1 + row
+        x = grid[low + 1 + row] - centre
         staying = at_risk > 0
         at_risk += events[row, _COUNT]
         if at_risk == 0:  # Nothing is carried on, not even rounding error.
@@ -198,7 +214,8 @@ def _sweep(block: tuple, tables: tuple, sums: Array) -> bool:
         if high > low + 1 and min(opening, closing if k == high else surviving) < CANCELLATION * peak:
             return False
         sums[OPENING, k], sums[CLOSING, k], sums[SURVIVING, k] = opening, closing, surviving
-        sums[DEATH_SQUARES, k], sums[AT_RISK, k] = events[row + 1, _DYING_SQUARES], at_risk
+        sums[DEATH_SQUARES, k] = events[row + 1, _DYING_SQUARES]
+        sums[AT_RISK, k] = at_risk
         if len(integrals):
             b = row_of(integrals, row)
             add_to_row(integrals, row + 1, b, 1.0)
@@ -215,7 +232,9 @@ def _carry_on(exit_: Array, high: int, n_active: int, state: tuple) -> int:
     active, weight, grown, cells = state
     kept = 0
     for position in range(n_active):
-        patient, w, target = active[position], grown[position], _U(kept)
+        patient = active[position]
+        w = grown[position]
+        target = _U(kept)
         active[target], weight[target] = patient, w
         cells[target, 0], cells[target, 1] = cells[position, 2], cells[position, 3]
         kept += (exit_[_U(patient)] > high) & (w > NEGLIGIBLE)
@@ -238,7 +257,8 @@ def risk_set_sums(
     block_ends : rising slots, at most ``BLOCK`` years apart, ending with the last.
     """
     entry, exit_, dead, count = follow_up
-    grid, split = timeline[0], reference.size > 0
+    grid = timeline[0]
+    split = reference.size > 0
     sums = np.zeros((N_SUMS, len(grid) - 1))
     # Those still to exit; their weights, and their age bands and periods, as the block opens and as it closes.
     state = (
@@ -248,7 +268,12 @@ def risk_set_sums(
         np.empty((len(weight), 4), np.int32),
     )
     active, current, _, cells = state
-    n_active, total, surviving, death_squares, at_risk, squares = _I(0), 0.0, 0.0, 0.0, 0.0, 0.0
+    n_active = _I(0)
+    total = 0.0
+    surviving = 0.0
+    death_squares = 0.0
+    at_risk = 0.0
+    squares = 0.0
     for i in range(len(weight)):
         copies = count[i] * (weight[i] > NEGLIGIBLE)
         present = copies * (entry[i] == 0)
@@ -258,16 +283,15 @@ def risk_set_sums(
         death_squares += dying * weight[i] ** 2
         squares += present * weight[i] ** 2
         at_risk += present
-        active[_U(n_active)], current[_U(n_active)] = i, weight[i]
+        active[_U(n_active)] = i
+        current[_U(n_active)] = weight[i]
         n_active += (copies > 0) & (exit_[i] > entry[i])
     age, year, _, age_ends, year_ends, _ = people
     for position in range(n_active):
         patient = _U(active[position])
         start = grid[_U(entry[patient])]
-        cells[position, 0], cells[position, 1] = (
-            band(age_ends, age[patient] + start),
-            band(year_ends, year[patient] + start),
-        )
+        cells[position, 0] = band(age_ends, age[patient] + start)
+        cells[position, 1] = band(year_ends, year[patient] + start)
     sums[OPENING, 0], sums[CLOSING, 0], sums[SURVIVING, 0] = total, total, surviving
     sums[DEATH_SQUARES, 0], sums[AT_RISK, 0], sums[SQUARES, 0] = death_squares, at_risk, squares
 
@@ -280,21 +304,28 @@ def risk_set_sums(
     for block_end in block_ends:
         high = block_end
         while low < block_end:
-            block, rows = (timeline, low, high), high - low + 1
+            block = (timeline, low, high)
+            rows = high - low + 1
             tables = np.zeros((rows, TERMS)), np.zeros((rows if split else 0, TERMS + 1)), np.zeros((rows, 6))
-            first, surviving, squares = _I(0), 0.0, 0.0
+            first = _I(0)
+            surviving = 0.0
+            squares = 0.0
             while first < n_active:
                 batch = first, min(first + _BATCH, n_active)
                 beyond, n_pieces = _cut(block, people, reference, follow_up, batch, state, pieces)
                 _grow(block, pieces, n_pieces)
                 closing = _enter(block, follow_up, (first, beyond), state, pieces, tables)
-                first, surviving, squares = beyond, surviving + closing[0], squares + closing[1]
+                first = beyond
+                surviving = surviving + closing[0]
+                squares = squares + closing[1]
             if not _sweep(block, tables, sums):
                 high = (low + high) // 2
                 continue
             sums[SURVIVING, high], sums[SQUARES, high] = surviving, squares
             sums[CLOSING, high] = surviving + tables[2][high - low, _DYING]
-            n_active, low, high = _carry_on(exit_, high, n_active, state), high, block_end
+            n_active = _carry_on(exit_, high, n_active, state)
+            low = high
+            high = block_end
     return sums
 
 
@@ -303,10 +334,14 @@ def integrate(people: tuple, reference: Array, i: int, start: float, end: float)
     """∫ρ and ∫r** of one patient from ``start`` to ``end``."""
     age, year, stratum, age_ends, year_ends, growth = people
     a, y = band(age_ends, age[i] + start), band(year_ends, year[i] + start)
-    t, grown, hazard = start, 0.0, 0.0
+    t = start
+    grown = 0.0
+    hazard = 0.0
     while t < end:
         rho, rate = growth[stratum[i], y, a], reference[stratum[i], y, a]
         stop, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], end, a, y)
         if stop > t:
-            grown, hazard, t = grown + rho * (stop - t), hazard + rate * (stop - t), stop
+            grown = grown + rho * (stop - t)
+            hazard = hazard + rate * (stop - t)
+            t = stop
     return grown, hazard

@@ -39,35 +39,46 @@ def _patient_integrals(
     ``result`` has shape (patients, wanted stops) and starts as zeros.
     """
     age, year, stratum, age_ends, year_ends, growths = people
-    (entry, exit_, dead, weight), (time, stops, wanted) = follow_up, grid
-    total, n_columns = np.zeros(tables.shape[1]), np.uint64(result.shape[1])
+    entry, exit_, dead, weight = follow_up
+    time, stops, wanted = grid
+    total = np.zeros(tables.shape[1])
+    n_columns = np.uint64(result.shape[1])
     for i in range(len(weight)):
         low, column = np.uint64(entry[i]), np.uint64(0)
         if not (weight[i] > 0 and low < len(time) and (low == 0 or low < exit_[i])):
             continue
         t = time[low]
         w = weight[i] * math.exp(integrate(people, reference, i, 0.0, t)[0]) if low > 0 else weight[i]
-        a, y, s = band(age_ends, age[i] + t), band(year_ends, year[i] + t), stratum[i]
-        edge, rho, rate = min(age_ends[a] - age[i], year_ends[y] - year[i]), growths[s, y, a], reference[s, y, a]
+        a = band(age_ends, age[i] + t)
+        y = band(year_ends, year[i] + t)
+        s = stratum[i]
+        edge = min(age_ends[a] - age[i], year_ends[y] - year[i])
+        rho = growths[s, y, a]
+        rate = reference[s, y, a]
         for j in range(len(total)):
             total[j] = w * (tables[0, j, 2] + tables[0, j, 3] * (dead[i] and exit_[i] == 0)) if low == 0 else 0.0
         for k in range(len(stops)):
             high = np.uint64(min(stops[k], exit_[i]))
             if high > low:
-                end, mean_rho, mean_rate = time[high], rho, rate
+                end = time[high]
+                mean_rho = rho
+                mean_rate = rate
                 length = end - t
                 if edge < end:
                     growth = hazard = 0.0
                     while edge < end:
                         if edge > t:
-                            growth, hazard, t = growth + rho * (edge - t), hazard + rate * (edge - t), edge
+                            growth = growth + rho * (edge - t)
+                            hazard = hazard + rate * (edge - t)
+                            t = edge
                         _, a, y = cross(age_ends[a] - age[i], year_ends[y] - year[i], end, a, y)
                         edge = min(age_ends[a] - age[i], year_ends[y] - year[i])
                         rho, rate = growths[s, y, a], reference[s, y, a]
                     mean_rho, mean_rate = (growth + rho * (end - t)) / length, (hazard + rate * (end - t)) / length
                 z = mean_rho * length / 2
                 half = exponential(z) if abs(z) < REACH else math.exp(z)
-                middle, w = w * half, w * (half * half)
+                middle = w * half
+                w = w * (half * half)
                 dying = w * (dead[i] and exit_[i] == high)
                 for j in range(len(total)):
                     flow = mean_rate * (tables[high, j, 0] - tables[low, j, 0])
@@ -114,8 +125,10 @@ class Paths:
     def influence(self, measure: str, times: Array) -> Array:
         """Of shape (patients, times). For the three kinds of survival it is the influence on the logarithm."""
         steps = self.steps
-        time, slots = steps.time, self._slots(times)
-        one, on_hazard = np.ones(len(times)), Integrand(deaths=1.0, drift=1.0)
+        time = steps.time
+        slots = self._slots(times)
+        one = np.ones(len(times))
+        on_hazard = Integrand(deaths=1.0, drift=1.0)
         logs = {
             "relative_survival": Integrand(deaths=-1.0, drift=-1.0, reference=1.0),
             "all_cause_survival": Integrand(deaths=-1.0, drift=-1.0),
@@ -136,7 +149,8 @@ class Paths:
             return self.integrals([on_other, on_hazard], times, np.array([-one, (survival + other)[slots]]))
         # Years lost are the areas under those. The disease's are t less the area under S + F.
         area = steps.area(other, other) if measure == "years_lost_other" else steps.spared()
-        sign, middle = 1 if measure == "years_lost_other" else -1, time - width / 2
+        sign = 1 if measure == "years_lost_other" else -1
+        middle = time - width / 2
         earlier = (area + np.append(0.0, area[:-1])) / 2
         moment = Integrand(deaths=time * other - area, drift=middle * (other - gain / 2) - earlier, crude=middle)
         return self.integrals([on_other, on_hazard, moment], times, sign * np.array([time[slots], -area[slots], -one]))
@@ -149,13 +163,17 @@ class Paths:
 
         Times that share a slot must share their factors.
         """
-        timeline, time, slots = self.timeline, self.steps.time, self._slots(times)
+        timeline = self.timeline
+        time = self.steps.time
+        slots = self._slots(times)
         yearly = timeline.slots(np.arange(0, min(time[slots.max()], timeline.cohort.exit.max()), _STRETCH))
         stops = np.union1d(slots, yearly).astype(np.int64)
         distinct, first, position = np.unique(slots, return_index=True, return_inverse=True)
         tables = np.ascontiguousarray(np.stack([self._table(integrand) for integrand in integrands], axis=1))
-        people, grid = timeline.cohort.people.with_rates(self.growth), (time, stops, np.isin(stops, slots))
-        result, factors = np.zeros((len(self.weight), len(distinct))), np.ascontiguousarray(factors[:, first])
+        people = timeline.cohort.people.with_rates(self.growth)
+        grid = (time, stops, np.isin(stops, slots))
+        result = np.zeros((len(self.weight), len(distinct)))
+        factors = np.ascontiguousarray(factors[:, first])
 
         def task(part: slice) -> None:
             follow_up = (timeline.entry[part], timeline.exit[part], timeline.cohort.dead[part], self.weight[part])
@@ -166,10 +184,13 @@ class Paths:
 
     def _table(self, integrand: Integrand) -> Array:
         """The kernel's T. Through a slot S/W is constant, and the rest are taken at its middle."""
-        steps, (deaths, drift, crude, reference) = self.steps, integrand
-        width, before = np.diff(steps.time, prepend=0.0), np.append(1.0, steps.survival()[:-1])
+        steps = self.steps
+        deaths, drift, crude, reference = integrand
+        width = np.diff(steps.time, prepend=0.0)
+        before = np.append(1.0, steps.survival()[:-1])
         share = ratio(1.0 * (np.arange(len(width)) >= self.first), steps.weight)
-        at_death, flowing = ratio(share, steps.jump), share * np.exp(steps.drift / 2)
+        at_death = ratio(share, steps.jump)
+        flowing = share * np.exp(steps.drift / 2)
         on_rate = crude * before * np.exp(steps.drift) * share + reference * flowing
         centring = (drift * steps.drift - crude * before * steps.other - reference * steps.reference) * flowing
         centring -= deaths * (1 - steps.jump) * at_death

@@ -50,7 +50,8 @@ class KaplanMeier:
 
     def influence(self, part: slice) -> Array:
         """Each spell's, per unit of mass, at some of the times asked for; of shape (spells, those times)."""
-        position, running = self.position[part], self._greenwood
+        position = self.position[part]
+        running = self._greenwood
         first, beyond = self.first[:, None], self.beyond[:, None]
         own = self.spells.dead * np.append(0.0, ratio(np.ones(len(self.time)), self.left))[self.beyond]
         shared = running[np.minimum(beyond, position)] - running[np.minimum(first, position)]

@@ -83,8 +83,11 @@ def _present(w: Any) -> Any:
 def _enter(block: tuple, pieces: Pieces, which: tuple, rates: tuple, weight: Array, tables: tuple) -> None:
     """Enter a block's pieces in the difference arrays, whose row 0 is its first slot, and grow the weights."""
     (grid, lookup, scale), low, high = block
-    (growth, reference, steepness), (changes, integrals, events) = rates, tables
-    centre, steepest, size = (grid[low] + grid[high]) / 2, 2 * REACH / (grid[high] - grid[low]), high - low
+    growth, reference, steepness = rates
+    changes, integrals, events = tables
+    centre = (grid[low] + grid[high]) / 2
+    steepest = 2 * REACH / (grid[high] - grid[low])
+    size = high - low
     integral = in_every_lane(0.0)
     for j in range(np.uint64(which[0]), np.uint64(which[1])):
         i, cell, row, t, kind = pieces.patient[j], pieces.cell[j], pieces.row[j], pieces.start[j], pieces.kind[j]
@@ -94,10 +97,13 @@ def _enter(block: tuple, pieces: Pieces, which: tuple, rates: tuple, weight: Arr
             add(events, row * N_EVENTS + _COUNT, _present(w))
             integral = in_every_lane(0.0)
         while True:
-            stop, end, origin = pieces.stop[j], int(pieces.end[j]), centre
+            stop = pieces.stop[j]
+            end = int(pieces.end[j])
+            origin = centre
             if most > steepest:
                 stop = min(stop, t + shortened(most))
-                end, origin = first_after(grid, lookup, scale, stop) - low - 1, (t + stop) / 2
+                end = first_after(grid, lookup, scale, stop) - low - 1
+                origin = (t + stop) / 2
             w = w * (1.0 / exponential(rho * (t - origin)))
             b = coefficients(rho * 0.0 + 1.0, rho, origin - centre)
             if end > row:
@@ -114,7 +120,9 @@ def _enter(block: tuple, pieces: Pieces, which: tuple, rates: tuple, weight: Arr
                     if end < size:
                         add(integrals, end * (TERMS + 1) + TERMS, 0.0 - constant)
                         _add_series(integrals, end * (TERMS + 1), b, 0.0 - flow)
-            w, t, row = w * exponential(rho * (stop - origin)), stop, end
+            w = w * exponential(rho * (stop - origin))
+            t = stop
+            row = end
             if t >= pieces.stop[j]:
                 break
         store(weight, i, w)
@@ -131,10 +139,14 @@ def _sweep(block: tuple, tables: tuple, sums: Array, margin: Any) -> Any:
     """Add a block's running sums to the result. ``margin`` falls below 0 in a lane that has lost too many digits."""
     (grid, _, _), low, high = block
     changes, integrals, events = tables
-    centre, half, n_slots = (grid[low] + grid[high]) / 2, (grid[high] - grid[low]) / 2, len(grid) - 1
+    centre = (grid[low] + grid[high]) / 2
+    half = (grid[high] - grid[low]) / 2
+    n_slots = len(grid) - 1
     closing = integral = at_risk = peak = in_every_lane(0.0)
     for row in range(high - low):
-        k, x, now = low + 1 + row, grid[low + 1 + row] - centre, row * N_EVENTS
+        k = low + 1 + row
+        x = grid[low + 1 + row] - centre
+        now = row * N_EVENTS
         at_risk = at_risk + load(events, now + _COUNT)
         anyone = smaller(at_risk, 1.0)
         opening = closing - load(events, now + _LEAVING) + load(events, now + _ENTERING)
@@ -151,7 +163,8 @@ def _sweep(block: tuple, tables: tuple, sums: Array, margin: Any) -> Any:
         add(sums, AT_RISK * n_slots + k, at_risk)
         add(sums, WITHDRAWN * n_slots + k, load(events, now + N_EVENTS + _WITHDRAWN))
         if len(integrals):
-            b, constant = _series_at(integrals, row * (TERMS + 1)), load(integrals, row * (TERMS + 1) + TERMS)
+            b = _series_at(integrals, row * (TERMS + 1))
+            constant = load(integrals, row * (TERMS + 1) + TERMS)
             _add_series(integrals, (row + 1) * (TERMS + 1), b, 1.0)
             add(integrals, (row + 1) * (TERMS + 1) + TERMS, constant)
             before = integral - load(events, now + _LEAVING_INTEGRAL)
@@ -182,7 +195,9 @@ def lane_sums(pieces: Pieces, rates: tuple, weight: Array, timeline: tuple, tabl
     tables : room for the longest block's series of w and of w·r**, the latter empty if unwanted, and for its events.
     result : the sums, as ``N_SUMS`` × slots rows of lanes; and a row that falls below 0 where they are not trusted.
     """
-    (changes, integrals, events), (sums, margin), n_slots = tables, result, len(timeline[0]) - 1
+    changes, integrals, events = tables
+    sums, margin = result
+    n_slots = len(timeline[0]) - 1
     for i, kind in enumerate(pieces.at_zero):
         if kind & FIRST:
             w = load(weight, i)
@@ -192,7 +207,8 @@ def lane_sums(pieces: Pieces, rates: tuple, weight: Array, timeline: tuple, tabl
             add(sums, WITHDRAWN * n_slots, w * (1.0 * (kind & WITHDRAWS > 0)))
             add(sums, AT_RISK * n_slots, _present(w))
     for b in range(len(pieces.edges) - 1):
-        block, size = (timeline, pieces.edges[b], pieces.edges[b + 1]), pieces.edges[b + 1] - pieces.edges[b] + 1
+        block = (timeline, pieces.edges[b], pieces.edges[b + 1])
+        size = pieces.edges[b + 1] - pieces.edges[b] + 1
         changes[: size * TERMS], integrals[: size * (TERMS + 1)], events[: size * N_EVENTS] = 0.0, 0.0, 0.0
         _enter(block, pieces, (pieces.bounds[b], pieces.bounds[b + 1]), rates, weight, tables)
         store(margin, 0, _sweep(block, tables, sums, load(margin, 0)))

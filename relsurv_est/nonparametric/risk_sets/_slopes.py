@@ -44,12 +44,15 @@ def terms_of(steps: Steps, measure: str) -> list[Term]:
         return [Term(measure, -steps.value(measure), Slopes(reference=1.0))]
     if measure == "relative_survival":
         return [Term(measure, steps.survival(net=True), Slopes(1.0, 1.0, 1.0))]
-    survival, on_log = steps.survival(), Slopes(1.0, 1.0)
+    survival = steps.survival()
+    on_log = Slopes(1.0, 1.0)
     if measure in ("all_cause_survival", "all_cause_death"):
         return [Term("log", survival if measure == "all_cause_survival" else -survival, on_log)]
 
     # F(t) = ΣS·other moves by ΣS·δother, and by (F(t) − F(k)) times the change in slot k's log survival.
-    other, before, one = steps.crude_other(), np.append(1.0, survival[:-1]), np.ones(len(survival))
+    other = steps.crude_other()
+    before = np.append(1.0, survival[:-1])
+    one = np.ones(len(survival))
     on_other = Slopes(-other, -other, other=before)
     if measure == "crude_other":
         return [Term("log", other, on_log), Term("other", one, on_other)]
@@ -59,8 +62,10 @@ def terms_of(steps: Steps, measure: str) -> list[Term]:
     # Years lost are the area under F, or t less that under S + F. A slot's own part of the area moves differently.
     lost = measure == "years_lost_other"
     alive = 0.0 if lost else survival if steps.spread else before * np.exp(steps.drift)
-    after, width = other if lost else survival + other, np.diff(steps.time, prepend=0.0)
-    area, own = steps.area(after, alive + other), width * steps.along()
+    after = other if lost else survival + other
+    width = np.diff(steps.time, prepend=0.0)
+    area = steps.area(after, alive + other)
+    own = width * steps.along()
     remaining = own - steps.time
     on_jump = own * (other + alive * steps.spread) - area - remaining * other
     on_drift = on_jump

@@ -50,7 +50,8 @@ class Timeline:
         self, cohort: Cohort, marks: Array, stops: Array, *, fine: bool = False, exact_ends: Array | None = None
     ) -> None:
         self.cohort, self.marks, self.late = cohort, marks, cohort.late_entry
-        self.exact_ends, horizon = exact_ends, marks.max()
+        self.exact_ends = exact_ends
+        horizon = marks.max()
         followed = min(horizon, max(cohort.exit.max(), 0.0))
         edges = np.concatenate([np.arange(0, followed, engine.BLOCK), marks, [followed]])
         even = np.arange(0, followed, FINE) if fine else np.empty(0)
@@ -139,7 +140,8 @@ class Timeline:
 
     def _withdrawn(self, mass: Array, growth: Array) -> Array:
         """Their weight in each slot."""
-        cohort, rows = self.cohort, np.flatnonzero(self.withdraws)
+        cohort = self.cohort
+        rows = np.flatnonzero(self.withdraws)
         if rows.size == 0:
             return np.zeros(len(self.time))
         grown = np.exp(cohort.people.take(rows).with_rates(growth).hazard_until(cohort.exit[rows]))
@@ -162,7 +164,9 @@ class Timeline:
     def by_cell(self, steps: Steps, weighting: Weighting, slopes: Slopes, stops: Array) -> Array:
         """The derivatives of Σ slopes·steps over the slots up to each of some rising ones; of shape (stops, cells)."""
         drift, closing = steps.drift, steps.weight
-        per_opening, on_drift, on_other = ratio(np.exp(drift), closing), slopes.drift, np.zeros(len(drift))
+        per_opening = ratio(np.exp(drift), closing)
+        on_drift = slopes.drift
+        on_other = np.zeros(len(drift))
         if weighting.reference is not None:
             factor = _per_growth(drift)
             bend = np.divide(1 - factor, drift, out=0.5 - drift / 12, where=np.abs(drift) > 1e-4) - 1
@@ -170,26 +174,31 @@ class Timeline:
             on_other = slopes.other + slopes.reference * factor
         exposed = closing - self._withdrawn(weighting.mass, weighting.growth) / 2
         if weighting.form == "product-limit":
-            dying, on_share = 1 - steps.jump, slopes.jump * ratio(np.ones(len(drift)), steps.jump * exposed)
+            dying = 1 - steps.jump
+            on_share = slopes.jump * ratio(np.ones(len(drift)), steps.jump * exposed)
         else:
             dying = -np.log(np.where(steps.jump > 0, steps.jump, 1.0))
             on_share = slopes.jump * ratio(np.ones(len(drift)), exposed)
         on = np.zeros((5, len(drift)))
         on[adjoint.ON_OPENING] = -(on_drift + on_other * steps.other) * per_opening
         on[adjoint.ON_CLOSING] = on_drift * ratio(np.ones(len(drift)), closing) + on_share * dying
-        on[adjoint.ON_DYING], on[adjoint.ON_WITHDRAWN] = -on_share, -on_share * dying / 2
+        on[adjoint.ON_DYING] = -on_share
+        on[adjoint.ON_WITHDRAWN] = -on_share * dying / 2
         on[adjoint.ON_REFERENCE] = on_other * per_opening
         return np.cumsum(self.sums_by_cell(weighting, on, stops), axis=0)
 
     def sums_by_cell(self, weighting: Weighting, on: Array, stops: Array) -> Array:
         """The derivatives of Σ on·sums over the slots from each stop back to the one before."""
-        time, people, last = self.time, self.cohort.people, stops[-1]
+        time = self.time
+        people = self.cohort.people
+        last = stops[-1]
         spreads = weighting.reference is not None and on[adjoint.ON_REFERENCE].any()
         if last == 0 or not (weighting.by_growth or spreads):
             return np.zeros((len(stops), people.rates.size))
         on = np.pad(on, ((0, 0), (0, 1)))
         edges = np.union1d(self.block_ends[self.block_ends < last], np.append(0, stops)).astype(np.int64)
-        blocks, width = (edges, np.searchsorted(stops, edges[1:])), np.diff(time, prepend=0.0)
+        blocks = (edges, np.searchsorted(stops, edges[1:]))
+        width = np.diff(time, prepend=0.0)
         points = spread = np.empty((0, 0))
         if weighting.by_growth:
             points = adjoint.running_moments(
@@ -199,7 +208,8 @@ class Timeline:
             spread = adjoint.running_moments(time, edges, time - width / 2, on[adjoint.ON_REFERENCE, :-1] * width)
         reference = _NO_REFERENCE if weighting.reference is None else weighting.reference
         rates = weighting.growth.ravel(), reference.ravel(), weighting.by_growth, weighting.by_reference
-        end, withdraws = np.minimum(self.exit, last), self.withdraws
+        end = np.minimum(self.exit, last)
+        withdraws = self.withdraws
         reach = np.where((self.entry < end) & (weighting.mass > engine.NEGLIGIBLE), time[end], 0.0)
 
         def fill(part: slice, ledger: Ledger) -> None:
@@ -215,7 +225,8 @@ class Timeline:
         if rough.size == 0:
             return None
         counts = np.ceil(parts[rough] * min(1, _MOST_ADDED / parts[rough].sum())).astype(int)
-        slot, within = rough.repeat(counts), np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+        slot = rough.repeat(counts)
+        within = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
         added = self.time[slot - 1] + (self.time[slot] - self.time[slot - 1]) * within / counts.repeat(counts)
         return Timeline(self.cohort, self.marks, np.concatenate([self.time, added]), exact_ends=self.exact_ends)
 
