@@ -11,6 +11,7 @@ the public interface alone. Record before the change and after it, and compare:
 import argparse
 import json
 import pickle
+import re
 import tempfile
 import warnings
 import zipfile
@@ -228,6 +229,8 @@ def differences(before, after):
             tolerance = TOLERANCE * (200 if name == "relative_precision" else 1)
             if (far := ~np.isclose(old, new, tolerance, tolerance, equal_nan=True)).any():
                 yield f"{name} moves by {np.abs(old[far] - new[far]).max():.2g}"
+        elif name == "refusal" and sorted(re.findall(r"\w+", old)) == sorted(re.findall(r"\w+", new)):
+            continue  # The choices may be listed in any order.
         elif str(np.asarray(old).tolist()) != str(np.asarray(new).tolist()):
             yield f"{name} was {old!s:.300}, and is {new!s:.300}"
 

@@ -84,9 +84,9 @@ def test_the_grid(cohort, smooth, name, option, tmp_path):
     estimator.fit(cohort)
     measures = []
     for measure in rs.core._measures.MEASURES:
-        if measure in estimator._measures:
+        if measure in estimator._offered():
             measures.append(measure)
-        elif not (name.endswith("cure") and "cure" in measure):
+        else:
             with pytest.raises(ValueError, match=r"Choose from|cure=True"):
                 estimator.summary(measure=measure, **question)
     strategies = [

@@ -29,7 +29,7 @@ SHOWN_WARNING = re.compile(r"^(\w+Warning): ", re.MULTILINE)
 LAYERS = """
     core columns documents files reporting population cohort
     nonparametric nonparametric/risk_sets nonparametric/actuarial nonparametric/groups nonparametric/individual
-    nonparametric/estimators design curves fitting prediction families models imputation uncertainty storage datasets
+    nonparametric/estimators design means fitting prediction families models imputation uncertainty storage datasets
     __init__ demo
 """.split()  # noqa: SIM905
 

@@ -98,6 +98,11 @@ class Cohort:
     def cells_at_death(self) -> Array:
         return self.people.take(self.dead).cells(self.exit[self.dead])
 
+    def expected_deaths(self, rates: Array | None = None) -> Array:
+        """The population's cumulative hazard over each row's follow-up, under its own rates or others."""
+        people = self.people.with_rates(rates)
+        return people.hazard_until(self.exit) - people.hazard_until(self.entry)
+
     def mass(self, counts: Array | None) -> Array:
         """How much each patient stands for in a resample."""
         return self.weight if counts is None else self.weight * counts

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core._checks import as_list, check_choice, check_number, check_times
 from ..core._docstrings import inherit_options
-from ..core._measures import choose_measures
+from ..core._measures import MEASURES, choose_measures
 from ..core._query import Query
 from ..core._types import PACKAGE, TIE, Array, Frame, Measures, Outcomes, Times
 from ..population._mortality import Mortality
@@ -81,7 +81,6 @@ class SurvivalEstimator(Displayed):
     completed: bool | Sequence[str] | None = None
     missing: str = "raise"
 
-    _measures: ClassVar[tuple[str, ...]]
     _default_measures: ClassVar[tuple[str, ...]] = ("relative_survival",)
     _advice_on_time: ClassVar[str] = "use FlexibleParametricRS with tvc="
 
@@ -154,18 +153,21 @@ class SurvivalEstimator(Displayed):
 
     def _choose_measures(self, measure: Measures) -> list[str]:
         self._check_fitted()
-        return choose_measures(measure, *self._offered())
+        return choose_measures(measure, self._usual_measures(), self._offered())
 
-    def _offered(self) -> tuple[Sequence[str], Sequence[str]]:
-        """The default measures, and all that there are."""
-        return self._default_measures, self._measures
+    def _offered(self) -> Sequence[str]:
+        """The names of the measures that the fitted estimator has."""
+        raise NotImplementedError
+
+    def _usual_measures(self) -> Sequence[str]:
+        return self._default_measures
 
     def _survival_measures(self, measure: Measures) -> list[str]:
         """Those asked for, among the measures that have centiles."""
         self._check_fitted()
-        default, offered = self._offered()
-        falling = [name for name in offered if name.endswith("_survival")]
-        return choose_measures(measure, [name for name in default if name in falling] or falling[:1], falling)
+        falling = [name for name in self._offered() if MEASURES[name].falls]
+        usual = [name for name in self._usual_measures() if name in falling]
+        return choose_measures(measure, usual or falling[:1], falling)
 
     def _one_measure(self, measure: Measures) -> str:
         if len(as_list(measure)) > 1:

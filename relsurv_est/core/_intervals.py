@@ -2,6 +2,7 @@
 
 import numbers
 from statistics import NormalDist
+from typing import Literal
 
 import numpy as np
 from scipy.special import exprel
@@ -9,6 +10,12 @@ from scipy.special import exprel
 from ._checks import check_choice
 from ._types import Array
 
+#: What an estimate is. "death" is a probability of it. The "net" kinds have had the population's mortality taken out,
+#: and can pass their bounds unless they are "capped".
+Kind = Literal[
+    "survival", "death", "rate", "net", "net_death", "net_rate", "capped_net", "capped_net_death",
+    "duration", "ratio", "amount", "difference",
+]  # fmt: skip
 #: The scales open to each kind of estimate, the default first.
 SCALES = {
     "survival": ("log-log", "log", "plain"),
@@ -25,7 +32,7 @@ SCALES = {
     "difference": ("plain",),
 }
 #: What the net kinds become in a model whose excess hazard is positive by its form, so that they keep their bounds.
-IF_EXCESS_IS_POSITIVE = {"net": "capped_net", "net_death": "capped_net_death", "net_rate": "rate"}
+IF_EXCESS_IS_POSITIVE: dict[Kind, Kind] = {"net": "capped_net", "net_death": "capped_net_death", "net_rate": "rate"}
 
 #: Near its natural bound, a net quantity's scale is bent no more than for a count of this many, squared, deaths.
 _LEAST_DISTANCE = 8.0

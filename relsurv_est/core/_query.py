@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import check_choice, listed
-from ._intervals import IF_EXCESS_IS_POSITIVE, intervals
+from ._intervals import IF_EXCESS_IS_POSITIVE, Kind, intervals
 from ._measures import kind_of
 from ._types import Array
 
@@ -141,7 +141,7 @@ class Query:
     @property
     def kinds(self) -> Array:
         """The kind of each row's estimate, which decides the scale of its interval."""
-        kinds = [
+        kinds: list[Kind] = [
             "duration" if self.axis != "time" else "amount" if self.total else kind_of(measure)
             for measure in self.measures
         ]

@@ -122,6 +122,11 @@ class AdditiveDesign:
         )
 
     @property
+    def plain_names(self) -> list[str]:
+        """Those of the ordinary terms, whose columns come before any of smooths or random effects."""
+        return self.plain.names
+
+    @property
     def pieces(self) -> list[Piece]:
         return [piece for block in self.blocks for piece in (*block.covariates, *block.times)]
 

@@ -14,6 +14,7 @@ from ._splines import MAX_DF
 from ._terms import Centre, Covariates, Terms, refuse_no_intercept
 
 _MOST_NAME_CHARACTERS = 5_000_000
+_MOST_PREDICTORS = 10
 
 
 def _read_design(entry: Entry, *, intercept: bool = False) -> Design:
@@ -34,6 +35,7 @@ def write_covariates(design: Design | Covariates | AdditiveDesign) -> Document:
             "main": design.main.to_state(),
             "time_varying": design.tvc and design.tvc.to_state(),
             "centred": [{"column": own.column, "within": own.anchor, "mean": own.mean} for own in design.centres],
+            **({"others": [own.to_state() for own in design.others]} if design.others else {}),
         }
     return {
         "kind": "additive",
@@ -57,18 +59,25 @@ def read_plain(entry: Entry) -> Design:
 
 
 def read_linear(entry: Entry) -> Covariates:
+    entry["kind"].choice(["linear"])
     main = _read_design(entry["main"], intercept=True)
     tvc = _read_design(entry["time_varying"], intercept=True) if entry["time_varying"] else None
-    entry.require(tvc is None or tvc.text != main.text or tvc.names == main.names, "give the same terms the same names")
-    width = len(Covariates(main, tvc).names)
+    saved_others = entry["others"].items(1, _MOST_PREDICTORS) if "others" in entry.value else []
+    others = tuple(_read_design(own, intercept=True) for own in saved_others)
+    names_of: dict[str, list[str]] = {}
+    for design in filter(None, (main, tvc, *others)):
+        same = names_of.setdefault(design.text, design.names) == design.names
+        entry.require(same, "give the same terms the same names")
+    width = len(Covariates(main, tvc, others=others).names)
     centres = [
         Centre(centre["column"].count(width), centre["within"].count(width), centre["mean"].number())
         for centre in entry["centred"].items(most=width)
     ]
-    return Covariates(main, tvc, tuple(centres))
+    return Covariates(main, tvc, tuple(centres), others)
 
 
 def read_additive(entry: Entry) -> AdditiveDesign:
+    entry["kind"].choice(["additive"])
     blocks = tuple(map(_read_block, entry["blocks"].items(most=MAX_COLUMNS)))
     sparse = _read_levels(entry["random_levels"]) if entry["random_levels"] else None
     bare = sum(block.kind == "re" and not block.covariates for block in blocks)

@@ -1,6 +1,6 @@
 """Linear predictors in which each coefficient multiplies one covariate by one function of time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -24,21 +24,26 @@ class Centre(NamedTuple):
 
 @dataclass(frozen=True)
 class Covariates:
-    """The columns of a model's formula, the intercept first; any that only ``tvc`` has; then any centred copies."""
+    """The columns of a formula, the intercept first; any that only other terms have; then any centred copies."""
 
     main: Design
     tvc: Design | None
     centres: tuple[Centre, ...] = ()
+    #: Those of any further linear predictors.
+    others: tuple[Design, ...] = ()
 
     @classmethod
     def learn(
-        cls, formula: str, tvc: str | None, records: Records, centring: Array | None = None
+        cls, formula: str, tvc: str | None, records: Records, centring: Array | None = None, others: Sequence[str] = ()
     ) -> tuple["Covariates", Array]:
         """With the weights ``centring``, the columns of ``tvc`` other than 0/1 are centred before they vary."""
-        learnt = {text: Design.learn(text, records) for text in dict.fromkeys([formula, tvc]) if text is not None}
+        learnt = {
+            text: Design.learn(text, records) for text in dict.fromkeys([formula, tvc, *others]) if text is not None
+        }
         for design, _ in learnt.values():
             refuse_no_intercept(design)
-        covariates = cls(learnt[formula][0], None if tvc is None else learnt[tvc][0])
+        varying = None if tvc is None else learnt[tvc][0]
+        covariates = cls(learnt[formula][0], varying, others=tuple(learnt[text][0] for text in others))
         covariates._warn_of_codes_as_numbers()
         matrix = covariates._joined({text: matrix for text, (_, matrix) in learnt.items()})
         if centring is not None:
@@ -65,10 +70,11 @@ class Covariates:
         return self._with_centred(self._joined({design.text: design.matrix(records) for design in self.designs}))
 
     def _joined(self, matrices: dict[str, Array]) -> Array:
-        if self.tvc is None or len(matrices) == 1:
-            return matrices[self.main.text]
-        extra = matrices[self.tvc.text][:, [name not in self.main.names for name in self.tvc.names]]
-        return np.hstack([matrices[self.main.text], extra])
+        parts, seen = [matrices[self.main.text]], set(self.main.names)
+        for design in self.designs[1:]:
+            parts.append(matrices[design.text][:, [name not in seen for name in design.names]])
+            seen.update(design.names)
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
 
     def _find_centres(self, matrix: Array, weight: Array) -> tuple[Centre, ...]:
         names = self.names
@@ -91,12 +97,20 @@ class Covariates:
 
     @property
     def designs(self) -> list[Design]:
-        return [self.main] if self.tvc is None or self.tvc.text == self.main.text else [self.main, self.tvc]
+        """Each text's, the formula's first."""
+        by_text: dict[str, Design] = {}
+        for design in filter(None, (self.main, self.tvc, *self.others)):
+            by_text.setdefault(design.text, design)
+        return list(by_text.values())
 
     @property
     def names(self) -> list[str]:
         """Those of the columns before the centred copies."""
         return list(dict.fromkeys(name for design in self.designs for name in design.names))
+
+    @property
+    def plain_names(self) -> list[str]:
+        return self.names
 
     @property
     def variables(self) -> list[Hashable]:
@@ -122,6 +136,8 @@ def refuse_no_intercept(design: Design) -> None:
 @dataclass(frozen=True)
 class Terms:
     """η(t, x) = Σₘ βₘ·x[covariate[m]]·T(t)[time[m]], where T(t)[0] and x[0] are both 1.
+
+    In a model with several linear predictors, ``time`` numbers those instead, and T is an indicator of one of them.
 
     A random effect with many ``levels`` has no columns. Its coefficients follow the others, and the last column of
     x holds each person's level: -1 for one that was not fitted, whose effect is 0.
@@ -150,10 +166,28 @@ class Terms:
             [term[2] for term in terms],
         )
 
+    @classmethod
+    def of_predictors(cls, covariates: Covariates, predictors: Sequence[str]) -> "Terms":
+        """A linear predictor of each name: the first for the formula, and the rest for the ``others``."""
+        names = covariates.names
+        designs = zip(predictors, (covariates.main, *covariates.others), strict=True)
+        terms = [
+            (names.index(name), k, f"{predictor}: {name}")
+            for k, (predictor, design) in enumerate(designs)
+            for name in design.names
+        ]
+        covariate, number, labels = zip(*terms, strict=True)
+        return cls(np.array(covariate, int), np.array(number, int), list(labels))
+
     @property
     def size(self) -> int:
         """The number of coefficients."""
         return len(self.names) + self.levels
+
+    @property
+    def proportional(self) -> bool:
+        """Whether no covariate's effect varies with time."""
+        return not self.covariate[self.time > 0].any()
 
     def design(self, covariates: Array, times: Array) -> Array:
         """One row for each row of covariates with its own row of T."""

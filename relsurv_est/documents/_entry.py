@@ -19,6 +19,8 @@ from ..core._checks import listed
 from ..core._types import Array
 from ._archive import CONTENTS, INTEGERS, REALS, Damaged, Document, array_in
 
+#: No time in a file is longer.
+MOST_YEARS = 1000
 #: The length of each axis, or None where any will do.
 Shape = tuple[int | None, ...]
 

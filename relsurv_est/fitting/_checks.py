@@ -1,7 +1,6 @@
 """Whether a fit can be trusted: its convergence, and its deaths against the observed ones."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -12,13 +11,9 @@ from ..columns._precision import MONTH
 from ..core._checks import listed
 from ..core._types import TIE, Array
 from ..core._warnings import ModelFitWarning, warn
-from ..curves._log_hazard import LogHazardCurve
-from ..curves._relative import RelativeCurve
-from ..curves._spline import LogTimeSplines, SplineCurve
 from ._basis import OrthogonalBasis
-from ._estimation import Estimation, likelihood_of
-from ._fit import Curve
-from ._newton import Optimum, Resample
+from ._estimation import Estimation
+from ._newton import Optimum
 
 #: Fitted deaths are far from the observed ones if they are off by this share, and by this many standard deviations.
 _FAR_SHARE, _FAR_DEVIATIONS = 0.1, 4.5
@@ -61,13 +56,13 @@ class FitChecks:
 
     def __init__(self, estimation: Estimation | None, converged: bool, remedy: str) -> None:
         self.converged, self.remedy = converged, remedy
-        # A fit that misses the deaths of the whole follow-up is reported now, and not again.
-        self.estimation = (
-            estimation if estimation is not None and converged and not _warn_of_misfit(estimation, np.inf) else None
-        )
+        self.estimation = None
         self.sound: set[float] = set()
-        if self.estimation is not None and not isinstance(self.estimation.curve, RelativeCurve):
-            _warn_of_no_excess(self.estimation)
+        # A fit that misses the deaths of the whole follow-up is reported now, and not again.
+        if estimation is not None and converged and not _warn_of_misfit(estimation, np.inf):
+            self.estimation = estimation
+            if estimation.family.has_excess:
+                _warn_of_no_excess(estimation)
 
     def check(self, times: Array) -> None:
         if not self.converged:
@@ -92,7 +87,7 @@ def _warn_of_no_excess(estimation: Estimation) -> None:
     observed = cohort.weight @ cohort.dead
     # A part of the cohort settles nearly every case.
     for part, margin in ((cohort.take(estimation.some_rows(500)), 1.3), (cohort, 1.0)):
-        hazard = np.nan_to_num(part.people.hazard_until(part.exit) - part.people.hazard_until(part.entry))
+        hazard = np.nan_to_num(part.expected_deaths())
         expected = part.weight @ hazard * weight.sum() / part.weight.sum()
         if observed >= margin * expected + _CLEAR_EXCESS * np.sqrt(expected * (weight**2).sum() / weight.sum()):
             return
@@ -114,15 +109,8 @@ def _warn_of_misfit(estimation: Estimation, until: float) -> bool:
     # Coarse follow-up does not tell for how long the dead were at risk.
     if cohort.unit > MONTH or not (cohort.exit > TIE).any() or not np.isfinite(fit.beta).all():
         return False
-    weight, people = cohort.weight, cohort.people
-    if isinstance(fit.curve, RelativeCurve):
-        exposure = fit.curve.exposure(people, cohort.entry, cohort.exit)[0]
-        expected = weight @ (exposure * np.exp(fit.curve.centred(covariates) @ fit.beta))
-    else:
-        # With no deaths in it, the log-likelihood is minus the cumulative excess hazard.
-        likelihood = likelihood_of(fit.curve, covariates, replace(cohort, dead=np.zeros(len(rows), bool)))
-        expected = -likelihood.value(fit.beta, Resample(np.ones(len(rows)), weight))
-        expected += weight @ (people.hazard_until(cohort.exit) - people.hazard_until(cohort.entry))
+    weight = cohort.weight
+    expected = fit.family.expected_deaths(fit.beta, covariates, cohort)
     observed = weight @ cohort.dead
     spread = np.sqrt(max(weight**2 @ cohort.dead, abs(expected) * (weight**2).sum() / weight.sum()))
     if not abs(observed - expected) > max(_FAR_SHARE * observed, _FAR_DEVIATIONS * spread):
@@ -150,10 +138,11 @@ def refuse_incomparable(small: Estimation, large: Estimation) -> None:
         )
     if not np.allclose(_fingerprint(small.cohort), _fingerprint(large.cohort), rtol=1e-10, atol=0):
         raise ValueError("The two fits differ in their patients, follow-up or rate table. Fit both to the same data.")
-    families = [_family(estimation.curve) for estimation in (large, small)]
-    if families[0] != families[1]:
-        raise ValueError(f"A {families[0]} model is not nested in a {families[1]} model, nor the reverse.")
-    for ours, theirs in zip_longest(_time_knots(large.curve), _time_knots(small.curve)):
+    if large.family.description != small.family.description:
+        raise ValueError(
+            f"A {large.family.description} model is not nested in a {small.family.description} model, nor the reverse."
+        )
+    for ours, theirs in zip_longest(large.family.time_knots, small.family.time_knots):
         linear = theirs is None or len(theirs) == 2
         if not linear and (ours is None or not np.isclose(theirs[:, None], ours).any(axis=1).all()):
             warn(
@@ -167,15 +156,3 @@ def refuse_incomparable(small: Estimation, large: Estimation) -> None:
 def _fingerprint(cohort: Cohort) -> list[float]:
     expected = cohort.people.hazard_until(cohort.exit).sum()
     return [len(cohort), cohort.dead.sum(), cohort.entry.sum(), cohort.exit.sum(), expected]
-
-
-def _family(curve: Curve) -> str:
-    if isinstance(curve, RelativeCurve):
-        return "constant-baseline" if curve.axis == "constant" else "Cox"
-    return f"{curve.scale if isinstance(curve, SplineCurve) else 'log-hazard'}-scale"
-
-
-def _time_knots(curve: Curve) -> tuple[Array, ...]:
-    if isinstance(curve, LogHazardCurve) and isinstance(curve.functions, LogTimeSplines):
-        return curve.functions.knots
-    return curve.splines.knots if isinstance(curve, SplineCurve) else ()

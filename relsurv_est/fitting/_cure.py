@@ -16,11 +16,11 @@ from ..core._checks import listed
 from ..core._thinning import order_by_content, thinned
 from ..core._types import Array
 from ..core._warnings import ModelFitWarning, held_warnings, warn
-from ..curves._spline import SplineCurve
 from ..design._design import Design
 from ..design._factors import Factor
 from ..design._levels import Levels
 from ..design._terms import Covariates
+from ..means._curve import ExcessCurve
 from ..population._records import Records
 from ._estimation import Estimation
 
@@ -52,11 +52,11 @@ class _Group(NamedTuple):
     needs_evidence: bool
 
 
-def warn_if_not_cured(estimation: Estimation, records: Records) -> None:
+def warn_if_not_cured(estimation: Estimation, curve: ExcessCurve) -> None:
     doubts = [
         f"{group.name and f'for {group.name}, '}{doubt}"
-        for group in _groups(estimation, records)
-        if (doubt := _doubt(estimation, group)) is not None
+        for group in _groups(estimation)
+        if (doubt := _doubt(estimation, curve, group)) is not None
     ]
     if doubts:
         warn(
@@ -67,16 +67,16 @@ def warn_if_not_cured(estimation: Estimation, records: Records) -> None:
         )
 
 
-def _doubt(estimation: Estimation, group: _Group) -> str | None:
-    curve = estimation.curve
+def _doubt(estimation: Estimation, curve: ExcessCurve, group: _Group) -> str | None:
     cohort = estimation.cohort.take(group.rows)
-    assert isinstance(curve, SplineCurve)
     late = _late_hazard(cohort)
     if not late.time.size:
         return None
     covariates = estimation.covariates[group.rows]
     some = thinned(order_by_content(*covariates.T), 200)
-    survival = curve.survival(estimation.fit.beta, covariates[some], np.append(late.time, curve.cured_at)).value
+    beta = estimation.fit.beta
+    parts = curve.survival(beta, covariates[some], late.time), curve.limit(beta, covariates[some], np.ones(1))
+    survival = np.hstack([part.value for part in parts])
     *then, cured = np.maximum(np.average(survival, axis=0, weights=cohort.weight[some]), 1e-300)
 
     def fall(hazard: Array) -> Array:
@@ -118,7 +118,7 @@ def _late_hazard(cohort: Cohort) -> _Late:
     return _Late(*np.reshape(found, (-1, 3)).T)
 
 
-def _groups(estimation: Estimation, records: Records) -> Iterator[_Group]:
+def _groups(estimation: Estimation) -> Iterator[_Group]:
     """Everyone, and the groups that each term sets apart."""
     assert isinstance(estimation.design, Covariates)
     yield _Group("", np.arange(len(estimation.cohort)), True)
@@ -128,7 +128,7 @@ def _groups(estimation: Estimation, records: Records) -> Iterator[_Group]:
             if (key := frozenset(factor.name for factor in factors)) in seen:
                 continue
             seen.add(key)
-            labelled = {factor.variable.expression: _labels(factor, records) for factor in factors}
+            labelled = {factor.variable.expression: _labels(factor, estimation.records) for factor in factors}
             groups = Groups.of({name: labels for name, (labels, _) in labelled.items()}, len(estimation.cohort))
             own_curves = all(discrete for _, discrete in labelled.values())
             for code, rows in enumerate(members(groups.codes, groups.size) if groups.size > 1 else []):

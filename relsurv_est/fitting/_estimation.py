@@ -9,63 +9,21 @@ from scipy.linalg import block_diag
 
 from ..cohort._clusters import FEWEST_CLUSTERS, check_clusters_of_terms
 from ..cohort._cohort import Cohort
-from ..core._checks import counted
 from ..core._influence import Matrix, Units, summing
 from ..core._thinning import thinned
-from ..core._types import TIE, Array
-from ..core._warnings import RoundingWarning, held_warnings, warn
-from ..curves._log_hazard import LogHazardCurve
-from ..curves._relative import RelativeCurve
-from ..curves._spline import SplineCurve
-from ..curves._step import StepCurve
+from ..core._types import Array
+from ..core._warnings import held_warnings
 from ..design._additive import AdditiveDesign
-from ..design._terms import Covariates
+from ..population._records import Records
 from ._basis import OrthogonalBasis
-from ._cox import CoxLikelihood
-from ._fit import Curve, Fit
-from ._log_hazard import LogHazardLikelihood
-from ._newton import Likelihood, Optimum, Resample, maximise
+from ._family import Family, Specification
+from ._fit import Fit
+from ._newton import Optimum, Resample, maximise
 from ._penalised import Penalised, generator_of, with_prior_redrawn
-from ._poisson import ConstantRatioLikelihood, step_likelihood
-from ._royston_parmar import SplineLikelihood
-from ._smoothness import marginal_likelihood
+from ._smoothness import Smoothed, marginal_likelihood
 
 #: A refit stops when twice the gain that is left falls below this. The step that is then taken leaves its square.
 _REFIT_TOLERANCE = 1e-7
-
-
-def likelihood_of(curve: Curve, covariates: Array, cohort: Cohort) -> Likelihood:
-    if isinstance(curve, StepCurve):
-        return step_likelihood(curve, covariates, cohort)
-    if isinstance(curve, RelativeCurve):
-        if zeros := int((cohort.people.rates.ravel()[cohort.cells_at_death()] == 0).sum()):
-            raise ValueError(
-                f"The population's rate is 0 at {counted(zeros, 'death')}, and no multiple of 0 can explain a death. "
-                "Use wider bands, or smooth the table with PopMortModel."
-            )
-        constant = curve.axis == "constant"
-        return ConstantRatioLikelihood(covariates, cohort) if constant else CoxLikelihood(curve, covariates, cohort)
-    assert isinstance(curve, SplineCurve | LogHazardCurve)
-    if curve.earliest and (at_once := cohort.dead & (cohort.exit <= TIE)).any():
-        warn(
-            f"The model is in log time, so {counted(int(at_once.sum()), 'death')} at time 0 count as at "
-            f"{curve.earliest:.3g} years, half the shortest positive follow-up. To choose otherwise, change those "
-            "times or remove the rows.",
-            RoundingWarning,
-        )
-        cohort = replace(cohort, exit=np.where(at_once, curve.earliest, cohort.exit))
-    if isinstance(curve, SplineCurve):
-        return SplineLikelihood(curve, covariates, cohort)
-    return LogHazardLikelihood(curve, covariates, cohort)
-
-
-@dataclass(frozen=True)
-class Specification:
-    """What a model class makes of a cohort."""
-
-    design: Covariates | AdditiveDesign
-    covariates: Array
-    curve: Curve
 
 
 @dataclass(frozen=True)
@@ -80,48 +38,51 @@ class Solution:
 
 
 class Estimation:
-    def __init__(self, specification: Specification, cohort: Cohort) -> None:
-        self.design, self.covariates, self.cohort = specification.design, specification.covariates, cohort
+    def __init__(self, specification: Specification, cohort: Cohort, records: Records) -> None:
+        self.design, self.covariates = specification.design, specification.covariates
+        self.cohort, self.records = cohort, records
         # On one scale for the weights, the tolerances and the penalties mean the same for all.
         self.weight = cohort.weight / cohort.weight.mean()
         self.sandwich = cohort.weighted or cohort.clusters is not None
         self.penalty: Array | None = None
-        self._fit_to(specification.curve)
-        if self._smoothed is not None and self.sandwich and (spread := self._dispersion()) != 1:
-            # The choice of smoothness takes the information for the variance of the score, so the two are made to
-            # agree.
-            self.weight = self.weight / spread
-            with held_warnings():
-                self._fit_to(specification.curve)
-        curve = self.curve
-        if isinstance(curve, LogHazardCurve) and self.optimum.converged:
-            rows = self._varied_rows()
-            finer = curve.refined(self.coefficients(self.optimum.theta), self.covariates[rows], cohort.exit[rows])
-            if finer is not curve:
-                self._fit_on_finer_grid(finer)
-
-        plain = self._plain_covariates
+        self._maximise(specification.family)
         if cohort.clusters is not None and cohort.clusters.max() + 1 >= FEWEST_CLUSTERS:
-            check_clusters_of_terms(cohort.clusters, cohort.first_rows, plain, self._plain_names)
-        aliasing = None if self.basis.kept.all() else OrthogonalBasis.of(plain, len(cohort))
-        shown = np.append(self.basis.kept, np.zeros(curve.terms.levels, bool))
-        self._template = Fit(
-            design=self.design,
-            curve=self.curve,
-            beta=np.empty(0),
-            root=np.empty(0),
-            shown=shown if self.penalised is None else shown & self.penalised.reported,
-            aliasing=None if aliasing is None or aliasing.kept.all() else aliasing,
-        )
+            check_clusters_of_terms(cohort.clusters, cohort.first_rows, self._plain_covariates, self.design.plain_names)
+        self._template = self._fit_without_estimates()
         self.edf = float(len(self.optimum.theta))
-        self._smoothness_root = np.empty((curve.terms.size, 0))
+        self._smoothness_root = np.empty((self.family.terms.size, 0))
         self.solution = self._solution(self.optimum, self.resample(), errors=True)
         if self.penalised is not None and self._smoothed is not None:
-            self.edf, smooths = self.penalised.results(self._smoothed, self.fit.beta, self.fit.root, self._marginal)
-            self._smoothness_root = self.coefficients(self.penalised.doubt_of_smoothness(self._smoothed))
-            of_deviations = self.coefficients(self.penalised.doubt_of_deviations(self._smoothed, smooths))
-            root = np.hstack([self.fit.root, self._smoothness_root, of_deviations])
-            self.solution = replace(self.solution, fit=replace(self.fit, smooths=smooths, root=root))
+            self._add_smooths(self.penalised, self._smoothed)
+
+    def _maximise(self, family: Family) -> None:
+        self._fit_to(family)
+        if self._smoothed is not None and self.sandwich and (dispersion := self._dispersion()) != 1:
+            # The choice of smoothness takes the information for the score's variance, so the two are made to agree.
+            self.weight = self.weight / dispersion
+            with held_warnings():
+                self._fit_to(family)
+        if self.optimum.converged:
+            finer = family.refined(self.coefficients(self.optimum.theta), self.covariates, self.cohort)
+            if finer is not family:
+                self._fit_on_finer_grid(finer)
+
+    def _fit_without_estimates(self) -> Fit:
+        shown = np.append(self.basis.kept, np.zeros(self.family.terms.levels, bool))
+        if self.penalised is not None:
+            shown &= self.penalised.reported
+        aliasing = None if self.basis.kept.all() else OrthogonalBasis.of(self._plain_covariates, len(self.cohort))
+        if aliasing is not None and aliasing.kept.all():
+            aliasing = None
+        return Fit(self.design, self.family, beta=np.empty(0), root=np.empty(0), shown=shown, aliasing=aliasing)
+
+    def _add_smooths(self, penalised: Penalised, smoothed: Smoothed) -> None:
+        """Add their results to the fit, and the error of their smoothness to its covariance."""
+        self.edf, smooths = penalised.results(smoothed, self.fit.beta, self.fit.root, self._marginal)
+        self._smoothness_root = self.coefficients(penalised.doubt_of_smoothness(smoothed))
+        of_deviations = self.coefficients(penalised.doubt_of_deviations(smoothed, smooths))
+        root = np.hstack([self.fit.root, self._smoothness_root, of_deviations])
+        self.solution = replace(self.solution, fit=replace(self.fit, smooths=smooths, root=root))
 
     @property
     def fit(self) -> Fit:
@@ -139,33 +100,20 @@ class Estimation:
     def _order(self) -> Array:
         return self.cohort.order_by_content(*self.covariates.T)
 
-    def _varied_rows(self) -> Array:
-        """A few people who span the range of the covariates."""
-        extremes = []
-        for column in self.covariates.T:
-            ordered = column[self._order]
-            extremes += [ordered.argmin(), ordered.argmax()]
-        return np.union1d(self.some_rows(60), self._order[extremes])
-
-    @property
-    def _plain_names(self) -> list[str]:
-        """Those of the ordinary terms, whose columns come before any of smooths or random effects."""
-        return list(self.design.names if isinstance(self.design, Covariates) else self.design.plain.names)
-
     @property
     def _plain_covariates(self) -> Array:
-        return self.covariates[:, : len(self._plain_names)]
+        return self.covariates[:, : len(self.design.plain_names)]
 
-    def _fit_to(self, curve: Curve) -> None:
-        self.curve = curve
+    def _fit_to(self, family: Family) -> None:
+        self.family = family
         self.penalised = None
         self._smoothed = None
-        likelihood = self.likelihood = likelihood_of(curve, self.covariates, self.cohort)
-        if isinstance(self.design, AdditiveDesign) and isinstance(likelihood, LogHazardLikelihood):
+        likelihood = self.likelihood = family.likelihood(self.covariates, self.cohort)
+        if isinstance(self.design, AdditiveDesign):
             self.penalised = Penalised.of(self.design, *likelihood.gram(), likelihood.column_means(self.weight))
         self.basis = OrthogonalBasis.of(*likelihood.gram()) if self.penalised is None else self.penalised.basis
         likelihood.rebase(self.basis.transform)
-        self._guess = np.append(self.basis.inverse @ likelihood.guess, np.zeros(curve.terms.levels))
+        self._guess = np.append(self.basis.inverse @ likelihood.guess, np.zeros(family.terms.levels))
         objective = likelihood.objective(self.resample())
         if self.penalised is None or not self.penalised.owners:
             self.optimum = maximise(likelihood, objective, [*likelihood.rough_start(self._guess), self._guess])
@@ -187,10 +135,10 @@ class Estimation:
             spread = float(of_rows / (self.weight @ squares) * (of_clusters if of_clusters > 1.25 else 1))
         return spread if np.isfinite(spread) and abs(spread - 1) > 1e-9 else 1.0
 
-    def _fit_on_finer_grid(self, curve: LogHazardCurve) -> None:
+    def _fit_on_finer_grid(self, family: Family) -> None:
         with held_warnings():
-            self.curve = curve
-            self.likelihood = likelihood_of(curve, self.covariates, self.cohort)
+            self.family = family
+            self.likelihood = family.likelihood(self.covariates, self.cohort)
         self.likelihood.rebase(self.basis.transform)
         objective = self.likelihood.objective(self.resample())
         self.optimum = maximise(self.likelihood, objective, [self.optimum.theta, self._guess], self.penalty)
@@ -245,7 +193,7 @@ class Estimation:
         change = np.zeros(len(self.optimum.theta))
         if counts is not None:
             change += self._first_scores.T @ (counts - 1)
-        if rates is not None and not isinstance(self.curve, RelativeCurve):
+        if rates is not None and self.family.has_excess:
             moved = (rates.ravel() - self.cohort.people.rates.ravel())[self._death_cells]
             change += self._by_rate.T @ (moved if counts is None else moved * counts[self.cohort.dead])
         step = self.optimum.root @ (self.optimum.root.T @ change)
@@ -288,7 +236,7 @@ class Estimation:
 
     def reached(self) -> Array:
         """A flat mask of the cells whose rates enter the likelihood."""
-        if isinstance(self.curve, RelativeCurve):
+        if not self.family.has_excess:
             return self.cohort.people.reached(self.cohort.exit)
         return np.bincount(self._death_cells, minlength=self.cohort.people.rates.size) > 0
 
@@ -298,44 +246,40 @@ class Estimation:
         return bool(OrthogonalBasis.of(plain[counts > 0], 1).kept.sum() < OrthogonalBasis.of(plain, 1).kept.sum())
 
     def _solution(self, optimum: Optimum, resample: Resample, *, errors: bool) -> Solution:
-        curve = self.curve
-        on_baseline = None
-        if isinstance(curve, RelativeCurve) and isinstance(self.likelihood, CoxLikelihood):
-            robust = errors and self.cohort.robust
-            baseline, on_baseline = self.likelihood.baseline(optimum.theta, resample, self.basis.inverse, robust=robust)
-            curve = replace(curve, baseline=baseline)
-        root = self.coefficients(optimum.root)
-        solution = Solution(
-            replace(self._template, curve=curve, beta=self.coefficients(optimum.theta), root=root),
-            optimum,
-            resample,
-            on_baseline,
+        family, on_baseline = self.family.with_baseline(
+            self.likelihood, optimum.theta, resample, self.basis.inverse, robust=errors and self.cohort.robust
         )
-        if not (errors and self.sandwich and np.isfinite(root).all()):
-            return solution
+        beta, root = self.coefficients(optimum.theta), self.coefficients(optimum.root)
+        fit = replace(self._template, family=family, beta=beta, root=root)
+        solution = Solution(fit, optimum, resample, on_baseline)
+        if errors and self.sandwich and np.isfinite(root).all():
+            return replace(solution, fit=replace(fit, root=self._sandwich_root(solution)))
+        return solution
+
+    def _sandwich_root(self, solution: Solution) -> Array:
         influence, bread = self.influence(solution)
-        meat = Units(self.cohort.clusters, resample.counts).covariance(influence)
+        root, within = solution.optimum.root, self._levels_within_clusters
+        meat = Units(self.cohort.clusters, solution.resample.counts).covariance(influence)
         if self.penalty is not None:
             meat[np.diag_indices(len(self.penalty))] += self.penalty
-        meat[self._levels_within_clusters] = meat[:, self._levels_within_clusters] = 0
+        meat[within] = meat[:, within] = 0
         # In units of the model's own standard errors, the eigenvalues are of one size.
         whitening = np.eye(len(meat))
-        whitening[: len(optimum.root), : len(optimum.root)] = optimum.root
+        whitening[: len(root), : len(root)] = root
         meat = whitening.T @ meat @ whitening
-        if self._levels_within_clusters.size:
+        if within.size:
             # A cluster's score for a level of its own is fitted away, and shows no spread. So, given the other
             # coefficients, such levels have the model's own variance.
-            others = np.linalg.qr(np.delete(optimum.root, self._levels_within_clusters, axis=0).T)[0]
+            others = np.linalg.qr(np.delete(root, within, axis=0).T)[0]
             meat += np.eye(len(meat)) - others @ others.T
         values, vectors = np.linalg.eigh(meat)
-        root = np.linalg.solve(whitening, bread.T).T @ (vectors * np.sqrt(np.maximum(values, 0)))
-        return replace(solution, fit=replace(solution.fit, root=root))
+        return np.linalg.solve(whitening, bread.T).T @ (vectors * np.sqrt(np.maximum(values, 0)))
 
     @cached_property
     def _levels_within_clusters(self) -> Array:
         """The positions in θ of the levels of random effects whose patients are all in one cluster."""
         clusters = self.cohort.clusters
-        terms = self.curve.terms
+        terms = self.family.terms
         found = [np.empty(0, int)]
         if clusters is None or self.penalised is None:
             return found[0]

@@ -5,21 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core._types import Array
-from ..curves._curve import ExcessCurve
-from ..curves._relative import RelativeCurve
-from ..design._additive import AdditiveDesign
-from ..design._terms import Covariates
+from ..design._term_kinds import TermKinds
 from ..population._records import Records
 from ._basis import OrthogonalBasis
+from ._family import Family, ModelDesign
 from ._penalised import SmoothResult
-
-Curve = ExcessCurve | RelativeCurve
 
 
 @dataclass(frozen=True)
 class Fit:
-    design: Covariates | AdditiveDesign
-    curve: Curve
+    design: ModelDesign
+    family: Family
     #: 0 for a term that was dropped as aliased.
     beta: Array
     #: Their covariance is ``root @ root.T``. A robust Cox baseline has further rows.
@@ -36,3 +32,7 @@ class Fit:
         if self.aliasing is not None:
             self.aliasing.warn_if_not_estimable(matrix[:, : len(self.aliasing.kept)])
         return np.ascontiguousarray(matrix)
+
+    @property
+    def term_kinds(self) -> TermKinds:
+        return self.family.term_kinds(self.design)

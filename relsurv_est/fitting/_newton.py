@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,8 @@ class Likelihood(ABC):
 
     #: A feasible guess at the coefficients.
     guess: Array
+    #: Whether a death in a completed unit counts as the chance of dying within it, of any cause.
+    allows_for_units = False
 
     @abstractmethod
     def gram(self) -> tuple[Array, int]:
@@ -88,7 +90,14 @@ class Likelihood(ABC):
 
     def omitted_hazard(self, cohort: Cohort) -> Array:
         """The population's cumulative hazard for each patient, which `value` leaves out since θ does not change it."""
-        return cohort.people.hazard_until(cohort.exit) - cohort.people.hazard_until(cohort.entry)
+        if self.allows_for_units:
+            opening = np.maximum(cohort.exit - cohort.unit / 2, cohort.entry)
+            cohort = replace(cohort, exit=np.where(cohort.dead, opening, cohort.exit))
+        return cohort.expected_deaths()
+
+    def column_means(self, weight: Array) -> Array:
+        """Those of the design, about which smooths are centred. A family without smooths needs none."""
+        raise NotImplementedError
 
 
 def total_of(parts: list[Point]) -> Point | None:

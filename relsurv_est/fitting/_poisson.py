@@ -2,13 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from ..cohort._cohort import Cohort
-from ..core._types import TIE, Array
-from ..curves._step import StepCurve
+from ..core._types import Array
 from ._basis import triangle
 from ._newton import Likelihood, Objective, Point, Resample, total_of
 
@@ -90,55 +87,3 @@ def plain_block(
 ) -> RowBlock:
     """All rows, with one coefficient for each column."""
     return RowBlock(slice(None), np.arange(covariates.shape[1]), np.ones(covariates.shape[1]), deaths, risk)
-
-
-@dataclass(frozen=True)
-class _BandRisk:
-    """The time at risk in a band, and the population's rate at the exit of those at risk in it."""
-
-    exposure: Array
-    cells: Array
-    dies: Array
-    rates: Array
-
-    def __call__(self, rates: Array | None) -> tuple[Array, Array]:
-        return self.exposure, np.where(self.dies, (self.rates if rates is None else rates).ravel()[self.cells], 0.0)
-
-
-def step_likelihood(curve: StepCurve, covariates: Array, cohort: Cohort) -> PoissonLikelihood:
-    # The last band goes on for as long as a scored cohort is followed.
-    breaks = np.append(curve.breaks[:-1], np.inf)
-    terms = curve.terms
-    cells = cohort.people.cells(cohort.exit)
-    first, last = (np.searchsorted(breaks[1:], t) for t in (cohort.entry + TIE, cohort.exit - TIE))
-    blocks = []
-    for j, basis in enumerate(curve.basis):
-        if (rows := np.flatnonzero((first <= j) & (j <= last))).size:
-            exposure = np.minimum(cohort.exit[rows], breaks[j + 1]) - np.maximum(cohort.entry[rows], breaks[j])
-            dies = cohort.dead[rows] & (last[rows] == j)
-            risk = _BandRisk(exposure, cells[rows], dies, cohort.people.rates)
-            blocks.append(RowBlock(rows, terms.covariate, basis[terms.time], dies, risk))
-    return PoissonLikelihood(covariates, blocks, terms.covariate == 0)
-
-
-def _expected_deaths(cohort: Cohort, rates: Array | None) -> tuple[Array, float]:
-    people = cohort.people.with_rates(rates)
-    return people.hazard_until(cohort.exit) - people.hazard_until(cohort.entry), 0.0
-
-
-class ConstantRatioLikelihood(PoissonLikelihood):
-    """Σ d·log(ν·h*) − (ν − 1)·(Λ*(exit) − Λ*(entry)): Poisson regression of deaths on expected deaths.
-
-    Like the excess-hazard likelihoods it leaves out the population's own cumulative hazard, so they can be compared.
-    """
-
-    def __init__(self, covariates: Array, cohort: Cohort) -> None:
-        block = plain_block(covariates, cohort.dead, partial(_expected_deaths, cohort))
-        super().__init__(covariates, [block], np.arange(covariates.shape[1]) == 0)
-        self.cohort = cohort
-
-    def value(self, theta: Array, resample: Resample) -> float:
-        cohort = self.cohort
-        log_rates = np.log(cohort.people.rates.ravel()[cohort.cells_at_death()])
-        constant = resample.mass[cohort.dead] @ log_rates + resample.mass @ _expected_deaths(cohort, None)[0]
-        return super().value(theta, resample) + float(constant)

@@ -23,6 +23,7 @@ from ..columns._syntax import text_of
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import held_warnings
+from ..models._regression import term_options_of
 from ..nonparametric.estimators._grouped import GroupedEstimator
 from ..population._records import Records
 from ..population._table import RateTable, mortality_of
@@ -150,7 +151,9 @@ class Analysis:
 
     @cached_property
     def _formula(self) -> Formula:
-        texts = (sides(self._option("formula"))[1], self._option("tvc")) if self._is_ours else ()
+        texts = []
+        if self._is_ours:
+            texts = [sides(self._option("formula"))[1], *map(self._option, term_options_of(type(self.final)))]
         return Formula([str(text) for text in texts if text], isinstance(self.final, GroupedEstimator))
 
     @cached_property
@@ -346,6 +349,6 @@ class Analysis:
             final = list(layers(estimator))[-1]
             left, right = sides(final.formula)
             final.set_params(formula=f"{left} ~ {with_factors(right, self.settled_factors)}".strip())
-            if self._option("tvc"):
-                final.set_params(tvc=with_factors(final.tvc, self.settled_factors))
+            for name in filter(self._option, term_options_of(type(final))):
+                final.set_params(**{name: with_factors(getattr(final, name), self.settled_factors)})
         return estimator

@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..cohort._cohort import Cohort
 from ..core._checks import as_list
-from ..core._measures import CRUDE, LIFETIME, SURVIVAL, YEARS_LOST
-from ..core._types import TIE, Times
-from ..curves._curve import ExcessCurve
+from ..core._measures import Quantity
+from ..core._types import Times
+from ..means._options import Options
 from ..nonparametric.estimators._classical import net_survival
 from ..population._axes import Axes as TableAxes
 from ..population._mortality import Mortality
-from ..prediction._predictor import Options
 from ..reporting._crude import plot_stacked
 from ..reporting._curves import plot_curves
 from ..reporting._smooths import plot_surface
@@ -24,26 +22,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NO_MORTALITY = Mortality(TableAxes(np.zeros(1), None, np.inf, {}), np.zeros((1, 1, 1)))
-_ALL_CAUSE = ("all_cause_survival", "all_cause_death", "all_cause_hazard", "life_expectancy")
 
 
 @dataclass(repr=False, eq=False)
 class ExcessHazardModel(RegressionModel):
-    _measures = (*SURVIVAL, "excess_hazard", "all_cause_hazard", *CRUDE, *LIFETIME, *YEARS_LOST)
-
     def _mortality(self) -> Mortality:
         return _NO_MORTALITY if self.rate_table is None else super()._mortality()
 
-    def _offered(self) -> tuple[Sequence[str], Sequence[str]]:
-        curve = self._predictor.fit.curve
-        cure = (
-            ("cure_fraction", "uncured_survival")
-            if isinstance(curve, ExcessCurve) and np.isfinite(curve.cured_at)
-            else ()
-        )
-        if self.rate_table is None:
-            return _ALL_CAUSE[:1], (*_ALL_CAUSE, "relative_survival", "excess_hazard", *cure)
-        return self._default_measures, (*self._measures, *cure)
+    def _offers(self, quantity: Quantity) -> bool:
+        about_other_causes = quantity.net is None or quantity.expected == "deaths"
+        return super()._offers(quantity) and not (self.rate_table is None and about_other_causes)
+
+    def _usual_measures(self) -> Sequence[str]:
+        return ("all_cause_survival",) if self.rate_table is None else self._default_measures
 
     def _about(
         self, standard: object = None, reference: Mortality | None = None, given: float | None = None
@@ -69,10 +60,10 @@ class ExcessHazardModel(RegressionModel):
         ``times`` is the last time to draw, or the very times, and ``by`` gives a pair of curves for each group.
         """
         self._check_fitted()
-        fitted = self._predictor.fitted("the Pohar Perme estimate", "Use plot(data=...), or fit the model again.")
+        estimation = self._predictor.fitted("the Pohar Perme estimate", "Use plot(data=...), or fit the model again.")
         grid = self._plot_times(times, None, 201)
-        groups = fitted.records.groups(as_list(by), "by=")
-        observed = net_survival(fitted.estimation.cohort, groups, grid).table(level, None)
+        groups = estimation.records.groups(as_list(by), "by=")
+        observed = net_survival(estimation.cohort, groups, grid).table(level, None)
         labels = list(groups.labels)
         ax = plot_curves(
             observed, labels, ax, bands=True, prefix="Kaplan-Meier" if self.rate_table is None else "Pohar Perme"
@@ -118,10 +109,3 @@ class ExcessHazardModel(RegressionModel):
         settings = [{over: value, **(asked.at or {})} for value in values]
         table = self._at_times(grid, measure, replace(asked, at=settings), run=1).values()
         return plot_surface(grid, values, table["estimate"].to_numpy().reshape(len(values), -1), over, measure, ax)
-
-
-def earliest_time(cohort: Cohort) -> float:
-    """Where a death at time 0 is put on a log scale: at half the shortest positive follow-up."""
-    if not (cohort.exit > TIE).any():
-        raise ValueError("Every follow-up time is 0, so no model can be fitted. Check the time in the formula.")
-    return float(cohort.exit.min(where=cohort.exit > TIE, initial=np.inf) / 2)

@@ -9,16 +9,18 @@ from ..cohort._cohort import Reading
 from ..cohort._formula import sides
 from ..core._checks import check_choice, check_count, counted
 from ..core._types import Array
-from ..curves._grid import TimeGrid
-from ..curves._log_hazard import LogHazardCurve
-from ..curves._spline import LINKS, LogTimeSplines, SplineCurve
 from ..design._factors import INTERCEPT
 from ..design._splines import MAX_DF, centile_knots, centiles, check_knots
 from ..design._terms import Covariates, Terms
-from ..fitting._cure import warn_if_not_cured
-from ..fitting._estimation import Estimation, Specification
-from ..fitting._royston_parmar import SplineLikelihood
-from ._excess_model import ExcessHazardModel, earliest_time
+from ..documents._entry import Entry
+from ..families._log_hazard import LogHazardFamily
+from ..families._log_time import LogTimeSplines, earliest_time
+from ..families._royston_parmar import LINKS, SplineFamily, SplineLikelihood
+from ..families._time_grid import TimeGrid
+from ..fitting._estimation import Estimation
+from ..fitting._family import Specification
+from ._excess_model import ExcessHazardModel
+from ._regression import SavedAs
 
 _SCALES = (*LINKS, "log-hazard")
 _STATA_SCALES = {
@@ -33,6 +35,14 @@ _STATA_SCALES = {
 
 #: With cure, a last knot that is more than so many times the one before it gets another between them.
 _LONGEST_TAIL = 4
+
+
+def _read_knots(entry: Entry) -> Array:
+    return entry.rising(2, 100, 0)
+
+
+def _read_any_knots(entry: Entry) -> Array | None:
+    return _read_knots(entry) if entry else None
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -102,14 +112,17 @@ class FlexibleParametricRS(ExcessHazardModel):
     scale: str = "hazard"
     cure: bool = False
 
+    _term_options = ("tvc",)
+    _saved_as = SavedAs(
+        "flexible_model",
+        {"spline": SplineFamily, "spline_log_hazard": LogHazardFamily},
+        {"knots": _read_knots, "knots_tvc": _read_any_knots, "n_negative_excess": Entry.count},
+    )
     _advice_on_time = "name the covariate in tvc="
     _remedy = (
         "Lower df or df_tvc, take terms out of tvc, merge small categories, or set max_time where deaths become "
         "sparse. With no excess mortality at all, the model has no maximum."
     )
-
-    def _term_texts(self) -> list[str]:
-        return super()._term_texts() + ([] if self.tvc is None else [self.tvc])
 
     def _specify(self, reading: Reading) -> Specification:
         scale = self._checked_scale()
@@ -130,9 +143,9 @@ class FlexibleParametricRS(ExcessHazardModel):
         baseline = {0: INTERCEPT} | {j: f"log_time[{j}]" for j in range(1, first + 1)}
         terms = Terms.of(design, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)})
         if scale != "log-hazard":
-            return Specification(design, covariates, SplineCurve(terms, scale, splines, earliest))
+            return Specification(design, covariates, SplineFamily(terms, scale, splines, earliest))
         grid = TimeGrid.between(float(splines.bends.min()), float(cohort.exit.max()), splines.bends, 0.0)
-        return Specification(design, covariates, LogHazardCurve(terms, splines, grid, earliest))
+        return Specification(design, covariates, LogHazardFamily(terms, splines, grid, earliest))
 
     def _checked_scale(self) -> str:
         for name in ("cure", "center_tvc"):
@@ -168,18 +181,12 @@ class FlexibleParametricRS(ExcessHazardModel):
         return placed
 
     def _record(self, estimation: Estimation) -> None:
-        curve = estimation.curve
-        assert isinstance(curve, SplineCurve | LogHazardCurve)
-        splines = curve.splines if isinstance(curve, SplineCurve) else curve.functions
-        assert isinstance(splines, LogTimeSplines)
-        self.knots_ = np.exp(splines.knots[0])
-        self.knots_tvc_ = np.exp(splines.knots[1]) if splines.knots[1:] else None
+        baseline, *varying = map(np.exp, estimation.family.time_knots)
+        self.knots_ = baseline
+        self.knots_tvc_ = varying[0] if varying else None
         self.n_negative_excess_ = 0
         if isinstance(estimation.likelihood, SplineLikelihood):
             self.n_negative_excess_ = estimation.likelihood.n_negative(estimation.optimum.theta)
-        if self.cure and self.converged_:
-            assert self._predictor.cohort is not None
-            warn_if_not_cured(estimation, self._predictor.cohort.records)
 
     def _ratio_label(self) -> str | None:
         return {"odds": "Odds ratio of net death", "probit": None}.get(self.scale, self._hazard_ratio())

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 from ..cohort._cohort import Reading
 from ..cohort._formula import sides
 from ..core._checks import check_choice
-from ..curves._relative import RelativeCurve
-from ..design._factors import INTERCEPT
-from ..design._terms import Covariates, Terms
-from ..fitting._estimation import Specification
-from ._regression import RegressionModel
-
-RELATIVE_MEASURES = ("all_cause_survival", "all_cause_death", "expected_survival")
+from ..families._cox import CoxFamily
+from ..families._ratio import ConstantRatioFamily
+from ..fitting._family import Specification
+from ._regression import RegressionModel, SavedAs
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -35,18 +32,15 @@ class MultiplicativeRS(RegressionModel):
 
     baseline: str = "cox"
 
-    _measures = RELATIVE_MEASURES
+    _saved_as = SavedAs("multiplicative_model", {"cox_ratio": CoxFamily, "constant_ratio": ConstantRatioFamily})
     _default_measures = ("all_cause_survival",)
 
     def _specify(self, reading: Reading) -> Specification:
         check_choice("baseline", self.baseline, ("cox", "constant"))
-        return relative_specification(self.formula, reading, "time" if self.baseline == "cox" else "constant")
+        terms = sides(self.formula)[1]
+        if self.baseline == "cox":
+            return CoxFamily.specified(terms, reading.records, "time")
+        return ConstantRatioFamily.specified(terms, reading.records)
 
     def _ratio_label(self) -> str:
         return "Relative mortality ratio"
-
-
-def relative_specification(formula: str, reading: Reading, axis: str) -> Specification:
-    design, covariates = Covariates.learn(sides(formula)[1], None, reading.records)
-    terms = Terms.of(design, {0: INTERCEPT} if axis == "constant" else {}, {})
-    return Specification(design, covariates, RelativeCurve(terms, axis))

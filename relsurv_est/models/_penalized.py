@@ -9,15 +9,19 @@ import pandas as pd
 
 from ..cohort._cohort import Reading
 from ..cohort._formula import sides
-from ..curves._grid import TimeGrid
-from ..curves._log_hazard import LogHazardCurve
 from ..design._additive import AdditiveDesign, FollowUpTimes
 from ..design._smooth_formula import WrittenTerms, read_columns, take_apart
-from ..fitting._estimation import Estimation, Specification
+from ..documents._entry import Entry
+from ..families._log_hazard import SmoothLogHazardFamily
+from ..families._log_time import earliest_time
+from ..families._time_grid import TimeGrid
+from ..fitting._estimation import Estimation
+from ..fitting._family import Specification
 from ..population._records import Records
 from ..reporting._smooths import plot_random_effects, plot_smooths
-from ._excess_model import ExcessHazardModel, earliest_time
+from ._excess_model import ExcessHazardModel
 from ._likelihood_results import random_effects_table, smooths_table
+from ._regression import SavedAs
 from ._smooth_shapes import smooth_shapes
 
 if TYPE_CHECKING:
@@ -62,6 +66,7 @@ class PenalizedExcessRS(ExcessHazardModel):
     ['s(t)', 's(age)']
     """
 
+    _saved_as = SavedAs("penalized_model", {"additive_log_hazard": SmoothLogHazardFamily}, {"edf": Entry.number})
     _advice_on_time = "write t for the time, as in s(t), s(t, by=stage) or te(t, age)"
     _remedy = "Lower the df of the smooths, merge small categories, or set max_time where deaths become sparse."
 
@@ -80,7 +85,7 @@ class PenalizedExcessRS(ExcessHazardModel):
         offset = design.time_offset
         grid = TimeGrid.between(earliest, last, design.bends, offset)
         return Specification(
-            design, covariates, LogHazardCurve(design.layout[0], design, grid, 0.0 if offset else earliest)
+            design, covariates, SmoothLogHazardFamily(design.layout[0], design, grid, 0.0 if offset else earliest)
         )
 
     def _record(self, estimation: Estimation) -> None:

@@ -12,10 +12,11 @@ from ..columns._precision import MONTH, UNITS, on_grid
 from ..core._checks import check_choice
 from ..core._types import TIE
 from ..core._warnings import RoundingWarning, warn
-from ..curves._step import StepCurve
 from ..design._terms import Covariates, Terms
-from ..fitting._estimation import Specification
+from ..families._piecewise import PiecewiseFamily
+from ..fitting._family import Specification
 from ._excess_model import ExcessHazardModel
+from ._regression import SavedAs
 
 MAX_BANDS = 500
 
@@ -48,11 +49,10 @@ class PiecewiseExcessRS(ExcessHazardModel):
     tvc: str | None = None
     center_tvc: bool = True
 
+    _term_options = ("tvc",)
+    _saved_as = SavedAs("piecewise_model", {"piecewise": PiecewiseFamily})
     _advice_on_time = "name the covariate in tvc="
     _remedy = "Use wider bands, end them where deaths become sparse, take terms out of tvc, or merge categories."
-
-    def _term_texts(self) -> list[str]:
-        return super()._term_texts() + ([] if self.tvc is None else [self.tvc])
 
     def _ratio_label(self) -> str:
         return self._hazard_ratio()
@@ -82,4 +82,4 @@ class PiecewiseExcessRS(ExcessHazardModel):
             )
         design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.records)
         terms = Terms.of(design, names, {j: name for j, name in names.items() if j > 1})
-        return Specification(design, covariates, StepCurve(terms, breaks))
+        return Specification(design, covariates, PiecewiseFamily(terms, breaks))

@@ -1,8 +1,9 @@
-"""The base of every regression model: all that does not depend on which curve it has."""
+"""The base of every regression model: all that does not depend on which family it has."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,30 +15,48 @@ from ..cohort._standard import Standard
 from ..columns._labels import Groups
 from ..core._checks import check_probabilities, check_times
 from ..core._kernel import one_blas_thread
+from ..core._measures import MEASURES, Quantity
 from ..core._query import Detail, Query
 from ..core._significance import ChiSquaredTest, with_wald_tests
 from ..core._types import Array, Frame, Measures, Outcomes, Times
-from ..curves._relative import RelativeCurve
 from ..design._factors import model_frame, variables
+from ..documents._entry import Entry
 from ..fitting._checks import FitChecks, refuse_incomparable, report_aliased, report_optimum
-from ..fitting._estimation import Estimation, Specification, likelihood_of
+from ..fitting._cure import warn_if_not_cured
+from ..fitting._estimation import Estimation
+from ..fitting._family import ExcessFamily, Family, Specification
 from ..fitting._newton import Resample
+from ..means._options import Options, Setting
 from ..population._people import refuse_cells
 from ..population._records import Records
 from ..population._table import RateTable, mortality_of
 from ..prediction._averages import Coefficients
+from ..prediction._centiles import LATEST_CENTILE, Centiles
 from ..prediction._coarse import warn_if_too_coarse
-from ..prediction._predictor import Fitted, Options, Predictor
-from ..prediction._questions import LATEST_CENTILE, AtTimes, Centiles, Question, all_endless, check_plot_over
-from ..prediction._scenarios import Setting, scenarios
+from ..prediction._predictor import Predictor
+from ..prediction._questions import AtTimes, Question, all_endless, check_plot_over
+from ..prediction._scenarios import scenarios
 from ..reporting._curves import plot_curves
 from ..reporting._style import group_label
 from ._likelihood_results import Maximum, coefficient_plot, information_criteria, likelihood_ratio, refuse_other_class
 from ._options import present_options
-from ._term_kinds import term_kinds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+#: How to read each result from a file. Its attribute has the same name, and an underscore.
+SavedResults = Mapping[str, Callable[[Entry], object]]
+
+
+class SavedAs(NamedTuple):
+    """How a class of model stands in a saved file."""
+
+    name: str
+    #: Those that it can have, by the ``kind`` in their saved state.
+    families: Mapping[str, type[Family]]
+    #: Its own fitted attributes.
+    results: SavedResults = MappingProxyType({})
 
 
 @dataclass(repr=False, eq=False)
@@ -58,9 +77,13 @@ class RegressionModel(SurvivalEstimator):
     """
 
     _remedy = "Simplify the formula, merge small categories, and look for outlying values."
+    #: The options that hold terms, as the right side of the formula does.
+    _term_options: ClassVar[tuple[str, ...]] = ()
+    #: A class can be saved only if it has its own.
+    _saved_as: ClassVar[SavedAs]
 
     def _specify(self, reading: Reading) -> Specification:
-        """Check the model's own options, and learn its design and its curve from the cohort."""
+        """Check the model's own options, and learn its design and its family from the cohort."""
         raise NotImplementedError
 
     def _record(self, estimation: Estimation) -> None:
@@ -68,14 +91,22 @@ class RegressionModel(SurvivalEstimator):
 
     def _ratio_label(self) -> str | None:
         """What exp(coefficient) is, or None if it has no meaning."""
-        raise NotImplementedError
+        return None
 
     def _last(self) -> float:
         """The time at which the model itself ends follow-up."""
         return np.inf
 
     def _term_texts(self) -> list[str]:
-        return [sides(self.formula)[1]]
+        further = (getattr(self, name) for name in self._term_options)
+        return [sides(self.formula)[1], *(text for text in further if text is not None)]
+
+    def _offers(self, quantity: Quantity) -> bool:
+        return self._predictor.fit.family.offers(quantity)
+
+    def _offered(self) -> Sequence[str]:
+        made_of = {name: measure.quantities for name, measure in MEASURES.items() if measure.quantities}
+        return [name for name, quantities in made_of.items() if all(map(self._offers, quantities))]
 
     def _needs(self, records: Records) -> Collection[Hashable]:
         for text in self._term_texts():
@@ -100,7 +131,7 @@ class RegressionModel(SurvivalEstimator):
                     "The cohort has no deaths, so no model can be fitted. Check the event, max_time= and period=."
                 )
             self._refuse_holes_at_deaths(cohort)
-            estimation = Estimation(self._specify(reading), cohort)
+            estimation = Estimation(self._specify(reading), cohort, reading.records.detached())
             self._predictor = Predictor(
                 fit=estimation.fit,
                 table=self._table,
@@ -109,14 +140,14 @@ class RegressionModel(SurvivalEstimator):
                 outcome=sides(self.formula)[0],
                 cluster=self.cluster,
                 last_follow_up=self._last_time,
-                cohort=Fitted(estimation=estimation, records=reading.records.detached()),
+                estimation=estimation,
             )
             self._report(estimation)
             self._record(estimation)
+            if self.converged_ and isinstance(estimation.family, ExcessFamily) and estimation.family.cures:
+                warn_if_not_cured(estimation, estimation.family)
             if self.converged_:
-                warn_if_too_coarse(
-                    estimation, lambda finer: Estimation(self._specify(replace(reading, cohort=finer)), finer)
-                )
+                warn_if_too_coarse(estimation, lambda finer: self._specify(replace(reading, cohort=finer)))
         self._options = present_options(self)
         self._fitted = True
         return self
@@ -127,8 +158,8 @@ class RegressionModel(SurvivalEstimator):
             refuse_cells(self._table.axes, np.unique(cells[np.isnan(cohort.people.rates.ravel()[cells])]))
 
     def _report(self, estimation: Estimation) -> None:
-        fit, names = estimation.fit, estimation.curve.terms.names
-        self.aliased_ = np.array(names, object)[term_kinds(fit).asked & ~estimation.basis.kept].tolist()
+        fit, names = estimation.fit, estimation.family.terms.names
+        self.aliased_ = np.array(names, object)[fit.term_kinds.asked & ~estimation.basis.kept].tolist()
         report_aliased(self.aliased_)
         report_optimum(
             replace(estimation.optimum, converged=estimation.converged), estimation.basis, names, self._remedy
@@ -263,9 +294,9 @@ class RegressionModel(SurvivalEstimator):
         if asked.total:
             raise ValueError("A centile cannot be summed over people. Leave out total=True.")
         wanted = check_probabilities(probabilities)
-        curve = self._predictor.fit.curve
-        horizon = self._last_time if isinstance(curve, RelativeCurve) and curve.baseline else LATEST_CENTILE
-        question = Centiles(measures, wanted, check_given(asked.given, np.array([horizon])), horizon)
+        horizon = self._last_time if self._predictor.fit.family.is_stepwise else LATEST_CENTILE
+        check_given(asked.given, np.array([horizon]))
+        question = Centiles(measures, wanted, horizon)
         query = replace(self._ask(question, asked, np.empty(0)), times=wanted, axis="probability")
         return self._tabulate(query if kind is None else _compared(query, kind, asked.at), level, ci)
 
@@ -321,7 +352,7 @@ class RegressionModel(SurvivalEstimator):
         settings, labels = scenarios(asked.at)
         if over is None:
             grid = self._plot_times(times, asked.given, 101)
-            undefined = measure.endswith("_hazard") or measure == "proportion_of_life_lost" or kind == "ratio"
+            undefined = not MEASURES[measure].defined_at_start or kind == "ratio"
             query = self._at_times(
                 grid[grid > grid[0] * (np.asarray(times).ndim == 0)] if undefined else grid, measure, asked
             )
@@ -347,7 +378,8 @@ class RegressionModel(SurvivalEstimator):
         if times is None:
             times = np.array([np.inf]) if endless else self._default_times(given)
         wanted = check_times(times, endless=endless)
-        return AtTimes(measures, wanted, check_given(given, wanted), self._last_time), np.atleast_1d(np.asarray(times))
+        check_given(given, wanted)
+        return AtTimes(measures, wanted, self._last_time), np.atleast_1d(np.asarray(times))
 
     def _at_times(self, times: Times, measure: Measures, options: Options, *, run: int | None = None) -> Query:
         question, times = self._timed(times, measure, options.given)
@@ -374,12 +406,12 @@ class RegressionModel(SurvivalEstimator):
         self._checks.check(np.empty(0))
         fit = self._predictor.fit
         chosen = np.flatnonzero(fit.shown)
-        terms = pd.Index(fit.curve.terms.names, dtype=object)[chosen]
+        terms = pd.Index(fit.family.terms.names, dtype=object)[chosen]
         query = Query(
             {"term": terms}, ["coefficient"], np.zeros(1), Coefficients(fit, self._predictor.estimation, chosen)
         )
         table = self._tabulate(query, level, None).drop(columns=["measure", "time"]).set_index("term")
-        return with_wald_tests(table, term_kinds(fit).ratio[chosen] & (self._ratio_label() is not None))
+        return with_wald_tests(table, fit.term_kinds.ratio[chosen] & (self._ratio_label() is not None))
 
     def plot_coefficients(
         self, terms: str | Sequence[str] | None = None, *, level: float = 0.95, ax: "Axes | None" = None
@@ -391,7 +423,7 @@ class RegressionModel(SurvivalEstimator):
         """
         table = self.coefficients(level=level)
         fit = self._predictor.fit
-        baseline = np.array(fit.curve.terms.names, object)[term_kinds(fit).baseline]
+        baseline = np.array(fit.family.terms.names, object)[fit.term_kinds.baseline]
         return coefficient_plot(table, terms, baseline, self._ratio_label(), ax)
 
     def score(self, X: Frame, y: Outcomes = None) -> float:
@@ -406,7 +438,7 @@ class RegressionModel(SurvivalEstimator):
         reading = self._reader(self._person).read(X, y, self._needs, doubting=False)
         cohort = reading.cohort
         self._refuse_holes_at_deaths(cohort)
-        likelihood = likelihood_of(fit.curve, fit.design.matrix(reading.records), cohort)
+        likelihood = fit.family.likelihood(fit.design.matrix(reading.records), cohort)
         value = likelihood.value(fit.beta, Resample(np.ones(len(cohort)), cohort.weight))
         value -= cohort.weight @ likelihood.omitted_hazard(cohort)
         return float(value) / float(cohort.weight @ cohort.first_rows)
@@ -421,7 +453,7 @@ class RegressionModel(SurvivalEstimator):
         for model in (self, other):
             model._check_fitted()
         small, large = sorted((self, other), key=lambda model: model.n_parameters_)
-        estimations = [model._predictor.fitted("this test", "Compare aic_.").estimation for model in (small, large)]
+        estimations = [model._predictor.fitted("this test", "Compare aic_.") for model in (small, large)]
         refuse_incomparable(*estimations)
         maxima = [
             Maximum(model.log_likelihood_, model.n_parameters_, model.converged_, bool(model._predictor.fit.smooths))
@@ -449,6 +481,21 @@ def _compared(query: Query, kind: str, at: Any) -> Query:
 def predictor_of(model: RegressionModel) -> Predictor:
     model._check_fitted()
     return model._predictor
+
+
+def term_options_of(kind: type) -> tuple[str, ...]:
+    return kind._term_options if issubclass(kind, RegressionModel) else ()
+
+
+def savable_models() -> dict[str, tuple[type[RegressionModel], SavedAs]]:
+    """By their names in a file. The library's own classes are defined first, and keep theirs."""
+    found: dict[str, tuple[type[RegressionModel], SavedAs]] = {}
+    waiting = [RegressionModel]
+    for kind in waiting:
+        waiting += kind.__subclasses__()
+        if (saved_as := vars(kind).get("_saved_as")) is not None:
+            found.setdefault(saved_as.name, (kind, saved_as))
+    return found
 
 
 def options_of(model: RegressionModel) -> Mapping[str, object]:

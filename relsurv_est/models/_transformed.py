@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ..cohort._cohort import Reading
+from ..cohort._formula import sides
 from ..core._checks import check_choice, listed
 from ..core._query import refuse_clash
 from ..core._warnings import CensoringWarning, warn
-from ..curves._relative import RelativeCurve
-from ..fitting._estimation import Estimation, Specification
+from ..families._cox import CoxFamily
+from ..families._ratio import ConstantRatioFamily
+from ..fitting._estimation import Estimation
+from ..fitting._family import Specification
 from ..nonparametric.individual._scale import depends_on_age
-from ._multiplicative import RELATIVE_MEASURES, relative_specification
-from ._regression import RegressionModel
+from ._regression import RegressionModel, SavedAs
 
 if TYPE_CHECKING:
     from lifelines import CoxPHFitter
@@ -40,19 +42,22 @@ class TransformedRS(RegressionModel):
 
     model: str = "cox"
 
-    _measures = RELATIVE_MEASURES
+    _saved_as = SavedAs("transformed_model", {"cox_transformed": CoxFamily, "constant_ratio": ConstantRatioFamily})
     _default_measures = ("all_cause_survival",)
 
     def _specify(self, reading: Reading) -> Specification:
         check_choice("model", self.model, ("cox", "power"))
-        return relative_specification(self.formula, reading, "population" if self.model == "cox" else "constant")
+        terms = sides(self.formula)[1]
+        if self.model == "cox":
+            return CoxFamily.specified(terms, reading.records, "population")
+        return ConstantRatioFamily.specified(terms, reading.records)
 
     def _ratio_label(self) -> str:
         return "Hazard ratio on the transformed scale"
 
     def _record(self, estimation: Estimation) -> None:
         """Warn of covariates that go with the length of follow-up, as the period of diagnosis does."""
-        cohort, names = estimation.cohort, estimation.curve.terms.names
+        cohort, names = estimation.cohort, estimation.family.terms.names
         rows = np.flatnonzero(
             ~cohort.dead if cohort.resumes is None or cohort.goes_on is None else ~cohort.dead & ~cohort.goes_on
         )
@@ -79,11 +84,11 @@ class TransformedRS(RegressionModel):
 
         self._check_fitted()
         fit = self._predictor.fit
-        estimation = self._predictor.fitted("lifelines' model", "Fit the model again.").estimation
-        if isinstance(fit.curve, RelativeCurve) and fit.curve.baseline is None:
+        estimation = self._predictor.fitted("lifelines' model", "Fit the model again.")
+        if not isinstance(fit.family, CoxFamily):
             raise ValueError("lifelines' diagnostics are for the Cox model. Fit with model='cox'.")
         cohort, kept = estimation.cohort, fit.shown
-        frame = pd.DataFrame(estimation.covariates[:, 1:][:, kept], columns=np.array(fit.curve.terms.names)[kept])
+        frame = pd.DataFrame(estimation.covariates[:, 1:][:, kept], columns=np.array(fit.family.terms.names)[kept])
         start = fit.beta[kept] * frame.std().to_numpy()
         own = {"y": -np.expm1(-cohort.people.hazard_until(cohort.exit)), "y_event": cohort.dead}
         if cohort.late_entry:

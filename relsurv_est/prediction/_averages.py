@@ -14,13 +14,12 @@ from ..core._influence import Matrix, Shared, Spread, Units, column_batches, spr
 from ..core._kernel import one_blas_thread, slices
 from ..core._query import Detail, Estimates
 from ..core._types import Array
-from ..curves._relative import RelativeCurve
 from ..fitting._estimation import Estimation, Solution
 from ..fitting._fit import Fit
+from ..means._means import Mean, Profiles
+from ..means._options import Options
 from ..population._people import People
-from ._means import Mean, Profiles
 from ._questions import Prediction, Question
-from ._relative import gradient_width
 
 #: Gradients are held for about this many groups × results × directions at once.
 _HELD = 1 << 22
@@ -64,8 +63,7 @@ class Averages:
     estimation: Estimation | None
     question: Question
     population: TargetPopulation
-    excess_until: float | None = None
-    total: bool = False
+    options: Options
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
         population, question = self.population, self.question
@@ -126,8 +124,8 @@ class _Run:
 
         self.errors = Detail.SE in detail
         beta_by_cell = None
-        self.width = gradient_width(self.fit.curve) if isinstance(self.fit.curve, RelativeCurve) else len(self.fit.beta)
-        if Detail.BY_CELL in detail and estimation is not None and not isinstance(self.fit.curve, RelativeCurve):
+        self.width = self.fit.family.gradient_width
+        if Detail.BY_CELL in detail and estimation is not None and self.fit.family.has_excess:
             n_cells = estimation.cohort.people.rates.size
             if n_cells * max(2 * math.prod(self.shape), self.width) <= _MOST_DERIVATIVES:
                 beta_by_cell = estimation.beta_by_cell()
@@ -135,7 +133,7 @@ class _Run:
                 self.errors = False
         self.prediction = Prediction(
             fit=self.fit,
-            excess_until=averages.excess_until,
+            options=averages.options,
             gradients=self.errors or beta_by_cell is not None,
             each=self.errors and population.resampled,
             beta_by_cell=beta_by_cell,
@@ -157,7 +155,9 @@ class _Run:
                 self._compare(range(first, first + population.run), times)
 
         size = (
-            np.bincount(population.groups.codes, population.weight)[:, None, None, None] if self.averages.total else 1.0
+            np.bincount(population.groups.codes, population.weight)[:, None, None, None]
+            if self.averages.options.total
+            else 1.0
         )
         self.value[~self.complete] = np.nan
         shape = -1, *self.shape[2:]

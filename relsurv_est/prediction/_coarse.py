@@ -10,13 +10,14 @@ from ..cohort._cohort import Cohort
 from ..cohort._sensitivity import seriousness
 from ..columns._labels import Groups
 from ..columns._precision import MONTH
+from ..core._measures import MEASURES
 from ..core._query import Evaluator
 from ..core._types import Array
 from ..core._warnings import held_warnings
-from ..curves._relative import RelativeCurve
-from ..curves._spline import SplineCurve
 from ..fitting._estimation import Estimation
-from ._means import Mean, Profiles
+from ..fitting._family import Specification
+from ..means._means import Profiles
+from ..means._options import Options
 from ._questions import AtTimes, Prediction, Question
 
 #: The mean survival of so many patients is compared, at these years.
@@ -28,36 +29,30 @@ _FINE_ENOUGH = MONTH
 _USUAL_POWER = 0.7
 
 
-def warn_if_too_coarse(estimation: Estimation, fit_to: Callable[[Cohort], Estimation]) -> None:
-    """Fit the model to the finer reading too, and compare survival at whole years.
-
-    A spline of the cumulative hazard needs no middle, since it has the chance of dying within the unit.
-    """
-    cohort, fit = estimation.cohort, estimation.fit
-    if (
-        cohort.unit <= _FINE_ENOUGH
-        or isinstance(fit.curve, SplineCurve)
-        or (coarseness := Coarseness.of(cohort)) is None
-    ):
+def warn_if_too_coarse(estimation: Estimation, specify: Callable[[Cohort], Specification]) -> None:
+    """Fit the model to the finer reading too, and compare survival at whole years."""
+    cohort, family = estimation.cohort, estimation.family
+    coarseness = Coarseness.of(cohort)
+    if coarseness is None or cohort.unit <= _FINE_ENOUGH or family.allows_for_units:
         return
     with held_warnings():
-        finer = fit_to(coarseness.spread_out(cohort, np.zeros(len(cohort), int), *estimation.covariates.T))
+        spread_out = coarseness.spread_out(cohort, np.zeros(len(cohort), int), *estimation.covariates.T)
+        finer = Estimation(specify(spread_out), spread_out, estimation.records)
     if not finer.converged:
         return
     rows = estimation.some_rows(_PATIENTS)
     weight = cohort.weight[rows] / cohort.weight[rows].sum()
-    measure = "all_cause_survival" if isinstance(fit.curve, RelativeCurve) else "relative_survival"
+    measure = "relative_survival" if family.has_excess else "all_cause_survival"
     times = _YEARS[: max(int(np.searchsorted(_YEARS, cohort.exit.max(), side="right")), 1)]
 
-    def survival(own: Estimation) -> Mean:
+    def survival(own: Estimation) -> tuple[Array, Array]:
         profiles = Profiles(own.covariates[rows], cohort.people.take(rows), weight, np.zeros(len(rows), int), 1)
-        return Prediction(fit=own.fit, gradients=True).measures(profiles, [measure], times, None, np.empty(0))[0]
+        prediction = Prediction(fit=own.fit, options=Options(), gradients=True)
+        (mean,) = prediction.measures(profiles, [measure], times)
+        return mean.value[0], prediction.standard_errors(mean)[0]
 
-    as_read, other = survival(estimation), survival(finer)
-    gradient = as_read.gradient[0]
-    size = len(fit.root)
-    se = np.linalg.norm(np.hstack([gradient[:, :size] @ fit.root, gradient[:, size:]]), axis=1)
-    shift = (other.value - as_read.value)[0]
+    as_read, se = survival(estimation)
+    shift = survival(finer)[0] - as_read
     worst = int(seriousness(shift, se).argmax())
     if seriousness(shift, se)[worst] > 1:
         instead = "FlexibleParametricRS on its default scale gives survival at the ends of the units."
@@ -69,7 +64,7 @@ def checked_within_first_unit(evaluator: Evaluator, question: Question, unit: fl
     if unit <= _FINE_ENOUGH:
         return evaluator
     coarseness = Coarseness(np.array([0.0, unit]), of_data=True)
-    own = np.array([not name.startswith("expected_") for name in question.measures])[:, None]
+    own = np.array([not MEASURES[name].of_population for name in question.measures])[:, None]
 
     def describe(measure: int, position: int) -> str:
         return f"{question.measures[measure]} within the first of them"
@@ -79,7 +74,7 @@ def checked_within_first_unit(evaluator: Evaluator, question: Question, unit: fl
             return np.where(own & (values < unit), unit * (values / unit) ** (1 / LOWER_POWER), values)
         share = np.where((question.times > 0) & (question.times < unit), question.times / unit, 1.0)
         factor = np.where(own, share ** (_USUAL_POWER * (LOWER_POWER - 1)), 1.0)
-        survival = np.array([name.endswith("_survival") for name in question.measures])[:, None]
+        survival = np.array([MEASURES[name].falls for name in question.measures])[:, None]
         return np.where(survival, np.abs(values) ** factor, values * factor)
 
     return CheckedForCoarseness(evaluator, other, coarseness, Groups(np.zeros(0, int), {}, 1), describe)

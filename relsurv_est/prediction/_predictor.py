@@ -1,7 +1,7 @@
 """From the options of a model's ``summary`` to a ``Query``."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,74 +9,37 @@ import numpy as np
 
 from ..cohort._cohort import check_table
 from ..cohort._episodes import first_episodes
-from ..cohort._estimator import time_survived
 from ..cohort._reader import read_weights
-from ..cohort._standard import Standard
 from ..cohort._standardization import Standardization
 from ..columns._frame import loose_name, used_columns
 from ..columns._labels import Groups
 from ..columns._precision import nominal
-from ..core._checks import as_list, check_choice, check_number, listed
-from ..core._measures import LIFETIME, YEARS_LOST
+from ..core._checks import as_list, listed
+from ..core._measures import MEASURES
 from ..core._query import Evaluator, Query, check_result_size
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, each_warning_once, held_warnings, warn
-from ..curves._curve import ExcessCurve
-from ..curves._relative import RelativeCurve
 from ..design._ranges import Extent, Range, covariate_grid, covariate_range, extents_in, warn_if_far_out
 from ..fitting._estimation import Estimation
 from ..fitting._fit import Fit
+from ..means._means import quantities_needed
+from ..means._options import Options, Setting
 from ..population._mortality import Mortality
 from ..population._records import PersonColumns, Records
 from ..population._suitability import warn_if_unsuited
 from ._averages import Averages, Scenario, TargetPopulation
 from ._coarse import checked_within_first_unit
-from ._means import NET, means_needed
 from ._questions import AtTimes, Question
-from ._relative import warn_beyond_baseline
 from ._rising import warn_if_rising
-from ._scenarios import Setting, refuse_unused, scenarios, warn_of_twins
+from ._scenarios import refuse_unused, scenarios, warn_of_twins
 
 #: The covariates of all scenarios are kept if they are no more values than this, and otherwise made again when needed.
 _MOST_KEPT = 10_000_000
-_NO_TOTAL = ("excess_hazard", "all_cause_hazard", "proportion_of_life_lost", "uncured_survival")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """Those of ``summary``, which says what each means."""
-
-    data: Any = None
-    by: str | Sequence[str] | None = None
-    at: Setting | Sequence[Setting] | None = None
-    standard: Standard | None = None
-    reference_table: object = None
-    given: float | None = None
-    total: bool = False
-    excess_only: bool = False
-    excess_until: float | None = None
-
-    def __post_init__(self) -> None:
-        time_survived(self.given)
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Options":
-        for name in options:
-            check_choice("option", name, [own.name for own in fields(cls)])
-        return cls(**options)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Fitted:
-    """The cohort behind a fit."""
-
-    estimation: Estimation
-    records: Records
 
 
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
-    """All that predictions need. Without its ``cohort`` it holds no patients."""
+    """All that predictions need. Without its ``estimation`` it holds no patients."""
 
     fit: Fit
     table: Mortality
@@ -87,39 +50,35 @@ class Predictor:
     outcome: str
     cluster: str | None
     last_follow_up: float
-    cohort: Fitted | None
+    estimation: Estimation | None
     #: In place of the cohort, the range of each numeric column that a plot may be drawn over, by its folded name.
     ranges: Mapping[str, Range] = field(default_factory=dict)
     saved_extents: Mapping[Hashable, Extent] = field(default_factory=dict)
 
     def without_patients(self) -> "Predictor":
-        if self.cohort is None:
+        if self.estimation is None:
             return self
-        frame, person = self.cohort.records.frame, self.person
+        frame, person = self.estimation.records.frame, self.person
         names = [*self.fit.design.variables, *(name for name in (person.age, person.date) if name in frame.columns)]
         numeric = [name for name in names if frame[name].dtype.kind in "iuf"]
         ranges = {str(name).casefold(): covariate_range(frame, name) for name in numeric}
-        return replace(self, cohort=None, ranges=ranges, saved_extents=self.extents)
-
-    @property
-    def estimation(self) -> Estimation | None:
-        return None if self.cohort is None else self.cohort.estimation
+        return replace(self, estimation=None, ranges=ranges, saved_extents=self.extents)
 
     @cached_property
     def extents(self) -> Mapping[Hashable, Extent]:
-        if self.cohort is not None:
-            return extents_in(self.cohort.records.frame, self.fit.design)
+        if self.estimation is not None:
+            return extents_in(self.estimation.records.frame, self.fit.design)
         return self.saved_extents
 
-    def fitted(self, purpose: str, remedy: str) -> Fitted:
-        if self.cohort is None:
+    def fitted(self, purpose: str, remedy: str) -> Estimation:
+        if self.estimation is None:
             raise ValueError(f"A loaded model holds no patients, and {purpose} needs them. {remedy}")
-        return self.cohort
+        return self.estimation
 
     def grid_of(self, name: str, data: Any) -> Array:
         """The values of a column to draw over: its range in the fit or, failing that, in ``data``."""
-        if self.cohort is not None:
-            return covariate_grid(covariate_range(self.cohort.records.frame, name))
+        if self.estimation is not None:
+            return covariate_grid(covariate_range(self.estimation.records.frame, name))
         known = self.ranges.get(str(name).casefold())
         return covariate_grid(known or covariate_range(self.person.read(data, "data").frame, name))
 
@@ -134,9 +93,9 @@ class Predictor:
         averages = self.averages(question, options, records, groups, weight, run=run)
         columns = {name: levels.repeat(len(settings)) for name, levels in groups.labels.items()}
         columns |= {name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()}
-        curve = self.fit.curve
+        family = self.fit.family
         # With no life table the excess hazard is the whole hazard.
-        positive = isinstance(curve, ExcessCurve) and (curve.always_positive or not self.table.rates.any())
+        positive = family.always_positive or (family.has_excess and not self.table.rates.any())
         return Query(
             columns, question.measures, np.zeros(question.size), averages, total=options.total, positive_excess=positive
         )
@@ -151,16 +110,16 @@ class Predictor:
             weight = read_weights(records, self.weights if weighted else None)
             groups = records.groups(as_list(options.by), "by=")
             return records, groups, weight * first_episodes(records, groups.codes, self.outcome, self.cluster)
-        fitted = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
-        cohort = fitted.estimation.cohort
+        estimation = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
+        cohort = estimation.cohort
         if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
             warn(
                 "This is an average over the fitted rows, some of which entered late. Those are survivors, so the mix "
                 "is not that at diagnosis. Pass data= with newly diagnosed patients.",
                 PredictionWarning,
             )
-        groups = fitted.records.groups(as_list(options.by), "by=")
-        return fitted.records, groups, cohort.weight * cohort.first_rows_in(groups.codes)
+        groups = estimation.records.groups(as_list(options.by), "by=")
+        return estimation.records, groups, cohort.weight * cohort.first_rows_in(groups.codes)
 
     def averages(
         self,
@@ -177,14 +136,14 @@ class Predictor:
         own_table = options.reference_table is None
         table = self.table if own_table else check_table(options.reference_table, "reference_table")
         uses_table = _uses_table(question, options)
-        resampled = self.cohort is not None and records is self.cohort.records
+        resampled = self.estimation is not None and records is self.estimation.records
         if any(settings):
             self._check_settings(settings, records, table, uses_table=uses_table, excess_only=options.excess_only)
         order = np.argsort(groups.codes, kind="stable")
         maker = _Scenarios(
             fit=self.fit,
             records=records,
-            covariates=self.cohort.estimation.covariates if self.cohort is not None and resampled else None,
+            covariates=self.estimation.covariates if self.estimation is not None and resampled else None,
             extents={} if resampled and not any(settings) else self.extents,
             settings=settings,
             order=order,
@@ -194,15 +153,17 @@ class Predictor:
             excess_only=options.excess_only,
         )
         if (people := maker.check().people) is not None:
-            if not resampled or not own_table or any(settings):
+            as_fitted = resampled and own_table and not any(settings)
+            if not as_fitted:
                 # Predictions carry the last year on by design, so only the moment of diagnosis must be covered.
                 people.check_cover(table.axes, 0.0, 0.0, maker.table_name)
-            if not resampled or not own_table or any(settings) or question.horizon > self.last_follow_up:
-                in_years = bool(set(question.measures) & {*LIFETIME, *YEARS_LOST})
+            measures = [MEASURES[name] for name in question.measures]
+            if not as_fitted or question.horizon > self.last_follow_up:
+                in_years = any(measure.in_years for measure in measures)
                 name = "life table" if own_table else "reference table"
                 warn_if_unsuited(table.axes, people, question.horizon, name, years=in_years)
-            if isinstance(self.fit.curve, RelativeCurve) and set(question.measures) - {"expected_survival"}:
-                warn_beyond_baseline(self.fit.curve, people, min(question.horizon, self.last_follow_up))
+            if not all(measure.of_population for measure in measures):
+                self.fit.family.warn_of_prediction(people, min(question.horizon, self.last_follow_up))
         standard = options.standard
         population = TargetPopulation(
             groups=groups,
@@ -216,23 +177,20 @@ class Predictor:
             redrawn=own_table,
         )
         if isinstance(question, AtTimes):  # A curve first falls to a level before any rise can matter.
-            warn_if_rising(self.fit, question, population, options.excess_until)
+            warn_if_rising(self.fit, question, population, options)
         averages = Averages(
             fit=self.fit,
             estimation=self.estimation,
             question=question,
             population=population,
-            excess_until=options.excess_until,
-            total=options.total,
+            options=options.without_people(),
         )
         completion = self.person.completion
         unit = nominal(completion.units.get("time", 0.0)) if "time" in completion.parts else 0.0
         return averages if options.total else checked_within_first_unit(averages, question, unit)
 
     def _check_options(self, question: Question, options: Options) -> None:
-        for name in ("total", "excess_only"):
-            check_choice(name, getattr(options, name), (False, True))
-        if options.total and (wrong := [measure for measure in question.measures if measure in _NO_TOTAL]):
+        if options.total and (wrong := [name for name in question.measures if MEASURES[name].is_quotient]):
             raise ValueError(f"{listed(wrong)} cannot be summed over people. Leave out total=True.")
         if options.total and options.given:
             raise ValueError(
@@ -243,18 +201,16 @@ class Predictor:
             raise ValueError(
                 "excess_only=True says how at= is to act, so it needs at=, as in at=[{}, {'sex': 'female'}]."
             )
-        if options.excess_until is not None:
-            check_number("excess_until", options.excess_until)
-            if isinstance(self.fit.curve, RelativeCurve) or not self.table.rates.any():
-                raise ValueError(
-                    "This model has no excess hazard to end. Leave out excess_until=, or use FlexibleParametricRS with "
-                    "a rate_table."
-                )
+        if options.excess_until is not None and not (self.fit.family.has_excess and self.table.rates.any()):
+            raise ValueError(
+                "This model has no excess hazard to end. Leave out excess_until=, or use FlexibleParametricRS with "
+                "a rate_table."
+            )
 
     def _check_settings(
         self, settings: list[Setting], records: Records, table: Mortality, *, uses_table: bool, excess_only: bool
     ) -> None:
-        frame, person = (records if self.cohort is None else self.cohort.records).frame, self.person
+        frame, person = (records if self.estimation is None else self.estimation.records).frame, self.person
         terms = [loose_name(frame, name) for name in self.fit.design.variables]
         placing: list[Hashable] = []
         if not excess_only:
@@ -274,7 +230,7 @@ class Predictor:
 
 
 def _uses_table(question: Question, options: Options) -> bool:
-    return bool(means_needed(question.measures, conditional=options.given is not None) - NET)
+    return any(quantity.expected for quantity in quantities_needed(question.measures, options))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,17 +1,19 @@
 """Whether a negative excess hazard, which a spline of the cumulative hazard allows, matters to what was asked."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..cohort._sensitivity import SHARE_OF_SE
 from ..columns._labels import members
-from ..core._measures import LIFETIME, YEARS_LOST
+from ..core._measures import MEASURES
 from ..core._thinning import order_by_content, thinned
 from ..core._types import Array
 from ..core._warnings import ModelFitWarning, warn
-from ..curves._spline import SplineCurve
 from ..fitting._fit import Fit
+from ..means._means import Profiles
+from ..means._options import Options
 from ._averages import TargetPopulation
-from ._means import Profiles
 from ._questions import AtTimes, Prediction
 
 #: Within follow-up a level curve wavers, as Pohar Perme's does, and its interval allows for that. A rise counts there
@@ -23,34 +25,31 @@ _LEAST_RISE, _LEAST_HAZARD = 0.003, 0.001
 _PEOPLE, _SETTINGS, _TIMES, _LATEST = 300, 8, 40, 80.0
 
 
-def warn_if_rising(fit: Fit, question: AtTimes, population: TargetPopulation, excess_until: float | None) -> None:
-    curve = fit.curve
-    start = question.given or 0.0
-    end = min(question.horizon, excess_until or np.inf, _LATEST)
-    if not isinstance(curve, SplineCurve) or end <= start or not np.isfinite(fit.root).all():
-        return
-    if set(question.measures) <= {"expected_survival", "expected_life_expectancy"}:
+def warn_if_rising(fit: Fit, question: AtTimes, population: TargetPopulation, options: Options) -> None:
+    family = fit.family
+    measures = [MEASURES[name] for name in question.measures]
+    start = options.start
+    end = min(question.horizon, options.excess_until or np.inf, _LATEST)
+    if end <= start or not np.isfinite(fit.root).all() or all(measure.of_population for measure in measures):
         return
     grid = start + (end - start) * np.linspace(0, 1, _TIMES + 1)[1:] ** 2
     asked = np.unique(question.times[(question.times > start) & (question.times <= end)])
     times = np.union1d(grid, thinned(asked, _TIMES))
-    slopes = curve.splines.at(times, derivative=True)
-    proportional = not curve.terms.covariate[curve.terms.time > 0].any()
-    if proportional and (slopes[:, curve.terms.time] @ fit.beta >= 0).all():
+    if not family.can_rise(fit.beta, times):
         return
     # An integral feels a rise at any time, and the other measures only at the times that are asked for.
-    integrated = set(question.measures) & {*LIFETIME, *YEARS_LOST, "crude_disease", "crude_other"}
-    felt = np.ones(len(times), bool) if integrated else np.isin(times, [*asked, times[-1]])
-    prediction = Prediction(fit=fit, excess_until=excess_until, gradients=True)
+    felt = np.isin(times, [*asked, times[-1]]) | any(measure.is_integral for measure in measures)
+    prediction = Prediction(fit=fit, options=options, gradients=True)
     for k in thinned(np.arange(population.n_scenarios), _SETTINGS).tolist():
         profiles = _some_profiles(population, k)
-        if not len(profiles.weight) or (curve.terms.predictor(fit.beta, profiles.covariates, slopes) >= 0).all():
+        if not len(profiles.weight) or not family.can_rise(fit.beta, times, profiles.covariates):
             continue
         seen = _rise(prediction, profiles, question, times, felt)
         if seen is None and "excess_hazard" in question.measures:
-            seen = _negative_hazard(prediction, profiles, times[np.isin(times, asked)])
+            from_diagnosis = replace(prediction, options=replace(options, given=None))
+            seen = _negative_hazard(from_diagnosis, profiles, times[np.isin(times, asked)])
         if seen is not None:
-            remedy = "" if curve.splines.cure else " scale='log-hazard' always does, and excess_until= ends it."
+            remedy = "" if family.cures else " scale='log-hazard' always does, and excess_until= ends it."
             warn(
                 f"The fitted excess hazard is negative {seen}. The spline may be too free, or the patients may outlive "
                 f"the life table. A lower df or df_tvc usually removes it.{remedy}",
@@ -71,13 +70,9 @@ def _some_profiles(population: TargetPopulation, k: int) -> Profiles:
     return Profiles(covariates[rows], None if people is None else people.take(rows), shares, group, len(codes))
 
 
-def _with_errors(prediction: Prediction, profiles: Profiles, measure: str, times: Array, given: float | None) -> Array:
-    (mean,) = prediction.measures(profiles, [measure], times, given, np.empty(0))
-    return np.array([mean.value, np.linalg.norm(mean.gradient @ prediction.fit.root, axis=-1)])
-
-
 def _rise(prediction: Prediction, profiles: Profiles, question: AtTimes, times: Array, felt: Array) -> str | None:
-    survival, se = _with_errors(prediction, profiles, "relative_survival", times, question.given)
+    (mean,) = prediction.measures(profiles, ["relative_survival"], times)
+    survival, se = mean.value, prediction.standard_errors(mean)
     rise = survival - np.minimum.accumulate(survival, axis=1)
     last_followed = np.searchsorted(times, question.last_follow_up, side="right")
     later = times > question.last_follow_up
@@ -97,6 +92,6 @@ def _rise(prediction: Prediction, profiles: Profiles, question: AtTimes, times: 
 def _negative_hazard(prediction: Prediction, profiles: Profiles, times: Array) -> str | None:
     if not times.size:
         return None
-    hazard, se = _with_errors(prediction, profiles, "excess_hazard", times, None)
-    negative = (-hazard > np.maximum(SHARE_OF_SE * se, _LEAST_HAZARD)).any(axis=0)
+    (hazard,) = prediction.measures(profiles, ["excess_hazard"], times)
+    negative = (-hazard.value > np.maximum(SHARE_OF_SE * prediction.standard_errors(hazard), _LEAST_HAZARD)).any(axis=0)
     return f"at {times[negative][0]:.3g} years" if negative.any() else None

@@ -13,8 +13,7 @@ from ..columns._numbers import numbers
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import PredictionWarning, warn
-
-Setting = Mapping[str, Any]
+from ..means._options import Setting
 
 
 def scenarios(at: Any) -> tuple[list[Setting], dict[Hashable, pd.Index]]:

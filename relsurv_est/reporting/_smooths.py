@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._intervals import normal_quantile
+from ..core._measures import MEASURES
 from ..core._types import Array
 from ._curves import TIME_LABEL, measure_label
 from ._style import PALETTE, literal, new_axes, new_panels
@@ -60,7 +61,7 @@ def plot_surface(times: Array, values: Array, estimates: Array, over: str, measu
 
     ax = new_axes(ax)
     low, high = (np.nanmin(estimates), np.nanmax(estimates))
-    by_ratios = measure.endswith("_hazard") and high > 10 * low > 0
+    by_ratios = MEASURES[measure].is_hazard and high > 10 * low > 0
     locator = LogLocator(subs=(1, 2, 5) if high < 1e5 * low else (1,), numticks=40) if by_ratios else MaxNLocator(12)
     levels = np.asarray(locator.tick_values(low, high))
     levels = levels[max(np.searchsorted(levels, low, side="right") - 1, 0) : np.searchsorted(levels, high) + 2]

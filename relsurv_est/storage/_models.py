@@ -1,8 +1,8 @@
 """The saved forms of the fitted models."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,78 +15,40 @@ from ..columns._label_state import label_to_state
 from ..columns._labels import Groups
 from ..design._ranges import Extent, Range
 from ..documents._archive import MAX_MEMBERS, Document
-from ..documents._entry import Entry, folded, read_columns, write_columns
+from ..documents._entry import MOST_YEARS, Entry, folded, read_columns, write_columns
 from ..models._excess_model import ExcessHazardModel
-from ..models._flexible import FlexibleParametricRS
-from ..models._multiplicative import MultiplicativeRS
-from ..models._penalized import PenalizedExcessRS
-from ..models._piecewise import PiecewiseExcessRS
 from ..models._popmort import PopMortModel, PopulationFit, population_fit_of, restore_population
-from ..models._regression import RegressionModel, predictor_of, restore
-from ..models._transformed import TransformedRS
+from ..models._regression import RegressionModel, SavedAs, SavedResults, predictor_of, restore, term_options_of
 from ..population._records import Completion, PersonColumns
 from ..population._table import table_of
 from ..prediction._predictor import Predictor
-from ._fits import LONGEST, read_count_fit, read_fit, write_count_fit, write_fit
+from ._fits import read_count_fit, read_fit, write_count_fit, write_fit
 from ._options import read_options, write_options
 from ._populations import read_table, write_table
 
-#: How to read each result. Its attribute has the same name, and an underscore.
-Results = Mapping[str, Callable[[Entry], object]]
-
-
-def _knots(entry: Entry) -> object:
-    return entry.rising(2, 100, 0) if entry else None
-
-
-_OF_ANY_MODEL: Results = {
+_OF_ANY_MODEL: SavedResults = {
     **dict.fromkeys(("log_likelihood", "aic", "bic"), Entry.any_number),
     "n_parameters": Entry.count,
     "converged": Entry.flag,
     "aliased": Entry.texts,
 }
-_OF_A_COHORT: Results = {
+_OF_A_COHORT: SavedResults = {
     **_OF_ANY_MODEL,
     **dict.fromkeys(("n_patients", "n_deaths", "n_dropped", "n_unobserved", "n_iter"), Entry.count),
 }
-_OF_COUNTS: Results = {
+_OF_COUNTS: SavedResults = {
     **_OF_ANY_MODEL,
     **dict.fromkeys(("deviance", "dispersion", "edf"), Entry.any_number),
     "n_cells": Entry.count,
 }
 
 
-class Regression(NamedTuple):
-    model: type[RegressionModel]
-    #: The kinds of curve that it can have.
-    curves: tuple[str, ...]
-    results: Results = _OF_A_COHORT
-
-
-REGRESSIONS = {
-    "flexible_model": Regression(
-        FlexibleParametricRS,
-        ("spline", "spline_log_hazard"),
-        {
-            **_OF_A_COHORT,
-            "knots": lambda entry: entry.rising(2, 100, 0),
-            "knots_tvc": _knots,
-            "n_negative_excess": Entry.count,
-        },
-    ),
-    "penalized_model": Regression(PenalizedExcessRS, ("additive_log_hazard",), {**_OF_A_COHORT, "edf": Entry.number}),
-    "piecewise_model": Regression(PiecewiseExcessRS, ("piecewise",)),
-    "multiplicative_model": Regression(MultiplicativeRS, ("cox_ratio", "constant_ratio")),
-    "transformed_model": Regression(TransformedRS, ("cox_transformed", "constant_ratio")),
-}
-
-
-def _write_results(model: object, names: Results) -> Document:
+def _write_results(model: object, names: SavedResults) -> Document:
     values = {name: getattr(model, f"{name}_") for name in names}
     return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in values.items()}
 
 
-def _read_results(entry: Entry, results: Results) -> dict[str, Any]:
+def _read_results(entry: Entry, results: SavedResults) -> dict[str, Any]:
     return {f"{name}_": read(entry[name]) for name, read in results.items()}
 
 
@@ -98,12 +60,12 @@ def _write_header(name: Hashable) -> Any:
         return str(name)
 
 
-def write_regression(model: RegressionModel, options: Mapping[str, object], kind: str) -> Document:
+def write_regression(model: RegressionModel, options: Mapping[str, object], saved_as: SavedAs) -> Document:
     predictor = predictor_of(model).without_patients()
     completion = predictor.person.completion
     return {
         "options": write_options(options),
-        "results": _write_results(model, REGRESSIONS[kind].results),
+        "results": _write_results(model, {**_OF_A_COHORT, **saved_as.results}),
         "data": {
             "columns": [_write_header(name) for name in model.feature_names_in_],
             "last_follow_up": predictor.last_follow_up,
@@ -123,28 +85,28 @@ def write_regression(model: RegressionModel, options: Mapping[str, object], kind
     }
 
 
-def read_regression(entry: Entry, kind: str) -> RegressionModel:
-    regression, data = REGRESSIONS[kind], entry["data"]
+def read_regression(entry: Entry, kind: type[RegressionModel], saved_as: SavedAs) -> RegressionModel:
+    data = entry["data"]
     columns = [column.label() for column in data["columns"].items(most=200_000)]
-    options = read_options(entry["options"], regression.model, folded(columns), survival=True)
-    results = _read_results(entry["results"], regression.results)
+    options = read_options(entry["options"], kind, folded(columns), term_options_of(kind), survival=True)
+    results = _read_results(entry["results"], {**_OF_A_COHORT, **saved_as.results})
     table = table_of(read_table(entry["table"]))
     all_cause = entry["all_cause"].flag()
-    entry["all_cause"].require(not all_cause or issubclass(regression.model, ExcessHazardModel), "be false")
-    model = regression.model(rate_table=None if all_cause else table, **options)
+    entry["all_cause"].require(not all_cause or issubclass(kind, ExcessHazardModel), "be false")
+    model = kind(rate_table=None if all_cause else table, **options)
     completion = Completion(
         frozenset(part.choice(PARTS) for part in data["completed"].items()),
-        {name: unit.number(0, LONGEST) for name, unit in data["units"].fields().items()},
+        {name: unit.number(0, MOST_YEARS) for name, unit in data["units"].fields().items()},
     )
     predictor = Predictor(
-        fit=read_fit(entry["fit"], regression.curves, converged=results["converged_"]),
+        fit=read_fit(entry["fit"], saved_as.families, converged=results["converged_"]),
         table=check_table(table, "Its life table"),
         person=PersonColumns(model.age, model.date, model.birth_date, completion),
         weights=model.weights,
         outcome=sides(model.formula)[0],
         cluster=model.cluster,
-        last_follow_up=data["last_follow_up"].number(0, LONGEST),
-        cohort=None,
+        last_follow_up=data["last_follow_up"].number(0, MOST_YEARS),
+        estimation=None,
         ranges={
             span["name"].text(): Range(span["low"].any_number(), span["high"].any_number(), span["whole"].flag())
             for span in data["ranges"].items()
@@ -175,7 +137,7 @@ def read_population_model(entry: Entry) -> PopMortModel:
     results = _read_results(entry["results"], _OF_COUNTS)
     cells = read_columns(entry["cells"])
     entry["cells"].require(len(set(map(len, cells.values()))) <= 1, "be of one length")
-    model = PopMortModel(**read_options(entry["options"], PopMortModel, folded(cells), survival=False))
+    model = PopMortModel(**read_options(entry["options"], PopMortModel, folded(cells), (), survival=False))
     entry["options"].require(isinstance(model.population_fraction, int | float), "have a population_fraction")
     fits = tuple(read_count_fit(fit, converged=results["converged_"]) for fit in entry["fits"].items(1, MAX_MEMBERS))
     labels = read_columns(entry["groups"], len(fits))

@@ -26,13 +26,18 @@ def _write_option(value: Any) -> Any:
     return None if value is None else label_to_state(value)
 
 
-def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival: bool) -> dict[str, Any]:
-    """``columns`` are the fitted data's folded names. With ``survival`` the formula's left side is Surv(...)."""
+def read_options(
+    entry: Entry, model: type, columns: frozenset[str], term_options: Sequence[str], *, survival: bool
+) -> dict[str, Any]:
+    """``columns`` are the fitted data's folded names, and ``term_options`` hold terms as a formula does.
+
+    With ``survival`` the formula's left side is Surv(...).
+    """
     known = [name for name in inspect.signature(model).parameters if name != "rate_table"]
     options = {}
     for name, option in entry.fields().items():
         replace(entry, value=name, place="option").choice(known)
-        options[name] = _read_option(name, option, columns)
+        options[name] = option.code() if option and name in term_options else _read_option(name, option, columns)
     period = options.get("period")
     entry.require(
         period is None or (isinstance(period, list | tuple) and len(period) == 2), "have two ends to a period"
@@ -47,7 +52,7 @@ def read_options(entry: Entry, model: type, columns: frozenset[str], *, survival
         for text in outcome(left) if survival else [left]:
             replace(entry, value=text or "").expression(columns)
     if not entry.file.trusted:
-        for terms in filter(None, (right, options.get("tvc"))):
+        for terms in filter(None, (right, *map(options.get, term_options))):
             refuse_unsafe_terms(terms)
     return options
 
@@ -62,7 +67,7 @@ def _with_quoted_names(parts: Sequence[str]) -> str:
 
 
 def _read_option(name: str, entry: Entry, columns: frozenset[str]) -> Any:
-    if name in _TEXTS or (name == "tvc" and entry):
+    if name in _TEXTS:
         return entry.code()
     if isinstance(entry.value, list) and name not in _COLUMNS:
         return [_checked(item, item.label(), columns) for item in entry.items(most=20_000)]

@@ -20,10 +20,10 @@ from ..documents import _archive
 from ..documents._archive import CONTENTS, FORMAT, Damaged, Document
 from ..documents._entry import Entry, OpenFile
 from ..models._popmort import PopMortModel, population_options_of
-from ..models._regression import RegressionModel, options_of
+from ..models._regression import RegressionModel, options_of, savable_models
 from ..population._table import RateTable, mortality_of, table_of
 from ..uncertainty._base import Uncertainty
-from ._models import REGRESSIONS, read_population_model, read_regression, write_population_model, write_regression
+from ._models import read_population_model, read_regression, write_population_model, write_regression
 from ._options import write_options
 from ._populations import read_standard, read_table, write_standard, write_table
 
@@ -131,9 +131,9 @@ def _document(thing: object) -> Document:
         return {"kind": "standard", "standard": write_standard(mix_of(thing))}
     if type(thing) is PopMortModel:
         return {"kind": "population_model", **write_population_model(thing, _fitted_options(thing))}
-    for kind, regression in REGRESSIONS.items():
-        if isinstance(thing, RegressionModel) and type(thing) is regression.model:
-            return {"kind": kind, **write_regression(thing, _fitted_options(thing), kind)}
+    for kind, saved_as in savable_models().values():
+        if isinstance(thing, RegressionModel) and type(thing) is kind:
+            return {"kind": saved_as.name, **write_regression(thing, _fitted_options(thing), saved_as)}
     raise ValueError(f"A {type(thing).__name__} cannot be saved. {_advice(thing)}")
 
 
@@ -185,9 +185,10 @@ def _needs_trust(members: Mapping[str, bytes]) -> str:
 
 def _thing(members: Mapping[str, bytes], *, trusted: bool) -> Saved:
     entry = Entry(_archive.parsed(members[CONTENTS]), "", OpenFile(dict(members), trusted))
-    kind = entry["kind"].choice(("rate_table", "standard", "population_model", *REGRESSIONS))
+    models = savable_models()
+    kind = entry["kind"].choice(("rate_table", "standard", "population_model", *models))
     if kind == "rate_table":
         return table_of(read_table(entry["table"]))
     if kind == "standard":
         return standard_of(read_standard(entry["standard"]))
-    return read_population_model(entry) if kind == "population_model" else read_regression(entry, kind)
+    return read_population_model(entry) if kind == "population_model" else read_regression(entry, *models[kind])

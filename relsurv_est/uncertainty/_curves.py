@@ -9,7 +9,7 @@ import pandas as pd
 from ..cohort._estimator import SurvivalEstimator, curve_request
 from ..columns._frame import column
 from ..columns._numbers import numbers
-from ..core._measures import LIFETIME
+from ..core._measures import MEASURES
 from ..reporting._curves import plot_curves
 from ._refit import Call, label_columns
 
@@ -33,10 +33,10 @@ def plot_from_tables(
         grid, measure = curve_request(final, times, measure, options.get("given"))
         arguments = [measure]
         if over is None:
-            undefined_at_0 = kind == "ratio" or measure.endswith("hazard") or measure == "proportion_of_life_lost"
+            undefined_at_0 = kind == "ratio" or not MEASURES[measure].defined_at_start
             grid = grid if np.asarray(times).ndim > 0 else np.linspace(grid[0], grid[-1], 121)
             times = grid[grid > 0] if undefined_at_0 else grid
-        elif times is None and measure not in LIFETIME:
+        elif times is None and not MEASURES[measure].is_endless:
             raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
     elif over is None and times is not None and np.asarray(times).ndim == 0:
         times = np.linspace(0, times, 41)

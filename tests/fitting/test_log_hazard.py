@@ -114,8 +114,8 @@ def test_smoothness_maximises_the_marginal_likelihood():
 
 def test_a_finer_grid_is_made_for_a_hazard_that_needs_one(patients):
     fit = predictor_of(MODELS["proportional"].fit(patients)).fit
-    coarse = replace(fit.curve, grid=replace(fit.curve.grid, edges=fit.curve.grid.edges[[0, -1]]))
+    coarse = replace(fit.family, grid=replace(fit.family.grid, edges=fit.family.grid.edges[[0, -1]]))
     x, times = predictor_of(MODELS["proportional"]).estimation.covariates[:5], np.array([0.2, 3.0, 9.0])
-    right = fit.curve.survival(fit.beta, x, times).value
+    right = fit.family.survival(fit.beta, x, times).value
     assert np.abs(coarse.survival(fit.beta, x, times).value - right).max() > 1e-5
     assert_allclose(coarse.refined(fit.beta, x, np.full(5, 15.0)).survival(fit.beta, x, times).value, right, atol=1e-6)

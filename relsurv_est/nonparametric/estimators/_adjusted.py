@@ -8,7 +8,6 @@ import numpy as np
 
 from ...cohort._cohort import Reading, check_table
 from ...core._checks import check_choice
-from ...core._measures import CRUDE, SURVIVAL, YEARS_LOST
 from ...core._types import Array, Times
 from ...core._warnings import LifeTableWarning, warn
 from ...population._overlay import Overlay
@@ -17,7 +16,7 @@ from ...reporting._crude import plot_adjustment, plot_stacked
 from ..groups._partition import Partition
 from ..groups._sample import Estimate, Sample
 from ..groups._weighted_survival import weighted_survival
-from ._base import NonParametricEstimator
+from ._base import SURVIVAL_MEASURES, NonParametricEstimator
 
 #: S**/S* above this, for anyone, means that the reference population outlives the cohort's own.
 _OUTLIVES = 1.1
@@ -122,8 +121,8 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
     reference_table: RateTable | None = None
     standardize: str = "weights"
 
-    _measures = (*CRUDE, *YEARS_LOST, *SURVIVAL)
-    _default_measures = CRUDE
+    _default_measures = ("all_cause_death", "crude_disease", "crude_other")
+    _measures = (*_default_measures, "years_lost_disease", "years_lost_other", *SURVIVAL_MEASURES)
 
     def _estimate(self, sample: Sample, measure: str) -> Estimate:
         return sample.adjusted(refine=measure in ("relative_survival", "expected_survival")).measure(measure)

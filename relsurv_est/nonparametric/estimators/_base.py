@@ -16,7 +16,7 @@ from ...cohort._standard import Standard, mix_of
 from ...cohort._standardization import Standardization
 from ...columns._precision import MONTH, UNITS, on_grid
 from ...core._checks import check_choice, check_times, listed
-from ...core._measures import SURVIVAL, YEARS_LOST
+from ...core._measures import MEASURES
 from ...core._query import Detail, Evaluator, Query, check_result_size
 from ...core._types import TIE, Array, Frame, Measures, Outcomes, Times
 from ...core._warnings import RoundingWarning, warn
@@ -34,6 +34,8 @@ from ._grouped import GroupedEstimator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+SURVIVAL_MEASURES = ("relative_survival", "all_cause_survival", "expected_survival")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -64,7 +66,7 @@ class NonParametricEstimator(GroupedEstimator):
     standard: Standard | None = None
     standardize: str = "strata"
 
-    _measures: ClassVar[tuple[str, ...]] = SURVIVAL
+    _measures: ClassVar[tuple[str, ...]] = SURVIVAL_MEASURES
     #: Whether patients who are never at risk still count towards expected survival.
     _keeps_unobserved = False
 
@@ -190,7 +192,7 @@ class NonParametricEstimator(GroupedEstimator):
         """Survival at the end of an interval is known however coarse that is. All else is checked."""
         if (coarseness := self._coarseness) is None:
             return curve
-        by_cause = np.isin(measures, ["crude_disease", "crude_other", *YEARS_LOST])
+        by_cause = np.array([MEASURES[name].by_cause for name in measures])
         inside = coarseness.inside(times) | coarseness.inside(np.array([time_survived(given)]))
         exposed = by_cause[:, None] | (inside & (times < self._last_time))
         if not exposed.any():

@@ -1,9 +1,9 @@
 """Estimators in which the right side of the formula makes groups."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from ...cohort._formula import grouping, sides
 from ...columns._frame import reads_other_rows, used_columns
 from ...columns._labels import Groups
 from ...core._checks import check_probabilities, listed
-from ...core._measures import choose_measures
 from ...core._query import Detail, Evaluator
 from ...core._types import TIE, Array, Frame, Outcomes, Times
 from ...population._records import Records
@@ -27,6 +26,11 @@ MOST_GROUPS = 20_000
 
 @dataclass(repr=False, eq=False)
 class GroupedEstimator(SurvivalEstimator):
+    _measures: ClassVar[tuple[str, ...]]
+
+    def _offered(self) -> Sequence[str]:
+        return self._measures
+
     def _needs(self, records: Records) -> Collection[Hashable]:
         expressions = grouping(sides(self.formula)[1])
         for expression in expressions:
@@ -121,11 +125,7 @@ class GroupedEstimator(SurvivalEstimator):
         kind : {"difference", "ratio"}, optional
             Compare each later group with the first instead.
         """
-        self._check_fitted()
-        falling = [name for name in self._measures if name.endswith("_survival")]
-        measures = choose_measures(
-            measure, [name for name in self._default_measures if name in falling] or falling[:1], falling
-        )
+        measures = self._survival_measures(measure)
         wanted = check_probabilities(probabilities)
         start = time_survived(given)
         points = self._turning_points(measures)

@@ -10,6 +10,7 @@ from ...core._checks import listed
 from ...core._influence import Shared, Spread, Units, column_batches, spread, summing
 from ...core._kernel import slices
 from ...core._lanes import WIDTH
+from ...core._measures import MEASURES
 from ...core._query import Detail, Estimates
 from ...core._types import Array
 from ...core._warnings import SparseDataWarning, warn
@@ -221,7 +222,7 @@ class Evaluation:
         if "relative_survival" in self.measures and not any(support.concentrated for _, support, _ in supports):
             row = self.measures.index("relative_survival")
             warn_of_longevity(self.times, result.value[:, row], result.se[:, row])
-        if self.partition.cohort.truncated and self.measures[0].endswith("_survival"):
+        if self.partition.cohort.truncated and MEASURES[self.measures[0]].falls:
             warn_of_early_extinction(self.times, result.value[:, 0], n_risk[:, 0])
         if self.partition.by_strata:
             self._warn_of_ended_strata(parts, going, result)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...cohort._cohort import Cohort
 from ...columns._precision import MONTH
-from ...core._measures import SURVIVAL
+from ...core._measures import MEASURES
 from ...core._types import TIE, Array
 from ..actuarial._life_table import LateEntryTable, LifeTable
 from ..risk_sets._influence import Paths
@@ -106,7 +106,7 @@ class Curves:
         value = self.cut.read(self.steps.value(name), times)
 
         def influence(part: slice) -> Array:
-            return _scaled(self.paths().influence(name, times[part]), value[part] if name in SURVIVAL else None)
+            return _scaled(self.paths().influence(name, times[part]), value[part] if MEASURES[name].falls else None)
 
         # These are mostly means of population rates, whose error comes from the mix of ages and not from the deaths.
         by_mix = name in ("expected_survival", "crude_other", "years_lost_other")

@@ -18,7 +18,7 @@ from ..population._walk import band, cross
 ORDER = 4
 #: Life has ended when expected survival is below this.
 _EXTINCT = 1e-8
-_POINTS = np.polynomial.legendre.leggauss(ORDER)[0]
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 _MOMENTS_TO_WEIGHTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 # R is smooth in log t, so panels grow geometrically: fast while they are short, then by √2.
 _EDGES = np.concatenate([[0.0], 2.0 ** np.array([-13, -10, -7, -5, -3, -2]), 2.0 ** np.arange(-1, 15.1, 0.5)])
@@ -34,6 +34,8 @@ class Panels:
         middle = (self.edges[1:] + self.edges[:-1]) / 2
         half = np.diff(self.edges) / 2
         self.points = (middle[:, None] + half[:, None] * _POINTS).ravel()
+        #: The weights for ∫R·du.
+        self.plain_weights = (half[:, None] * _WEIGHTS).ravel()
 
     def weights(self, people: People, *, of_death: bool) -> tuple[Array, Array]:
         """Weights for ∫R·S*du or, ``of_death``, for ∫R·S*·r*du; and S* where the panels end.

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core._measures import Quantity
 from ..core._types import TIE, Array
 from ..design._terms import Terms
+from ._options import Options
 
 
 class Slope(NamedTuple):
@@ -26,19 +28,14 @@ class Values(NamedTuple):
 
 
 class ExcessCurve(ABC):
+    """A ``Quantity`` names one of the three methods, each of which has a value for every person at every time."""
+
     terms: Terms
-    #: Whether the excess hazard is above 0 whatever the coefficients are.
-    always_positive: ClassVar[bool] = False
 
     @property
     def kinks(self) -> Array:
         """Times at which the excess hazard jumps."""
         return np.empty(0)
-
-    @property
-    def cured_at(self) -> float:
-        """The time from which there is no excess hazard, by assumption."""
-        return np.inf
 
     @property
     def nodes(self) -> int:
@@ -52,6 +49,10 @@ class ExcessCurve(ABC):
     @abstractmethod
     def density(self, beta: Array, covariates: Array, t: Array) -> Values:
         """−R′(t)."""
+
+    def limit(self, beta: Array, covariates: Array, t: Array) -> Values:
+        """R(∞), for a curve that levels off."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,6 @@ class Capped(ExcessCurve):
         return np.append(self.inner.kinks, self.until)
 
     @property
-    def cured_at(self) -> float:
-        return min(self.inner.cured_at, self.until)
-
-    @property
     def nodes(self) -> int:
         return self.inner.nodes
 
@@ -81,3 +78,16 @@ class Capped(ExcessCurve):
         value, slopes = self.inner.density(beta, covariates, np.minimum(t, self.until))
         acting = t <= self.until + TIE
         return Values(value * acting, [Slope(amount * acting, basis) for amount, basis in slopes])
+
+    def limit(self, beta: Array, covariates: Array, t: Array) -> Values:
+        return self.inner.survival(beta, covariates, np.full(len(t), self.until))
+
+
+def as_assumed(curve: ExcessCurve, options: Options) -> ExcessCurve:
+    return curve if options.excess_until is None else Capped(curve.terms, curve, options.excess_until)
+
+
+def net_factor(quantity: Quantity, curve: ExcessCurve, beta: Array, covariates: Array, t: Array) -> Values:
+    if quantity.net is None:
+        return Values(np.ones((len(covariates), len(t))))
+    return getattr(curve, quantity.net)(beta, covariates, t)

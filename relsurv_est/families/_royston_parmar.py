@@ -1,20 +1,134 @@
-"""The likelihood of Royston and Parmar's model, in which the excess hazard is λ = g′(η)·η′/t."""
+"""Royston and Parmar's family: the cumulative excess hazard is Λ = g(η), with η a spline in log t.
+
+So the excess hazard is λ = g′(η)·η′/t, which may be negative.
+"""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.special import expit, log_ndtr
 
 from ..cohort._cohort import Cohort
 from ..core._checks import counted
 from ..core._kernel import slices, thread_map
 from ..core._types import TIE, Array
 from ..core._warnings import ModelFitWarning, warn
-from ..curves._spline import LINKS, SplineCurve
-from ._basis import triangle
-from ._newton import Likelihood, Objective, Point, Resample, maximise, total_of
+from ..design._saved import read_terms
+from ..design._terms import Terms
+from ..documents._archive import Document
+from ..documents._entry import MOST_YEARS, Entry
+from ..fitting._basis import triangle
+from ..fitting._family import ExcessFamily, ModelDesign
+from ..fitting._newton import Likelihood, Objective, Point, Resample, maximise, total_of
+from ..means._curve import Slope, Values
+from ._log_time import LogTimeSplines, without_deaths_at_0
+
+#: g and its first three derivatives.
+Link = Callable[[Array], tuple[Array, Array, Array, Array]]
+
+
+def _hazard(eta: Array) -> tuple[Array, Array, Array, Array]:
+    g = np.exp(eta if eta.max(initial=0.0) < 300 else np.minimum(eta, 300))
+    return g, g, g, g
+
+
+def _odds(eta: Array) -> tuple[Array, Array, Array, Array]:
+    p = expit(eta)
+    return np.logaddexp(0, eta), p, p * (1 - p), p * (1 - p) * (1 - 2 * p)
+
+
+def _probit(eta: Array) -> tuple[Array, Array, Array, Array]:
+    g = -log_ndtr(-eta)
+    first = np.exp(g - eta**2 / 2) / np.sqrt(2 * np.pi)
+    second = first * (first - eta)
+    return g, first, second, second * (2 * first - eta) - first
+
+
+LINKS: dict[str, Link] = {"hazard": _hazard, "odds": _odds, "probit": _probit}
+
+
+@dataclass(frozen=True)
+class SplineFamily(ExcessFamily):
+    terms: Terms
+    #: A key of ``LINKS``.
+    scale: str
+    splines: LogTimeSplines
+    #: When a death at time 0 is taken to have happened.
+    earliest: float
+
+    allows_for_units = True
+
+    def likelihood(self, covariates: Array, cohort: Cohort) -> "SplineLikelihood":
+        return SplineLikelihood(self, covariates, without_deaths_at_0(cohort, self.earliest))
+
+    @property
+    def description(self) -> str:
+        return f"{self.scale}-scale"
+
+    @property
+    def time_knots(self) -> tuple[Array, ...]:
+        return self.splines.knots
+
+    @property
+    def cures(self) -> bool:
+        return self.splines.cure
+
+    def limit(self, beta: Array, covariates: Array, t: Array) -> Values:
+        return self.survival(beta, covariates, np.full(len(t), self.splines.bends.max()))
+
+    def can_rise(self, beta: Array, times: Array, covariates: Array | None = None) -> bool:
+        slopes = self.splines.at(times, derivative=True)
+        if covariates is not None:
+            return not (self.terms.predictor(beta, covariates, slopes) >= 0).all()
+        return not (self.terms.proportional and (slopes[:, self.terms.time] @ beta >= 0).all())
+
+    def to_state(self) -> Document:
+        return {"kind": "spline", "scale": self.scale, **self.splines.to_state(), "earliest": self.earliest}
+
+    @classmethod
+    def from_state(cls, entry: Entry, terms: Entry, design: ModelDesign, *, converged: bool) -> "SplineFamily":
+        splines = LogTimeSplines.from_state(entry)
+        return cls(
+            terms=read_terms(terms, design, 1 + sum(splines.widths)),
+            scale=entry["scale"].choice(LINKS),
+            splines=splines,
+            earliest=entry["earliest"].number(0, MOST_YEARS),
+        )
+
+    def survival(self, beta: Array, covariates: Array, t: Array) -> Values:
+        basis = self.splines.at(np.where(t > 0, t, 1.0))
+        g, slope, *_ = LINKS[self.scale](self.terms.predictor(beta, covariates, basis))
+        survival = np.exp(-g)
+        survival[:, t == 0] = 1.0
+        return Values(survival, _Product(survival, slope, -basis * (t > 0)[:, None]))
+
+    def density(self, beta: Array, covariates: Array, t: Array) -> Values:
+        t = np.where(t > 0, t, np.nan)
+        basis = self.splines.at(t)
+        slopes = self.splines.at(t, derivative=True) / t[:, None]
+        g, first, second, _ = LINKS[self.scale](self.terms.predictor(beta, covariates, basis))
+        survival = np.exp(-g)
+        rise = self.terms.predictor(beta, covariates, slopes)
+        return Values(
+            survival * first * rise,
+            [Slope(survival * (second - first**2) * rise, basis), Slope(survival * first, slopes)],
+        )
+
+
+@dataclass(frozen=True)
+class _Product:
+    """One slope, whose amount is not multiplied out unless it is wanted."""
+
+    left: Array
+    right: Array
+    basis: Array
+
+    def __iter__(self) -> Iterator[Slope]:
+        yield Slope(self.left * self.right, self.basis)
+
 
 #: In a score, the total hazard at a held-out death counts as no less than this, per year.
 LEAST_HAZARD = 1e-8
@@ -58,14 +172,16 @@ class SplineLikelihood(Likelihood):
     Where follow-up is in completed units, a death counts as the chance of dying within its unit, per year.
     """
 
-    def __init__(self, curve: SplineCurve, covariates: Array, cohort: Cohort) -> None:
-        self.link = LINKS[curve.scale]
+    allows_for_units = True
+
+    def __init__(self, family: SplineFamily, covariates: Array, cohort: Cohort) -> None:
+        self.link = LINKS[family.scale]
         self.rates = cohort.people.rates
         self.n_patients = len(cohort)
 
         def design(rows: Array, t: Array, *, derivative: bool = False) -> Array:
-            functions = curve.splines.at(t, derivative=derivative)
-            return curve.terms.design(covariates[rows], functions / t[:, None] if derivative else functions).T
+            functions = family.splines.at(t, derivative=derivative)
+            return family.terms.design(covariates[rows], functions / t[:, None] if derivative else functions).T
 
         def part(job: tuple[Array, Array, float]) -> _Events:
             rows = job[0]
@@ -88,7 +204,7 @@ class SplineLikelihood(Likelihood):
         ]
         jobs = [(rows[piece], t, sign) for rows, t, sign in kinds if len(rows) for piece in slices(len(rows), 4096)]
         self.parts = self._map(part, jobs)
-        self.guess = _guess(curve, cohort)
+        self.guess = _guess(family, cohort)
 
     def _map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return thread_map(function, items) if self.n_patients > 50_000 else [function(item) for item in items]
@@ -218,11 +334,6 @@ class SplineLikelihood(Likelihood):
             )
         return float(value)
 
-    def omitted_hazard(self, cohort: Cohort) -> Array:
-        """The chance of dying within a completed unit holds the population's hazard in that unit already."""
-        opening = np.maximum(cohort.exit - cohort.unit / 2, cohort.entry)
-        return super().omitted_hazard(replace(cohort, exit=np.where(cohort.dead, opening, cohort.exit)))
-
     def n_negative(self, theta: Array) -> int:
         """At how many deaths the excess hazard is negative."""
         count = 0
@@ -244,15 +355,15 @@ def _every(stride: int, parts: list[_Events]) -> _Events:
     return replace(parts[0], **arrays)
 
 
-def _guess(curve: SplineCurve, cohort: Cohort) -> Array:
+def _guess(family: SplineFamily, cohort: Cohort) -> Array:
     """A Weibull-like curve. Its η rises, so λ ≥ 0 everywhere and it is feasible."""
     level = cohort.dead.sum() / max(np.sum(cohort.exit**0.7 - cohort.entry**0.7), TIE)
-    guess = np.zeros(len(curve.terms.names))
-    scale = 2 if curve.scale == "probit" else 1
+    guess = np.zeros(len(family.terms.names))
+    scale = 2 if family.scale == "probit" else 1
     guess[:2] = np.log(max(0.7 * level, 1e-6)), 0.7
-    if curve.splines.cure:
+    if family.splines.cure:
         # The first column rises along a line before the first knot, and levels off at 0.
-        knots = curve.splines.bends
-        guess[1] /= curve.splines.at(knots[:1], derivative=True)[0, 1]
-        guess[0] += 0.7 * np.log(knots[0]) - guess[1] * curve.splines.at(knots[:1])[0, 1]
+        knots = family.splines.bends
+        guess[1] /= family.splines.at(knots[:1], derivative=True)[0, 1]
+        guess[0] += 0.7 * np.log(knots[0]) - guess[1] * family.splines.at(knots[:1])[0, 1]
     return guess / scale

@@ -1,11 +1,12 @@
-"""The likelihood Σ d·log(h* + e^η(exit)) − ∫e^η(t)dt, by quadrature.
+"""The family whose log excess hazard is the linear predictor, so that its cumulative hazard needs quadrature.
 
-Every column is a function of time times a covariate, so the information is a sum over the nodes of small products,
-and no array has the size of patients × nodes × columns.
+The likelihood is Σ d·log(h* + e^η(exit)) − ∫e^η(t)dt. Every column is a function of time times a covariate, so the
+information is a sum over the nodes of small products, and no array has the size of patients × nodes × columns.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -14,12 +15,181 @@ from ..cohort._cohort import Cohort
 from ..columns._labels import members
 from ..core._influence import Matrix, summing
 from ..core._kernel import slices, thread_map
+from ..core._thinning import thinned
 from ..core._types import TIE, Array
-from ..curves._grid import ORDER
-from ..curves._log_hazard import LogHazardCurve
-from ._basis import triangle
-from ._newton import Likelihood, Objective, Point, Resample
-from ._poisson import derivatives
+from ..design._additive import AdditiveDesign
+from ..design._saved import read_additive, read_terms
+from ..design._terms import Terms
+from ..documents._archive import Document
+from ..documents._entry import MOST_YEARS, Entry
+from ..fitting._basis import triangle
+from ..fitting._family import ExcessFamily, ModelDesign
+from ..fitting._newton import Likelihood, Objective, Point, Resample
+from ..fitting._poisson import derivatives
+from ..means._curve import Slope, Values
+from ._log_time import LogTimeSplines, without_deaths_at_0
+from ._time_grid import ORDER, TimeGrid
+
+#: The error that is allowed in a cumulative hazard from any one panel, and the most panels.
+_TOLERANCE, _MOST_PANELS = 2e-7, 120
+
+
+class TimeFunctions(Protocol):
+    def at(self, times: Array) -> Array:
+        """T(t), whose first column is 1."""
+
+    @property
+    def bends(self) -> Array:
+        """Times at which it may not be smooth."""
+
+
+@dataclass(frozen=True)
+class LogHazardFamily(ExcessFamily):
+    """Past the end of the grid, which is the last follow-up, nobody's excess hazard rises above its value there."""
+
+    terms: Terms
+    functions: TimeFunctions
+    grid: TimeGrid
+    #: When a death at time 0 is taken to have happened. It is 0 unless the hazard may be infinite then.
+    earliest: float
+
+    always_positive = True
+    description = "log-hazard-scale"
+
+    def likelihood(self, covariates: Array, cohort: Cohort) -> "LogHazardLikelihood":
+        return LogHazardLikelihood(self, covariates, without_deaths_at_0(cohort, self.earliest))
+
+    @property
+    def time_knots(self) -> tuple[Array, ...]:
+        return self.functions.knots if isinstance(self.functions, LogTimeSplines) else ()
+
+    def to_state(self) -> Document:
+        """Functions of time that are an additive design's are saved with it."""
+        grid = {"panel_edges": self.grid.edges.tolist(), "panel_offset": self.grid.offset, "earliest": self.earliest}
+        if isinstance(self.functions, LogTimeSplines):
+            return {"kind": "spline_log_hazard", **self.functions.to_state(), **grid}
+        return {"kind": "additive_log_hazard", **grid}
+
+    @classmethod
+    def from_state(cls, entry: Entry, terms: Entry, design: ModelDesign, *, converged: bool) -> "LogHazardFamily":
+        edges = entry["panel_edges"].rising(2, 1000, -200, np.log(MOST_YEARS))
+        grid = TimeGrid(edges, entry["panel_offset"].number(0, 1))
+        earliest = entry["earliest"].number(0, MOST_YEARS)
+        if isinstance(design, AdditiveDesign):
+            return cls(read_terms(terms, design, 0), design, grid, earliest)
+        splines = LogTimeSplines.from_state(entry)
+        return cls(read_terms(terms, design, 1 + sum(splines.widths)), splines, grid, earliest)
+
+    @property
+    def kinks(self) -> Array:
+        bends = self.functions.bends
+        return np.append(bends[(bends > 0) & (bends < self.grid.end)], self.grid.end)
+
+    @property
+    def nodes(self) -> int:
+        return 1 if self.terms.proportional else len(self.grid.weights) // 2
+
+    def log_hazard(self, beta: Array, covariates: Array, t: Array) -> tuple[Array, Array, Array, Array]:
+        """η of shape (people, times); T; where η is held at its value at the end of follow-up; and T there."""
+        basis = self.functions.at(np.append(t, self.grid.end))
+        eta = self.terms.predictor(beta, covariates, basis)
+        held = (eta[:, :-1] > eta[:, -1:]) & (t > self.grid.end)
+        return np.minimum(np.where(held, eta[:, -1:], eta[:, :-1]), 200), basis[:-1], held, basis[-1]
+
+    def survival(self, beta: Array, covariates: Array, t: Array) -> Values:
+        cumulative = _Cumulative(self, beta, covariates, t)
+        survival = np.exp(-cumulative.value)
+        return Values(survival, _LazySlopes(cumulative, -survival))
+
+    def density(self, beta: Array, covariates: Array, t: Array) -> Values:
+        cumulative = _Cumulative(self, beta, covariates, t)
+        eta, basis, held, last = self.log_hazard(beta, covariates, np.where(t > 0, t, self.earliest))
+        density = np.exp(eta - cumulative.value) * np.where((t > 0) | (self.earliest == 0), 1.0, np.nan)
+        own = (Slope(density * ~held, basis), Slope(density * held, np.tile(last, (len(t), 1))))
+        return Values(density, _LazySlopes(cumulative, -density, own))
+
+    def refined(self, beta: Array, covariates: Array, cohort: Cohort) -> "LogHazardFamily":
+        rows = _varied_rows(covariates, cohort)
+        covariates, exit_time = covariates[rows], cohort.exit[rows]
+        grid = self.grid
+        while len(grid.edges) <= _MOST_PANELS:
+            eta = self.terms.predictor(beta, covariates, self.functions.at(grid.nodes))
+            hazards = np.exp(np.minimum(eta, 200))
+            cumulative = np.cumsum(hazards * grid.weights, axis=1)[:, ORDER - 1 :: ORDER]
+            # Past a person's own follow-up, what matters is the error in their survival.
+            fading = np.where(np.exp(grid.edges[:-1]) - grid.offset < exit_time[:, None], 1.0, np.exp(-cumulative))
+            rough = (grid.errors(hazards) * fading / np.maximum(cumulative, 1)).max(axis=0) > _TOLERANCE
+            if not rough.any():
+                break
+            grid = grid.halved(rough)
+        return self if grid is self.grid else replace(self, grid=grid)
+
+
+class SmoothLogHazardFamily(LogHazardFamily):
+    """The same family, whose functions of time are those of a design with smooths."""
+
+    @classmethod
+    def read_design(cls, entry: Entry) -> ModelDesign:
+        return read_additive(entry)
+
+
+def _varied_rows(covariates: Array, cohort: Cohort) -> Array:
+    """A few people who span the range of the covariates."""
+    order = cohort.order_by_content(*covariates.T)
+    extremes = []
+    for column in covariates.T:
+        ordered = column[order]
+        extremes += [ordered.argmin(), ordered.argmax()]
+    return np.union1d(thinned(order, 60), order[extremes])
+
+
+class _Cumulative:
+    """Λ of shape (people, times). With proportional hazards one baseline is integrated, and scaled for each person."""
+
+    def __init__(self, family: LogHazardFamily, beta: Array, covariates: Array, t: Array) -> None:
+        self.grid = family.grid.reaching(t.max())
+        self.panel, self.partial = self.grid.locate(t)
+        nodes = self.grid.nodes[: ORDER * (self.panel.max() + 1)]
+        self.ratio = None
+        if family.terms.proportional:
+            level = family.terms.predictor(beta, covariates, family.functions.at(nodes[-1:]))
+            self.ratio = np.exp(np.clip(level - level[0], -200, 200))
+            covariates = covariates[:1]
+        eta, self.basis, self.held, self.last = family.log_hazard(beta, covariates, nodes)
+        self.hazard = np.exp(eta)
+        self.value = self.integral(self.hazard) if self.ratio is None else self.ratio * self.integral(self.hazard)
+
+    def integral(self, values: Array) -> Array:
+        """Of values at the nodes, from 0 to each time."""
+        by_panel = values.reshape(len(values), -1, ORDER)
+        whole = np.einsum("ipq,pq->ip", by_panel, self.grid.weights.reshape(-1, ORDER)[: by_panel.shape[1]])
+        result = (np.cumsum(whole, axis=1) - whole)[:, self.panel]
+        for panel in np.unique(self.panel):
+            ending = np.flatnonzero(self.panel == panel)
+            result[:, ending] += by_panel[:, panel] @ self.partial[ending].T
+        return result
+
+    def slopes(self, factor: Array) -> Iterator[Slope]:
+        """Those of ``factor`` × Λ."""
+        if self.ratio is not None:
+            functions = np.where(self.held[0], self.last[:, None], self.basis.T)
+            yield Slope(factor * self.ratio, self.integral(self.hazard * functions).T)
+            return
+        for b, chosen in enumerate(np.eye(len(self.last))):
+            function = np.where(self.held, self.last[b], self.basis[:, b]) if self.held.any() else self.basis[:, b]
+            yield Slope(factor * self.integral(self.hazard * function), np.tile(chosen, (len(self.panel), 1)))
+
+
+@dataclass(frozen=True)
+class _LazySlopes:
+    cumulative: _Cumulative
+    factor: Array
+    further: tuple[Slope, ...] = ()
+
+    def __iter__(self) -> Iterator[Slope]:
+        yield from self.cumulative.slopes(self.factor)
+        yield from self.further
+
 
 #: The most covariates whose effects vary with time.
 MAX_VARYING = 60
@@ -81,8 +251,8 @@ def _early_shape(cohort: Cohort) -> float:
 
 
 class LogHazardLikelihood(Likelihood):
-    def __init__(self, curve: LogHazardCurve, covariates: Array, cohort: Cohort) -> None:
-        terms = self.terms = curve.terms
+    def __init__(self, family: LogHazardFamily, covariates: Array, cohort: Cohort) -> None:
+        terms = self.terms = family.terms
         self.covariates = covariates
         self.rates = cohort.people.rates
         self.transform = np.eye(len(terms.names))
@@ -98,16 +268,16 @@ class LogHazardLikelihood(Likelihood):
         self.position = position[1:]
         self.pairs = np.triu_indices(len(varying))
 
-        grid = curve.grid.reaching(cohort.exit.max())
+        grid = family.grid.reaching(cohort.exit.max())
         self.weights = grid.weights
-        self.functions = curve.functions.at(grid.nodes)
-        self.at_exit = curve.functions.at(np.maximum(cohort.exit, curve.earliest))
+        self.functions = family.functions.at(grid.nodes)
+        self.at_exit = family.functions.at(np.maximum(cohort.exit, family.earliest))
         exit_time = cohort.exit
         if (first := cohort.dead & (cohort.exit < cohort.unit) & (cohort.entry <= TIE)).any():
             # At one point, the deaths of the first completed unit would draw the curve to them. They are spread over
             # it.
             power = 1 / _early_shape(cohort)
-            self.at_exit[first] = curve.functions.at(cohort.unit * ((np.arange(64) + 0.5) / 64) ** power).mean(axis=0)
+            self.at_exit[first] = family.functions.at(cohort.unit * ((np.arange(64) + 0.5) / 64) ** power).mean(axis=0)
             exit_time = np.where(first, cohort.unit * 0.5**power, exit_time)
         self.spells = []
         for time, sign in ((exit_time, 1.0), (cohort.entry, -1.0)):

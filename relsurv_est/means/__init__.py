@@ -1,0 +1,1 @@
+"""The quantities behind the measures, averaged over people, with their derivatives."""
