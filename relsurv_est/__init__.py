@@ -19,8 +19,8 @@ from .core._warnings import (
     SparseDataWarning,
     UncertaintyWarning,
 )
-from .files._hmd import read_hmd
-from .files._read import read_table
+from .files.formats._read import read_table
+from .files.plain._hmd import read_hmd
 from .models._flexible import FlexibleParametricRS
 from .models._multiplicative import MultiplicativeRS
 from .models._penalized import PenalizedExcessRS

@@ -27,7 +27,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```(.*?)(?=^```python|\Z)", re.MULTILIN
 SHOWN_WARNING = re.compile(r"^(\w+Warning): ", re.MULTILINE)
 #: A module may import from its own layer and from those before it.
 LAYERS = """
-    core columns documents files reporting population cohort
+    core columns documents files files/formats files/plain files/published reporting population cohort
     nonparametric nonparametric/risk_sets nonparametric/actuarial nonparametric/groups nonparametric/individual
     nonparametric/estimators design curves fitting prediction families models imputation uncertainty storage datasets
     __init__ demo

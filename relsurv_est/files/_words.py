@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import NamedTuple
 
+from ._bands import Band
 from ._names import role_of
 
 TOTAL = "total"
@@ -87,13 +87,6 @@ def initials(labels: Iterable[str]) -> dict[str, str]:
     pair = next((pair for pair in _INITIALS if seen == set(pair)), ())
     sexes = dict(zip(pair, _SEXES, strict=False))
     return {label: sexes[letter] for label, letter in letters.items() if letter in sexes}
-
-
-class Band(NamedTuple):
-    """A band's first and last value as they are written. An open band's last is infinite."""
-
-    first: float
-    last: float
 
 
 _MARK = re.compile(r"\s*(\(\w{1,2}\)|\[[\w ]+\]|\*+|(?<= )\d\))$")

@@ -11,8 +11,7 @@ from ..columns._labels import match_levels
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, warn
-from ..files._series import Calendar
-from ..files._words import Band
+from ..files._bands import Band, Calendar
 from ._axes import Axes
 from ._mortality import Mortality
 from ._sampling import LogNormal, PoissonCounts, Sampling

@@ -9,18 +9,18 @@ import pandas as pd
 
 from ..core._checks import listed, suggestion
 from ..core._warnings import FileWarning, held_warnings, warn
-from ..files._errors import naming
-from ..files._grid import Table
-from ..files._hmd import HmdFile, hmd_file, is_hmd
-from ..files._life_table import TABLE_OPTIONS, recognised
+from ..files._bands import written
 from ..files._names import MEASURES, QUANTITIES
-from ..files._pooling import hmd_cells
-from ..files._published import NoLifeTable, call_of, read_published
-from ..files._read import FILE_OPTIONS, Opened
-from ..files._series import written
-from ..files._source import FilePath
-from ..files._text import JOINED_KEYS
 from ..files._words import period_in, quantity_in, said_of_table
+from ..files.formats._errors import naming
+from ..files.formats._grid import Table
+from ..files.formats._read import FILE_OPTIONS, Opened
+from ..files.formats._source import FilePath
+from ..files.formats._text import JOINED_KEYS
+from ..files.plain._hmd import HmdFile, hmd_file, is_hmd
+from ..files.plain._life_table import TABLE_OPTIONS, recognised
+from ..files.plain._pooling import hmd_cells
+from ..files.published._read import NoLifeTable, call_of, read_published
 from ._cells import Rows, mortality_in
 from ._concat import with_stratum
 from ._mortality import Mortality

@@ -13,7 +13,7 @@ from ..columns._frame import as_frame
 from ..columns._labels import match_levels, means_sex, spelling_key
 from ..core._checks import as_list, check_number, check_times, listed, refuse_rows, suggestion
 from ..core._types import Array, Frame, Times
-from ..files._hmd import hmd_files
+from ..files.plain._hmd import hmd_files
 from ..reporting._html import html_view
 from . import _walk
 from ._cells import Rows, mortality_in

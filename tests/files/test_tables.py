@@ -285,13 +285,13 @@ def test_zip_archives(read):
     "pack", [gzip.compress, bz2.compress, lambda data: zipped(a=data), lambda data: zipped(**{"content.xml": data})]
 )
 def test_a_small_file_that_unfolds_too_far_is_refused(read, monkeypatch, pack):
-    monkeypatch.setattr("relsurv_est.files._archive.MAX_BYTES", 10**6)
+    monkeypatch.setattr("relsurv_est.files.formats._archive.MAX_BYTES", 10**6)
     with pytest.raises(ValueError, match="unfolds to more than 1 MB"):
         read(pack(b"a,b\n" + b"1,2\n" * 300_000))
 
 
 def test_a_large_file_of_usual_compression_is_read(read, monkeypatch):
-    monkeypatch.setattr("relsurv_est.files._archive.MAX_BYTES", 10)
+    monkeypatch.setattr("relsurv_est.files.formats._archive.MAX_BYTES", 10)
     assert_frame_equal(read(gzip.compress(CSV.encode())), pd.DataFrame(COHORT))
 
 
@@ -337,7 +337,7 @@ def test_other_formats_are_told_how_to_export(read, content, message):
 
 
 def test_notes_and_empty_rows_keep_to_the_fast_way(read, monkeypatch):
-    monkeypatch.delattr("relsurv_est.files._text.tabulate")
+    monkeypatch.delattr("relsurv_est.files.formats._text.tabulate")
     with pytest.warns(RelativeSurvivalWarning, match="line 10005.*Source"):
         frame = read("a,b\n" + "1,some words\n" * 10_000 + "\n,\n2,end\nSource: the registry\n")
     assert frame.a.tolist() == [1] * 10_000 + [2]

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns._bands import bands, parse_band
-from ..columns._dates import FIRST_YEAR, LAST_YEAR
-from ..columns._frame import column, loose_name
-from ..columns._labels import Labels, means_sex, merge_spellings
-from ..columns._numbers import numbers
-from ..core._checks import as_list, check_number, listed, shown
-from ..core._types import Array
-from ..core._warnings import FileWarning, warn
-from ._grid import Table
-from ._names import NAMES, QUANTITIES, SEX, STRATA, find, plain, role_of
+from ...columns._bands import bands, parse_band
+from ...columns._dates import FIRST_YEAR, LAST_YEAR
+from ...columns._frame import column, loose_name
+from ...columns._labels import Labels, means_sex, merge_spellings
+from ...columns._numbers import numbers
+from ...core._checks import as_list, check_number, listed, shown
+from ...core._types import Array
+from ...core._warnings import FileWarning, warn
+from .._names import NAMES, QUANTITIES, SEX, STRATA, find, plain, role_of
+from ..formats._grid import Table
 from ._wide import is_wide, lengthened
 
 _COUNTS = ("deaths", "person_years")

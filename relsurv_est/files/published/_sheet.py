@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core._checks import as_list, check_choice, listed
-from ..core._types import Array
-from ._grid import HEAD, Row
-from ._read import Opened
-from ._text import SEPARATORS, prepared, unclosed_quote
-from ._values import MISSING, is_number, number_with
-from ._words import Band, age_in, is_part_of_a_year, means_unknown
-from ._workbook import Workbook
+from ...core._checks import as_list, check_choice, listed
+from ...core._types import Array
+from .._bands import Band
+from .._words import age_in, is_part_of_a_year, means_unknown
+from ..formats._grid import HEAD, Row
+from ..formats._read import Opened
+from ..formats._text import SEPARATORS, prepared, unclosed_quote
+from ..formats._values import MISSING, is_number, number_with
+from ..formats._workbook import Workbook
 
 _PLAIN = re.compile(r"0\.\d+(?:[eE]-\d+)?|\d+(?:\.(?:\d\d?|\d{4,}))?", re.ASCII)
 _FLAG = re.compile(r"(?<=\d)(?: [a-z]{1,3}|[eprE]| ?\([A-Za-z ]+\)| ?\[[A-Za-z ]+\]| ?[*†]+| ?[%‰])$")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import exprel
 
-from ..core._types import Array
+from ...core._types import Array
 from ._hmd import HmdFile, combined
 
 OPEN_AGE, YOUNGEST_POOLED = 100, 80

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._checks import check_number, listed, suggestion
-from ..core._types import Array
-from ..core._warnings import FileWarning, warn
-from ._names import QUANTITIES, plain
+from ...core._checks import check_number, listed, suggestion
+from ...core._types import Array
+from ...core._warnings import FileWarning, warn
+from .._names import QUANTITIES, plain
 from ._series import AgeGrid
 
 _UNITS = (1, 100, 1000, 10_000, 100_000, 1_000_000)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from ..core._checks import check_choice
+from ...core._checks import check_choice
 from ._grid import (
     HEAD,
     Row,

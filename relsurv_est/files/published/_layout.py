@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core._checks import as_list
-from ..core._types import Array
-from ._grid import usual
-from ._names import MEASURES, plain, role_of
-from ._sheet import Sheet
-from ._words import (
+from ...core._checks import as_list
+from ...core._types import Array
+from .._names import MEASURES, plain, role_of
+from .._words import (
     AGE_NAME,
     SEX_NAME,
     age_in,
@@ -26,6 +24,8 @@ from ._words import (
     remainder,
     sex_in,
 )
+from ..formats._grid import usual
+from ._sheet import Sheet
 
 #: The kinds of column. One of ``KEYS`` labels its row; any other label is "other".
 VALUE, EMPTY, OTHER = "value", "empty", "other"

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core._types import Array
-from . import _words as words
+from ...core._types import Array
+from .. import _words as words
+from .._names import MEASURES
+from .._words import TOTAL, folded
 from ._headings import FILE, SHEET, Headings, Key, Measure
 from ._layout import EMPTY, VALUE, Layout
-from ._names import MEASURES
-from ._words import TOTAL, folded
 
 _VALUE_NAME = re.compile(r"^(obs ?|fact ?)?(value|valeur|valor|valore|wert|waarde|varde|total)( ?numeric)?s?$")
 

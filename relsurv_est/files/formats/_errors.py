@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
-from ..core._checks import check_choice, listed
+from ...core._checks import check_choice, listed
 
 T = TypeVar("T")
 

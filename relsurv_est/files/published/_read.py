@@ -15,20 +15,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns._labels import spelling_key
-from ..core._checks import as_list, check_choice, counted, listed, suggestion
-from ..core._types import Array
-from ..core._warnings import FileWarning, warn
-from . import _words as words
+from ...columns._labels import spelling_key
+from ...core._checks import as_list, check_choice, counted, listed, suggestion
+from ...core._types import Array
+from ...core._warnings import FileWarning, warn
+from .. import _words as words
+from .._bands import Band, Calendar, written
+from .._names import MEASURES, QUANTITIES, SEX, STRATA, plain
+from .._words import TOTAL
+from ..formats._read import Opened
+from ._choice import Chooser, Column
 from ._headings import FILE, GROUP, HEADING, SHEET, Key
 from ._labelling import Codebook, labelled_cells
 from ._layout import Layout, layout_of
-from ._measures import Chooser, Column
-from ._names import MEASURES, QUANTITIES, SEX, STRATA, plain
-from ._read import Opened
-from ._series import AgeGrid, Calendar, check_size, written
+from ._series import AgeGrid, check_size
 from ._sheet import sheets_of
-from ._words import TOTAL, Band
 
 _PLACES = (*STRATA, "geo", "location", "geography")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..core._checks import as_list, check_choice, check_count, listed
+from ...core._checks import as_list, check_choice, check_count, listed
 from ._binary import read_parquet, read_sas, read_spss, read_stata
 from ._errors import naming
 from ._grid import Table, warn_of_total

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from ..core._warnings import FileWarning, warn
+from ...core._warnings import FileWarning, warn
 from ._archive import unfolded
 
 FilePath = str | PathLike[str]

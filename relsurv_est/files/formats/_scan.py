@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..core._kernel import kernel
-from ..core._types import Array
+from ...core._kernel import kernel
+from ...core._types import Array
 
 #: What the fields of a column were seen to have: leading zeros or spaces; a point before the last three digits; a
 #: point that can only be a decimal point; more digits than pandas reads exactly, or an exponent.

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from ..columns._bands import parse_band
-from ..columns._dates import FIRST_YEAR, LAST_YEAR
-from ..columns._labels import spelling_key
-from ..columns._numbers import numbers
-from ..core._checks import check_choice, listed
-from ..core._warnings import FileWarning, warn
-from ._names import QUANTITIES, plain, role_of
+from ...columns._bands import parse_band
+from ...columns._dates import FIRST_YEAR, LAST_YEAR
+from ...columns._labels import spelling_key
+from ...columns._numbers import numbers
+from ...core._checks import check_choice, listed
+from ...core._warnings import FileWarning, warn
+from .._names import QUANTITIES, plain, role_of
 
 # R and Stata put a letter or a stub before a number to make it a name: X1990, _1990, rate1990.
 _HEADING = re.compile(r"([a-z_ ]*?)[_ .]?(\d.*)", re.IGNORECASE)

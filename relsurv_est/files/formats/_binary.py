@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from ..core._checks import listed, shown
-from ..core._warnings import FileWarning, warn
+from ...core._checks import listed, shown
+from ...core._warnings import FileWarning, warn
+from .._words import means_unknown
 from ._errors import choose, parsing, require
 from ._source import Source
-from ._words import means_unknown
 
 _RECORD = 80
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD")

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._types import Array
-from . import _words as words
+from ...core._types import Array
+from .. import _words as words
+from .._bands import Band
+from .._names import MEASURES, plain
+from .._words import TOTAL, folded
 from ._layout import EMPTY, VALUE, Layout
-from ._names import MEASURES, plain
-from ._words import TOTAL, Band, folded
 
 #: Labels of no column: a row of its own, a heading above the columns, a sheet, a file.
 GROUP, HEADING, SHEET, FILE = "group", "heading", "sheet", "file"

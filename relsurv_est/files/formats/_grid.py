@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..columns._dates import FIRST_YEAR, LAST_YEAR
-from ..core._checks import counted, listed
-from ..core._warnings import FileWarning, warn
+from ...columns._dates import FIRST_YEAR, LAST_YEAR
+from ...core._checks import counted, listed
+from ...core._warnings import FileWarning, warn
 from ._values import MISSING, is_number
 
 #: How many rows are looked at to find the separator and the header.

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..columns._bands import bands
-from ..columns._numbers import numbers
-from ..core._checks import listed, refuse_rows
-from ..core._warnings import FileWarning, warn
-from ._errors import naming
-from ._grid import Table
-from ._read import Opened
-from ._source import FilePath
+from ...columns._bands import bands
+from ...columns._numbers import numbers
+from ...core._checks import listed, refuse_rows
+from ...core._warnings import FileWarning, warn
+from ..formats._errors import naming
+from ..formats._grid import Table
+from ..formats._read import Opened
+from ..formats._source import FilePath
 
 _KEYS = ["sex", "year", "age"]
 _BY_SEX = ["year", "age", "female", "male", "total"]

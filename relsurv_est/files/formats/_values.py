@@ -9,9 +9,9 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from ..columns._frame import no_column
-from ..core._checks import shown
-from ..core._types import Array
+from ...columns._frame import no_column
+from ...core._checks import shown
+from ...core._types import Array
 
 MISSING = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", ".", "..")
 

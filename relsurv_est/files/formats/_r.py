@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns._dates import dates
-from ..core._checks import listed
-from ..core._types import DAYS_PER_YEAR, Array
-from ..core._warnings import FileWarning, warn
+from ...columns._dates import dates
+from ...core._checks import listed
+from ...core._types import DAYS_PER_YEAR, Array
+from ...core._warnings import FileWarning, warn
 from ._errors import choose, parsing, require
 from ._source import Source
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core._types import Array
+from ...core._types import Array
 from ._scan import DECIMAL_POINT, LONG, MAYBE_GROUPED, PADDED, exact_floats, survey
 from ._values import Spelling, is_number
 
