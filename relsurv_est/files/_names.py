@@ -19,25 +19,26 @@ _USUAL = {
 }
 NAMES = {role: names.split() for role, names in _USUAL.items()}
 QUANTITIES = ("rate", "survival", "death_probability")
-MEASURES = (*QUANTITIES, "deaths", "person_years")
+COUNTS = ("deaths", "person_years")
+MORTALITY_ROLES = (*QUANTITIES, *COUNTS)
 SEX = ("sex", "gender")
 STRATA = (*SEX, "race", "ethnicity", "region", "area", "country", "state", "county", "dep", "deprivation")
 
 
-def plain(name: Hashable) -> str:
+def name_key(name: Hashable) -> str:
     """A name without its case, spaces and punctuation: ``_Age`` is ``age``, and ``m(x)`` is ``mx``."""
     return re.sub(r"[\W_]", "", str(name).casefold())
 
 
 def role_of(name: Hashable) -> str | None:
-    return next((role for role, names in NAMES.items() if plain(name) in names), None)
+    return next((role for role, names in NAMES.items() if name_key(name) in names), None)
 
 
 def find(frame: pd.DataFrame, role: str, taken: Iterable[Hashable] = ()) -> Hashable | None:
     """The one column with a usual name for this role, if there is any."""
     found = [name for name in frame.columns if role_of(name) == role and name not in taken]
     # R's write.csv and read.csv leave row numbers in a column named X.
-    found = [name for name in found if plain(name) != "x"] or found
+    found = [name for name in found if name_key(name) != "x"] or found
     if len(found) > 1:
         raise ValueError(f"Any of {listed(found)} could be the {role} column. Choose one with {role}=.")
     return found[0] if found else None

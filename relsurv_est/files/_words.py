@@ -77,7 +77,9 @@ def sex_in(text: str) -> str | None:
     """The sex that a label or a title names: "male", "female", or TOTAL for both."""
     text = folded(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text))
     found = [sex for sex, words in _SEXES.items() if words.search(text)]
-    return found[0] if len(found) == 1 else TOTAL if found or means_total(text) else None
+    if len(found) == 1:
+        return found[0]
+    return TOTAL if found or means_total(text) else None
 
 
 def initials(labels: Iterable[str]) -> dict[str, str]:
@@ -108,7 +110,8 @@ def age_in(text: str) -> Band | None:
     text = _MARK.sub("", folded(text))
     if match := re.fullmatch(rf"(?:y )?{_UNDER} ?(\d{{1,2}}|one|un|1 ?an)(?: ?{_YEARS})?( old)?", text):
         return Band(0, int(match[1]) - 1 if match[1].isdigit() else 0)
-    if not (match := _AGE.fullmatch(text)) or float(match["first"]) > 130:
+    match = _AGE.fullmatch(text)
+    if not match or float(match["first"]) > 130:
         return None
     first = float(match["first"])
     rest = match["rest"]
@@ -163,7 +166,8 @@ def said_of_table(titles: list[str]) -> tuple[str | None, Band | None]:
     """The one sex and the period that the last of some titles name. The first is the file's name."""
     sexes = [sex for title in titles if (sex := sex_in(title))]
     periods = [period for title in titles if not ASIDE.search(folded(title)) and (period := period_in(title))]
-    return sexes[-1] if sexes and sexes[-1] != TOTAL else None, periods[-1] if periods else None
+    sex = sexes[-1] if sexes and sexes[-1] != TOTAL else None
+    return sex, periods[-1] if periods else None
 
 
 def remainder(text: str) -> str:

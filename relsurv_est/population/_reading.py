@@ -10,7 +10,8 @@ import pandas as pd
 from ..core._checks import listed, suggestion
 from ..core._warnings import FileWarning, held_warnings, warn
 from ..files._bands import written
-from ..files._names import MEASURES, QUANTITIES
+from ..files._names import MORTALITY_ROLES as MEASURES
+from ..files._names import QUANTITIES
 from ..files._words import period_in, quantity_in, said_of_table
 from ..files.formats._errors import naming
 from ..files.formats._grid import Table

@@ -30,7 +30,8 @@ def unfolded(data: bytes, member: str | None) -> tuple[bytes, str | None]:
     limit = max(MAX_BYTES, MAX_RATIO * len(data))
     inner = None
     data = _decompressed(data, limit)
-    if (archive := _archive(data, limit)) is not None and not _is_workbook(archive):
+    archive = _archive(data, limit)
+    if archive is not None and not _is_workbook(archive):
         files = {info.filename: info for info in archive.infolist() if not info.is_dir()}
         tables = {key: info for key, info in files.items() if not _NO_TABLE.search(key)}
         info = choose(tables if tables and member is None else files, member, "name")

@@ -84,7 +84,8 @@ def read_sas(source: Source, name: str | None, encoding: str | None) -> pd.DataF
     """A SAS data set, or one of those in a transport file, with its dates as datetimes."""
     # pandas' own reader gives a transport file's zeros as 5e-79, and its dates as day counts.
     pyreadstat = require("pyreadstat", "sas")
-    data, read = source.data, pyreadstat.read_sas7bdat
+    data = source.data
+    read = pyreadstat.read_sas7bdat
     if data.startswith(b"HEADER RECORD"):
         if len(data) % _RECORD:
             raise ValueError("This SAS transport file is cut short. Copy or download it again.")
@@ -100,5 +101,7 @@ def _members(data: bytes) -> dict[str, bytes]:
     members = {}
     for start, stop in zip(starts, [*starts[1:], len(data)], strict=False):
         name = data[start + 2 * _RECORD + 8 : start + 3 * _RECORD].partition(b"SASDATA")[0].decode("latin-1").strip()
-        members[name + "_" * (name in members)] = data[: starts[0]] + data[start:stop]
+        if name in members:
+            name += "_"
+        members[name] = data[: starts[0]] + data[start:stop]
     return members

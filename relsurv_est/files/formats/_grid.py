@@ -1,4 +1,4 @@
-"""Finding the table in rows of cells, among titles, empty rows and footnotes."""
+"""Finding the table in rows of fields, among titles, empty rows and footnotes."""
 
 import re
 from collections import Counter
@@ -23,15 +23,15 @@ _PROSE = re.compile(r"[#*]|.*[^\W\d].*[ :]")
 
 
 class Row(NamedTuple):
-    """The cells of a row, and its line in the file, counted from 1."""
+    """The fields of a row, and its line in the file, counted from 1."""
 
     line: int
-    cells: Sequence[Any]
+    fields: Sequence[Any]
 
     @property
     def texts(self) -> list[str]:
-        """The trimmed cells, up to the last that holds anything."""
-        texts = [str(cell).strip() for cell in self.cells]
+        """The trimmed fields, up to the last that holds anything."""
+        texts = [str(field).strip() for field in self.fields]
         while texts and not texts[-1]:
             texts.pop()
         return texts
@@ -59,8 +59,17 @@ def usual(counts: Iterable[int]) -> int:
 
 
 def is_value(text: str) -> bool:
-    """Whether a cell holds what no column is named: a number, a date or a mark for missing."""
+    """Whether a field holds what no column is named: a number, a date or a mark for missing."""
     return text in MISSING or is_number(text) or bool(_DATE.match(text))
+
+
+class _Rank(NamedTuple):
+    """What speaks for a row as the header, the weightiest first."""
+
+    spans_table: bool
+    no_remark: bool
+    all_words: bool
+    names: int
 
 
 def find_header(rows: Sequence[Row], line: int | None) -> int:
@@ -68,38 +77,42 @@ def find_header(rows: Sequence[Row], line: int | None) -> int:
     if not rows:
         raise ValueError("The file is empty. Export or download it again.")
     if line is not None:
-        if line not in (lines := [row.line for row in rows]):
+        lines = [row.line for row in rows]
+        if line not in lines:
             raise ValueError(f"header={line} is an empty line or past the end. Lines are counted from 1.")
         return lines.index(line)
     lower = rows[len(rows) // 2 :]
-    width, filled = usual(len(row.cells) for row in lower), usual(row.filled for row in lower)
-    best: tuple[tuple[bool, bool, bool, int], int] | None = None
+    width = usual(len(row.fields) for row in lower)
+    filled = usual(row.filled for row in lower)
+    best: _Rank | None = None
+    header = 0
     for position, (row, below) in enumerate(pairwise([*rows, Row(0, [])])):
         texts = row.texts
-        fits = len(texts) <= width <= len(row.cells)
+        fits = len(texts) <= width <= len(row.fields)
         if not _could_name(texts, below.texts):
             if fits and row.filled >= filled and (best is not None or any(map(is_value, below.texts))):
                 break  # The data have begun.
             continue
         named = row.filled + (not texts[0])  # The corner of a table is often blank.
         remark = texts[0].startswith("# ") or texts[0].endswith((",", ":"))
-        rank = (
-            2 * named > filled and (fits or len(texts) == width - 1),
-            not remark,
-            not any(map(is_value, texts)),
-            named,
+        rank = _Rank(
+            spans_table=2 * named > filled and (fits or len(texts) == width - 1),
+            no_remark=not remark,
+            all_words=not any(map(is_value, texts)),
+            names=named,
         )
-        if best is None or rank > best[0] or (rank == best[0] and _follows_title(rows, position)):
-            best = rank, position
-        if not any(is_value(text) for later in rows[position + 1 :] for text in later.texts) and rank[0]:
+        if best is None or rank > best or (rank == best and _follows_title(rows, position)):
+            best = rank
+            header = position
+        if rank.spans_table and not any(is_value(text) for later in rows[position + 1 :] for text in later.texts):
             break  # In a table of words alone, a later row is never a better header.
-    if best is None or (2 * best[0][-1] <= filled and best[0][-1] < width):
+    if best is None or (2 * best.names <= filled and best.names < width):
         first = next(row for row in rows if row.filled >= filled)
         raise ValueError(
             f"There is no row of column names: {first} looks like data. Add one or, if the file has one, "
             "give its line as header=."
         )
-    return best[1]
+    return header
 
 
 def _could_name(texts: list[str], below: list[str]) -> bool:
@@ -148,33 +161,33 @@ def title_of(rows: Iterable[Row]) -> str:
 
 
 def tabulate(rows: list[Row], position: int, file: str) -> Table:
-    """The untyped table under the header at ``position``. Every row must have a cell for each name."""
+    """The untyped table under the header at ``position``. Every row must have a field for each name."""
     header, body = rows[position], rows[position + 1 :]
     names = header.texts
-    width = len(header.cells)
-    body = [row for row in body if str(row.cells[0]).strip() != names[0] or row.texts != names]
+    width = len(header.fields)
+    body = [row for row in body if str(row.fields[0]).strip() != names[0] or row.texts != names]
     if notes := footnotes(body, len(names)):
         del body[-len(notes) :]
     if not body:
         raise ValueError(f"There are no rows under the column names in {header}. Export the file again.")
-    size = usual(len(row.cells) for row in body)
+    size = usual(len(row.fields) for row in body)
     for row in body:
-        if len(row.cells) == size == width:
+        if len(row.fields) == size == width:
             continue
-        if len(row.cells) < len(names) or len(row.texts) > len(names) or len(row.cells) != size:
+        if len(row.fields) < len(names) or len(row.texts) > len(names) or len(row.fields) != size:
             raise ValueError(
                 f"The header, {header}, has {counted(width, 'field')} and most rows have {size}, but {row} "
-                f"has {len(row.cells)}. Mend or remove the line, and quote values that hold the separator. "
+                f"has {len(row.fields)}. Mend or remove the line, and quote values that hold the separator. "
                 "If the header or the separator is mistaken, pass header= or separator=."
             )
     if notes:
         warn_of_notes(notes, file)
-    cells = np.empty((len(body), size), dtype=object)
-    cells[:] = [row.cells for row in body]
+    fields = np.empty((len(body), size), dtype=object)
+    fields[:] = [row.fields for row in body]
     named = [*names, *[""] * (size - len(names))]
     columns = {
         name: pd.Series(values, dtype=object)
-        for name, given, values in zip(column_names(header, size), named, cells.T, strict=True)
+        for name, given, values in zip(column_names(header, size), named, fields.T, strict=True)
         if given or any(str(value).strip() for value in values)
     }
     return Table(pd.DataFrame(columns, copy=False), title_of(rows[:position]))
@@ -185,11 +198,11 @@ def warn_of_notes(notes: list[Row], file: str) -> None:
 
 
 def footnotes(body: list[Row], width: int) -> list[Row]:
-    """The last rows, if they are prose: a lone cell, or too few cells after an empty line."""
+    """The last rows, if they are prose: a lone field, or too few fields after an empty line."""
     start = len(body)
     for position in range(len(body) - 1, 0, -1):
         row = body[position]
-        if not (width > 1 and _PROSE.match(row.texts[0]) and (row.filled == 1 or len(row.cells) != width)):
+        if not (width > 1 and _PROSE.match(row.texts[0]) and (row.filled == 1 or len(row.fields) != width)):
             break
         lone = row.filled == 1 and start == position + 1
         if lone or row.line > body[position - 1].line + 1:

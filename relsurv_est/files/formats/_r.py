@@ -213,7 +213,7 @@ def _ages(days: Array) -> Array:
         )
     # Tables count 365, 365.24 or 365.25 days a year, and mean birthdays.
     years = days / DAYS_PER_YEAR
-    whole = np.round(days / DAYS_PER_YEAR)
+    whole = np.round(years)
     return np.where((whole > 0) & (np.abs(days - whole * DAYS_PER_YEAR) <= 1 + whole / 4), whole, years)
 
 
@@ -222,9 +222,11 @@ def _years(cut: Any, labels: list[str]) -> Array:
     named = pd.to_numeric(pd.Series(labels, dtype=object).str[:4], errors="coerce").to_numpy(float)
     checkable = len(named) == len(cut) and (named > 1000).all()
     dated = isinstance(cut, pd.DatetimeIndex)
-    for days in [cut] if dated else [_dates(cut, _DAYS_1960_TO_1970), _dates(cut, 0)]:
+    readings = [cut] if dated else [_dates(cut, _DAYS_1960_TO_1970), _dates(cut, 0)]
+    for days in readings:
         years = dates(pd.Series(days, name="year")).year
-        if (np.abs(years - named) < 5).all() if checkable else dated:
+        fits = (np.abs(years - named) < 5).all() if checkable else dated
+        if fits:
             return np.where(np.abs(years - np.round(years)) < 2.5 / 365, np.round(years), years)
     raise ValueError(
         f"The cut points of the ratetable's years do not match their labels ({listed(labels, 3)}), so it is "

@@ -23,8 +23,10 @@ _SAMPLE = 20_000
 def read_regular(body: bytes, separator: str, names: list[str], spelling: Spelling) -> pd.DataFrame | None:
     """The rows in ``body``, or None unless each is empty or is one line with a field for each name."""
     data = np.frombuffer(body, np.uint8)
-    seen, empty = np.zeros(len(names), np.int64), np.zeros(len(data), bool)
-    if (rows := survey(data, ord(separator), seen, empty)) <= 0:
+    seen = np.zeros(len(names), np.int64)
+    empty = np.zeros(len(data), bool)
+    rows = survey(data, ord(separator), seen, empty)
+    if rows <= 0:
         return None
     if empty.any():
         body = data[~empty].tobytes()
@@ -73,9 +75,9 @@ def _doubtful(values: pd.Series, flags: int, decimal: str | None) -> bool:
     """Whether a column that pandas read as numbers may be something else."""
     if values.dtype.kind not in "iuf":
         return values.dtype == object and type(values.iloc[0]) is int
-    if (flags & LONG and (np.abs(values.to_numpy(float)) >= 1e15).any()) or (
-        decimal == "," and values.dtype.kind == "f"
-    ):
+    if flags & LONG and (np.abs(values.to_numpy(float)) >= 1e15).any():
+        return True
+    if decimal == "," and values.dtype.kind == "f":
         return True
     return decimal != "." and flags & (MAYBE_GROUPED | DECIMAL_POINT) == MAYBE_GROUPED
 

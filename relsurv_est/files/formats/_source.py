@@ -19,6 +19,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_NO_TEXT = (
+    "The file is damaged, or is not text. The formats are CSV and other text, Excel, Parquet, "
+    "Stata (.dta), SAS (.sas7bdat, .xpt), SPSS (.sav) and R (.rda, .rds); export it as one of them."
+)
 
 
 @dataclass(frozen=True)
@@ -57,12 +61,12 @@ class Source:
         data = self.data
         marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         if marked or encoding or not data.isascii() or b"\0" in data:
-            data = _decoded(data, marked or encoding, self.name).replace("\ufeff", "").encode()
+            encoding = marked or encoding
+            if encoding is None and b"\0" in data:
+                encoding = _unmarked_utf16(data)
+            data = _decoded(data, encoding, self.name).replace("\ufeff", "").encode()
         if b"\0" in data:
-            raise ValueError(
-                "The file is damaged, or is not text. The formats are CSV and other text, Excel, Parquet, "
-                "Stata (.dta), SAS (.sas7bdat, .xpt), SPSS (.sav) and R (.rda, .rds); export it as one of them."
-            )
+            raise ValueError(_NO_TEXT)
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if not data.endswith(b"\n") or data.endswith(b"\n\n"):
@@ -70,12 +74,15 @@ class Source:
         return data
 
 
+def _unmarked_utf16(data: bytes) -> str:
+    """The byte order of text that has zeros in every other byte. Any other file with zeros is no text."""
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) < len(data[:2000]) / 4 or min(even, odd) > max(even, odd) / 4:
+        raise ValueError(_NO_TEXT)
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
 def _decoded(data: bytes, encoding: str | None, name: str) -> str:
-    if encoding is None and b"\0" in data:
-        even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-        if max(even, odd) < len(data[:2000]) / 4 or min(even, odd) > max(even, odd) / 4:
-            return "\0"
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:

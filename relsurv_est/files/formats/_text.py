@@ -1,9 +1,9 @@
-"""Delimited text: finding the separator, and splitting lines into cells."""
+"""Delimited text: finding the separator, and splitting lines into fields."""
 
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 from ...core._checks import check_choice
@@ -42,17 +42,17 @@ def read_text(
     position = find_header(head, header)
     names = head[position]
     frame = None
-    if separator != " " and len(names.texts) == len(names.cells) > 1:
+    if separator != " " and len(names.texts) == len(names.fields) > 1:
         below = head[position + 1 : position + 2]
         start = _line_start(data, below[0].line) if below else len(data)
-        stop, notes = _notes_at_end(data, start, separator, len(names.cells))
-        frame = read_regular(data[start:stop], separator, column_names(names, len(names.cells)), spelling)
+        stop, notes = _notes_at_end(data, start, separator, len(names.fields))
+        frame = read_regular(data[start:stop], separator, column_names(names, len(names.fields)), spelling)
         if frame is not None and notes:
             warn_of_notes(notes, source.name)
     if frame is None:
         rows = list(_rows(data, separator))
         if _has_row_names(data, rows[position:]):
-            rows[position] = Row(names.line, ["", *names.cells])
+            rows[position] = Row(names.line, ["", *names.fields])
         frame = tabulate(rows, position, source.name).frame
     frame = typed(frame, spelling, comma_separated=separator == ",")
     return Table(frame, title_of(head[:position]))
@@ -95,13 +95,6 @@ def _refuse_other_formats(data: bytes) -> None:
             )
 
 
-def unclosed_quote(line: int) -> ValueError:
-    return ValueError(
-        f"A quotation mark in line {line} is not closed where its value ends, so the lines after it would be lost. "
-        "Close or remove it."
-    )
-
-
 def _notes_at_end(data: bytes, start: int, separator: str, width: int) -> tuple[int, list[Row]]:
     """Where the rows from ``start`` on end, and the footnotes after them. Only the end of the text is split."""
     tail = max(start, data.rfind(b"\n", 0, max(len(data) - _TAIL, 0)) + 1)
@@ -112,54 +105,71 @@ def _notes_at_end(data: bytes, start: int, separator: str, width: int) -> tuple[
     if not notes:
         return len(data), []
     before = data.count(b"\n", 0, tail)
-    return tail + _line_start(data[tail:], notes[0].line), [Row(before + line, cells) for line, cells in notes]
+    return tail + _line_start(data[tail:], notes[0].line), [Row(before + line, fields) for line, fields in notes]
 
 
 def _line_start(data: bytes, line: int) -> int:
     return sum(map(len, islice(io.BytesIO(data), line - 1)))
 
 
-def _rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]:
-    """The rows that hold anything."""
-    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
-    if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+def lines_of(data: bytes, separator: str) -> Iterator[str]:
+    """The lines of UTF-8 text. Where spaces separate, so do tabs, and those around a line are dropped."""
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    return (line.replace("\t", " ").strip() + "\n" for line in lines) if separator == " " else lines
+
+
+def split_rows(
+    lines: Iterable[str], separator: str, swallows: Callable[[list[str], str], bool] | None
+) -> Iterator[Row]:
+    """The rows that hold anything.
+
+    ``swallows`` says whether fields that run over lines have taken in other rows, which is an error. Without it
+    nothing is refused, as suits a separator that is only on trial.
+    """
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
-        for cells in reader:
-            text = "".join(cells)
-            # A value may run over lines, but one with a row's worth of separators has swallowed rows.
-            if checked and "\n" in text and _swallows(cells, separator):
+        for fields in reader:
+            text = "".join(fields)
+            if swallows and "\n" in text and swallows(fields, separator):
                 raise csv.Error
             if text.strip():
-                yield Row(line, tuple(cells))  # The garbage collector soon stops visiting a tuple.
+                yield Row(line, tuple(fields))  # The garbage collector soon stops visiting a tuple.
             line = reader.line_num + 1
     except csv.Error:
-        if checked:
-            raise unclosed_quote(line) from None
+        if swallows:
+            raise ValueError(
+                f"A quotation mark in line {line} is not closed where its value ends, so the lines after it would be "
+                "lost. Close or remove it."
+            ) from None
 
 
-def _swallows(cells: list[str], separator: str) -> bool:
-    least = max(len(cells) - 1, 1)
-    if separator == " " or len(cells) == 1:
+def _rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]:
+    return split_rows(lines_of(data, separator), separator, _swallows if checked else None)
+
+
+def _swallows(fields: list[str], separator: str) -> bool:
+    """A value may run over lines, but one with a row's worth of separators has swallowed rows."""
+    least = max(len(fields) - 1, 1)
+    if separator == " " or len(fields) == 1:
         return True
     return any(
-        "\n" in cell and (cell.count(separator) >= least or (cell is cells[-1] and cell.endswith("\n")))
-        for cell in cells
+        "\n" in field and (field.count(separator) >= least or (field is fields[-1] and field.endswith("\n")))
+        for field in fields
     )
 
 
 def _find_separator(data: bytes, header: int | None) -> str:
     """The most trusted separator that splits most lines, unless it only splits another one's values."""
-    data = data[(start := _line_start(data, header or 1)) : start + 1_000_000]
+    start = _line_start(data, header or 1)
+    data = data[start : start + 1_000_000]
     chosen = None
     for separator in SEPARATORS:
         rows = list(islice(_rows(data, separator, checked=False), HEAD))
-        split = [row for row in rows if len(row.cells) > 1]
-        if not split or (2 * len(split) <= len(rows) and len(rows[len(rows) * 3 // 4].cells) == 1):
+        split = [row for row in rows if len(row.fields) > 1]
+        if not split or (2 * len(split) <= len(rows) and len(rows[len(rows) * 3 // 4].fields) == 1):
             continue
-        if separator == " " and len(rows[0].cells) == 1 and not any(map(is_value, split[-1].texts)):
+        if separator == " " and len(rows[0].fields) == 1 and not any(map(is_value, split[-1].texts)):
             continue  # One column of labels, some of several words.
         if chosen is None or _is_within_values(chosen, rows):
             chosen = separator
@@ -167,17 +177,17 @@ def _find_separator(data: bytes, header: int | None) -> str:
 
 
 def _is_within_values(mark: str, rows: list[Row]) -> bool:
-    """Whether these rows make a table whose header lacks ``mark``, and whose data have it in some cells."""
+    """Whether these rows make a table whose header lacks ``mark``, and whose data have it in some fields."""
     try:
         position = find_header(rows, None)
         names, first = rows[position : position + 2]
     except ValueError:
         return False
     return (
-        len(names.cells) == usual(len(row.cells) for row in rows[position + 1 :])
+        len(names.fields) == usual(len(row.fields) for row in rows[position + 1 :])
         and mark not in "".join(names.texts)
         and any(mark in "".join(row.texts) for row in rows[position + 1 :])
-        and (any(map(is_value, first.texts)) or (position == 0 and len({len(row.cells) for row in rows[:-1]}) == 1))
+        and (any(map(is_value, first.texts)) or (position == 0 and len({len(row.fields) for row in rows[:-1]}) == 1))
         and not any(text.endswith(mark) for text in first.texts)
     )
 
@@ -187,9 +197,9 @@ def _has_row_names(data: bytes, rows: list[Row]) -> bool:
     header, body = rows[0], rows[1:]
     return (
         bool(body)
-        and all(len(row.cells) == len(header.cells) + 1 for row in body)
+        and all(len(row.fields) == len(header.fields) + 1 for row in body)
         and all(data.startswith(b'"', _line_start(data, row.line)) for row in rows[:2])
-        and all(row.cells[0].isdigit() for row in body)
-        and any(row.cells[-1].strip() for row in body)
-        and len({row.cells[0] for row in body}) == len(body)
+        and all(row.fields[0].isdigit() for row in body)
+        and any(row.fields[-1].strip() for row in body)
+        and len({row.fields[0] for row in body}) == len(body)
     )

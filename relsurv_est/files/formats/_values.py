@@ -1,4 +1,4 @@
-"""From columns of text cells to numbers, booleans and trimmed labels."""
+"""From columns of text to numbers, booleans and trimmed labels."""
 
 import re
 from collections.abc import Collection, Hashable
@@ -50,14 +50,14 @@ def number_with(text: str, mark: str) -> float:
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _CodedColumn:
     """A column as codes into its distinct trimmed values. A missing value has code -1."""
 
     codes: Array
     levels: list[Any]
 
     @classmethod
-    def of(cls, values: pd.Series, na_values: Collection[str]) -> "_Cells":
+    def of(cls, values: pd.Series, na_values: Collection[str]) -> "_CodedColumn":
         codes, distinct = pd.factorize(values)
         levels = [normalize("NFC", v.strip()) if isinstance(v, str) else v for v in distinct.tolist()]
         absent = {"", *na_values}
@@ -94,8 +94,8 @@ class _Cells:
         if self.codes.min() < 0:
             levels = [*levels, np.nan]
         distinct = pd.Series(levels)
-        cells = distinct.to_numpy() if distinct.dtype == object else distinct.array
-        return pd.Series(cells.take(self.codes), dtype=distinct.dtype, copy=False)
+        values = distinct.to_numpy() if distinct.dtype == object else distinct.array
+        return pd.Series(values.take(self.codes), dtype=distinct.dtype, copy=False)
 
 
 def typed(frame: pd.DataFrame, spelling: Spelling, *, comma_separated: bool = False) -> pd.DataFrame:
@@ -103,23 +103,31 @@ def typed(frame: pd.DataFrame, spelling: Spelling, *, comma_separated: bool = Fa
     for name in spelling.text:
         if name not in frame.columns:
             raise no_column(name, frame, "text=")
-    cells = {
-        name: _Cells.of(values, spelling.na_values) for name, values in frame.items() if values.dtype.kind not in "biuf"
+    coded = {
+        name: _CodedColumn.of(values, spelling.na_values)
+        for name, values in frame.items()
+        if values.dtype.kind not in "biuf"
     }
     marks = {
-        name: "" if name in spelling.text else column.marks(spelling.decimal or ".,") for name, column in cells.items()
+        name: "" if name in spelling.text else column.marks(spelling.decimal or ".,") for name, column in coded.items()
     }
     # 1.234 and 1,234 are numbers under either mark. The file's other columns may show which it uses.
     seen = {mark for mark in marks.values() if len(mark) == 1}
     columns = dict(frame.items())
-    for name, column in cells.items():
+    for name, column in coded.items():
         mark = marks[name]
-        if len(mark) == 2 and (example := column.marked()) is not None:
-            if any(v.dtype.kind == "f" and (v.fillna(0) != v.fillna(0).round()).any() for _, v in frame.items()):
+        example = column.marked() if len(mark) == 2 else None
+        if example is not None:
+            if any(_has_fractions(values) for _, values in frame.items()):
                 seen.add(".")
-            mark = _settled(name, example, seen or ({"."} if comma_separated and "." in example else seen))
+            presumed = {"."} if comma_separated and "." in example else set()
+            mark = _settled(name, example, seen or presumed)
         columns[name] = column.numbers(mark[0]) if mark else column.labels(booleans=name not in spelling.text)
     return pd.DataFrame(columns, copy=False)
+
+
+def _has_fractions(values: pd.Series) -> bool:
+    return values.dtype.kind == "f" and bool((values.fillna(0) != values.fillna(0).round()).any())
 
 
 def _settled(name: Hashable, example: str, marks: set[str]) -> str:

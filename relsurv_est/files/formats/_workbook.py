@@ -1,4 +1,7 @@
-"""Workbooks (.xlsx, .xls, .ods), through calamine. A formula gives the value that was last stored for it."""
+"""Workbooks (.xlsx, .xls, .ods), through calamine. A formula gives the value that was last stored for it.
+
+A spreadsheet's cell is a field here, as in a text file. Only messages use the spreadsheet's own word.
+"""
 
 import datetime
 import io
@@ -14,19 +17,20 @@ from ._grid import HEAD, Row, Table, find_header, tabulate
 from ._source import Source
 from ._values import Spelling, typed
 
-#: The most cells, empty ones included, of a sheet that is mostly empty.
-MAX_SPARSE_CELLS = 20_000_000
+#: The most fields, empty ones included, of a sheet that is mostly empty.
+MAX_SPARSE_FIELDS = 20_000_000
 
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c (?:[^>]*? )??r="([A-Z]+)(\d+)"[^>/]*>')
+_FILLED_FIELD = re.compile(rb'<(?:\w+:)?c (?:[^>]*? )??r="([A-Z]+)(\d+)"[^>/]*>')
 _ODS_PART = re.compile(rb"<table:(table|table-row|(?:covered-)?table-cell)[ >/]([^>]*)")
 _DAY_ZERO = datetime.datetime(1899, 12, 30)
 
 
 class Workbook:
-    """The cells of a workbook's sheets. An empty cell, or one that shows an error, is an empty string."""
+    """The fields of a workbook's sheets. An empty field, or one that shows an error, is an empty string."""
 
     def __init__(self, data: bytes) -> None:
         self._data = data
+        self._numbers: dict[str, list[list[Any]]] = {}
         if data.startswith(b"PK\x03\x04"):
             _refuse_vast_sheets(data)
         with parsing("a workbook"):
@@ -34,20 +38,21 @@ class Workbook:
         self.names = [sheet.name for sheet in self._book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
 
     def rows(self, name: str, *, unmerged: bool = False) -> list[Row]:
-        """A sheet's rows that hold anything. ``unmerged`` gives every cell of a merged range its value."""
+        """A sheet's rows that hold anything. ``unmerged`` gives every field of a merged range its value."""
         with parsing("a workbook"):
             sheet = self._book.get_sheet_by_name(name)
-            cells: list[list[Any]] = sheet.to_python(skip_empty_area=False)
-        lines = [line for line, values in enumerate(cells) if any(str(value).strip() for value in values)]
+            grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+        lines = [line for line, values in enumerate(grid) if any(str(value).strip() for value in values)]
         for line in lines:
-            if datetime.time in map(type, cells[line]):
-                self._restore_early_dates(name, line, cells[line])
-            cells[line] = list(map(_plain, cells[line]))
-        for (top, left), (bottom, right) in (sheet.merged_cell_ranges or []) if unmerged else []:
-            if top < len(cells) and left < len(cells[top]):
-                for values in cells[top : bottom + 1]:
-                    values[left : right + 1] = [cells[top][left]] * len(values[left : right + 1])
-        return [Row(line + 1, cells[line]) for line in lines]
+            if datetime.time in map(type, grid[line]):
+                self._restore_early_dates(name, line, grid[line])
+            grid[line] = list(map(_simplified, grid[line]))
+        merged = sheet.merged_cell_ranges if unmerged else None
+        for (top, left), (bottom, right) in merged or []:
+            if top < len(grid) and left < len(grid[top]):
+                for values in grid[top : bottom + 1]:
+                    values[left : right + 1] = [grid[top][left]] * len(values[left : right + 1])
+        return [Row(line + 1, grid[line]) for line in lines]
 
     def _restore_early_dates(self, name: str, line: int, values: list[Any]) -> None:
         """Calamine takes a date before 1900, which is a negative number, for a time of day."""
@@ -60,20 +65,17 @@ class Workbook:
                 values[place] = _DAY_ZERO + datetime.timedelta(days=number)
 
     @cached_property
-    def _numbers(self) -> dict[str, list[list[Any]]]:
-        return {}
-
-    @cached_property
     def _unformatted(self) -> CalamineWorkbook | None:
         if not self._data.startswith(b"PK"):
             return None
-        with zipfile.ZipFile(io.BytesIO(self._data)) as whole, zipfile.ZipFile(buffer := io.BytesIO(), "w") as bare:
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(io.BytesIO(self._data)) as whole, zipfile.ZipFile(buffer, "w") as bare:
             for part in set(whole.namelist()) - {"xl/styles.xml"}:
                 bare.writestr(part, whole.read(part))
         return CalamineWorkbook.from_filelike(io.BytesIO(buffer.getvalue()))
 
 
-def _plain(value: Any) -> Any:
+def _simplified(value: Any) -> Any:
     if type(value) is float:
         return int(value) if value.is_integer() else value
     return datetime.datetime(value.year, value.month, value.day) if type(value) is datetime.date else value
@@ -85,8 +87,8 @@ def read_workbook(source: Source, spelling: Spelling, sheet: str | None, header:
     if sheet is None:  # A sheet of one column, beside a wider one, holds notes.
         sheets: dict[str, list[Row]] = {name: book.rows(name) for name in book.names}
         widths = {name: max((len(row.texts) for row in rows[:HEAD]), default=0) for name, rows in sheets.items()}
-        widest = max(widths.values(), default=0)
-        sheet = choose({name: name for name, width in widths.items() if width > (widest > 1)}, None, "sheet")
+        least = 2 if max(widths.values(), default=0) > 1 else 1
+        sheet = choose({name: name for name, width in widths.items() if width >= least}, None, "sheet")
         rows = sheets[sheet]
     else:
         rows = book.rows(choose({name: name for name in book.names}, sheet, "sheet"))
@@ -95,24 +97,25 @@ def read_workbook(source: Source, spelling: Spelling, sheet: str | None, header:
 
 
 def _refuse_vast_sheets(data: bytes) -> None:
-    """A sheet is held as one rectangle, so a few far-off cells would take all memory."""
+    """A sheet is held as one rectangle, so a few far-off fields would take all memory."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for part in archive.namelist():
             with parsing("a workbook"):
                 content = archive.read(part)
-            cells = _ods_extent(content) if part == "content.xml" else _xlsx_extent(content)
-            if cells > max(MAX_SPARSE_CELLS, len(content) // 10):
+            extent = _ods_extent(content) if part == "content.xml" else _xlsx_extent(content)
+            if extent > max(MAX_SPARSE_FIELDS, len(content) // 10):
                 raise ValueError(
-                    f"A sheet unfolds to {cells:,} cells, most of them empty or repeated, and the limit for such a "
-                    f"sheet is {MAX_SPARSE_CELLS:,}. Delete stray cells far from the table, or save it as CSV."
+                    f"A sheet unfolds to {extent:,} cells, most of them empty or repeated, and the limit for such a "
+                    f"sheet is {MAX_SPARSE_FIELDS:,}. Delete stray cells far from the table, or save it as CSV."
                 )
 
 
 def _xlsx_extent(content: bytes) -> int:
     height = 0
     letters = {b"A"}
-    for start in range(0, len(content), step := 1 << 22):
-        if found := _FILLED_CELL.findall(content, start, start + step + 200):
+    step = 1 << 22
+    for start in range(0, len(content), step):
+        if found := _FILLED_FIELD.findall(content, start, start + step + 200):
             letters.update(letter for letter, _ in found)
             height = max(height, *map(int, {line for _, line in found}))
     return height * max(reduce(lambda sum_, letter: 26 * sum_ + letter - 64, name, 0) for name in letters)
@@ -121,7 +124,8 @@ def _xlsx_extent(content: bytes) -> int:
 def _ods_extent(content: bytes) -> int:
     most = line = place = width = 0
     for part in _ODS_PART.finditer(content):
-        repeats = int(match[1]) if (match := re.search(rb'repeated="(\d+)"', part[2])) else 1
+        repeated = re.search(rb'repeated="(\d+)"', part[2])
+        repeats = int(repeated[1]) if repeated else 1
         if part[1] == b"table":
             line = width = 0
         elif part[1] == b"table-row":

@@ -153,7 +153,8 @@ def _place(years: pd.Series, ages: pd.Series) -> pd.DataFrame:
     repeated = place.assign(side=side == "-").duplicated().to_numpy()
     refuse_rows(repeated, years, "repeats an age", "Remove the repeated rows.")
     sizes = place.groupby(["year", "side"]).size()
-    if (short := sizes[sizes < place["age"].nunique()]).size:
+    short = sizes[sizes < place["age"].nunique()]
+    if short.size:
         raise ValueError(
             f"Some ages have no row in {listed(short.index.get_level_values('year'))}, so the file is "
             "damaged or cut short. Download it again."
@@ -172,7 +173,8 @@ def _person_years(population: pd.DataFrame) -> pd.DataFrame:
 
 def combined(files: list[HmdFile]) -> pd.DataFrame:
     """The cells of files that belong together, sorted by sex, year and age."""
-    if len(countries := {file.country for file in files} - {None}) > 1:
+    countries = {file.country for file in files} - {None}
+    if len(countries) > 1:
         raise ValueError(
             f"The files are of different populations: {listed(sorted(map(str, countries)))}. Read each "
             "population by itself."

@@ -15,11 +15,10 @@ from ...columns._numbers import numbers
 from ...core._checks import as_list, check_number, listed, shown
 from ...core._types import Array
 from ...core._warnings import FileWarning, warn
-from .._names import NAMES, QUANTITIES, SEX, STRATA, find, plain, role_of
+from .._names import COUNTS, MORTALITY_ROLES, NAMES, QUANTITIES, SEX, STRATA, find, name_key, role_of
 from ..formats._grid import Table
 from ._wide import is_wide, lengthened
 
-_COUNTS = ("deaths", "person_years")
 TABLE_OPTIONS = (*NAMES, "by", "per", "cells", "where")
 _UNIT = re.compile(r"per[ _]?1(?:0*[,. ]?000|00)")
 
@@ -29,7 +28,7 @@ def recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[
     frame = table.frame
     if frame.empty:
         raise ValueError("The table has no rows. Export it again.")
-    named = any(role in given for role in (*QUANTITIES, *_COUNTS))
+    named = any(role in given for role in MORTALITY_ROLES)
     usual = any(role_of(name) in (*QUANTITIES, "deaths") for name in frame.columns)
     if not named and not usual and is_wide(frame):
         frame, made = lengthened(frame, table.title, given)
@@ -44,20 +43,22 @@ def recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[
 
     def fill(*wanted: str) -> None:
         for role in wanted:
-            if role not in roles and (name := find(frame, role, [*roles.values(), *by])) is not None:
+            name = None if role in roles else find(frame, role, [*roles.values(), *by])
+            if name is not None:
                 roles[role] = name
 
     fill("age", "year")
     _check_axes(frame, roles, by)
     per = given.get("per")
-    if not roles.keys().isdisjoint(_COUNTS):
-        fill(*_COUNTS)
+    if not roles.keys().isdisjoint(COUNTS):
+        fill(*COUNTS)
     elif roles.keys().isdisjoint(QUANTITIES):
-        fill(*QUANTITIES, *_COUNTS)
+        fill(*MORTALITY_ROLES)
         roles, per = _preferred(frame, roles, per)
     if not named:
         _check_one_year(frame, roles)
-    if per is None and "deaths" not in roles and (unit := _UNIT.search(table.title.lower())):
+    unit = _UNIT.search(table.title.lower())
+    if unit and per is None and "deaths" not in roles:
         raise ValueError(f"The title says {unit[0]!r}. Pass that number as per=, or per=1 if it does not apply.")
     roles.setdefault("year", None)
     if "by" not in given:
@@ -98,7 +99,7 @@ def _check_axes(frame: pd.DataFrame, roles: Mapping[str, Any], by: list[Hashable
 def _preferred(frame: pd.DataFrame, roles: dict[str, Any], per: Any) -> tuple[dict[str, Any], Any]:
     """One account of mortality, and its unit: the counts, which can be redrawn, unless contradicted."""
     axes = {role: name for role, name in roles.items() if role in ("age", "year")}
-    counts = {role: roles[role] for role in _COUNTS if role in roles}
+    counts = {role: roles[role] for role in COUNTS if role in roles}
     published = [role for role in QUANTITIES if role in roles]
     if not published:
         if len(counts) < 2:
@@ -146,10 +147,11 @@ def _check_agreement(frame: pd.DataFrame, roles: Mapping[str, Any], used: str, o
         values = numbers(column(frame, roles[role], f"{role}="))
         risks.append({"rate": _as("death_probability", values), "survival": 1 - values}.get(role, values))
     both = (risks[0] > 0) & (risks[1] > 0)
-    if both.any() and abs(np.median(ratio := risks[0][both] / risks[1][both]) - 1) > 0.05:
+    ratio = np.median(risks[0][both] / risks[1][both]) if both.any() else 1
+    if abs(ratio - 1) > 0.05:
         raise ValueError(
             f"{roles[used]!r} and {roles[other]!r} disagree: the first makes death about "
-            f"{shown(round(np.median(ratio), 2))} times as likely. Choose with {used}={roles[used]!r} or "
+            f"{shown(round(ratio, 2))} times as likely. Choose with {used}={roles[used]!r} or "
             f"{other}={roles[other]!r}, and give per= for a unit such as per 1,000."
         )
 
@@ -190,15 +192,15 @@ def _strata(frame: pd.DataFrame, roles: Mapping[str, Any]) -> list[Hashable]:
     labels = {
         name: merge_spellings(name, found)
         for name, found in labels.items()
-        if 0 < len(found.levels) <= most or plain(name) in SEX
+        if 0 < len(found.levels) <= most or name_key(name) in SEX
     }
     sex = [name for name, found in labels.items() if _is_sex(name, list(found.levels))][:1]
     cell = _crossed(ages, 0 if roles["year"] is None else bands(column(frame, roles["year"], "year="))[0])
     chosen = []
     stratum = np.zeros(len(frame), np.intp)
-    for name in sorted(labels, key=lambda name: (name not in sex, plain(name) not in STRATA)):
+    for name in sorted(labels, key=lambda name: (name not in sex, name_key(name) not in STRATA)):
         finer = _crossed(stratum, labels[name].codes)
-        varies = plain(name) in STRATA and finer.max() > stratum.max()
+        varies = name_key(name) in STRATA and finer.max() > stratum.max()
         if name in sex or varies or _crossed(cell, finer).max() > _crossed(cell, stratum).max():
             chosen.append(name)
             stratum = finer
@@ -206,7 +208,7 @@ def _strata(frame: pd.DataFrame, roles: Mapping[str, Any]) -> list[Hashable]:
 
 
 def _is_sex(name: Hashable, levels: list[Any]) -> bool:
-    return plain(name) in SEX or means_sex(name, levels)
+    return name_key(name) in SEX or means_sex(name, levels)
 
 
 def _crossed(first: Array, second: Array | int) -> Array:

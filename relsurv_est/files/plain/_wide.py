@@ -12,7 +12,7 @@ from ...columns._labels import spelling_key
 from ...columns._numbers import numbers
 from ...core._checks import check_choice, listed
 from ...core._warnings import FileWarning, warn
-from .._names import QUANTITIES, plain, role_of
+from .._names import QUANTITIES, name_key, role_of
 
 # R and Stata put a letter or a stub before a number to make it a name: X1990, _1990, rate1990.
 _HEADING = re.compile(r"([a-z_ ]*?)[_ .]?(\d.*)", re.IGNORECASE)
@@ -36,7 +36,7 @@ def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tupl
         )
     check_choice("cells", cells, QUANTITIES)
     rest = frame.drop(columns=list(headings)).apply(_filled_down) if frame.shape[1] > len(headings) else frame[[]]
-    if axis in options or any(axis in (role_of(name), plain(name)) for name in rest.columns):
+    if axis in options or any(axis in (role_of(name), name_key(name)) for name in rest.columns):
         raise ValueError(
             f"The {axis} is in the headings {listed(headings, 3)}, and also in a column or option. Remove one."
         )
@@ -44,8 +44,8 @@ def lengthened(frame: pd.DataFrame, title: str, options: dict[str, Any]) -> tupl
     other = "year" if axis == "age" else "age"
     if other not in options and all(role_of(name) != other for name in rest.columns):
         # The corner above the rows' labels may be blank, or name both axes, as in "age/year".
-        corners = [name for name in rest.columns if plain(name).startswith((other, "unnamed"))]
-        if len(corners) == 1 and (plain(corners[0]).startswith(other) or rest.shape[1] == 1):
+        corners = [name for name in rest.columns if name_key(name).startswith((other, "unnamed"))]
+        if len(corners) == 1 and (name_key(corners[0]).startswith(other) or rest.shape[1] == 1):
             new[other] = corners[0]
     parts = [rest.assign(**{axis: label, cells: numbers(frame[name])}) for name, label in headings.items()]
     return pd.concat(parts, ignore_index=True), new
@@ -73,16 +73,19 @@ def _headings(frame: pd.DataFrame) -> tuple[str, dict[Hashable, str], str]:
     for name in frame.columns:
         stub = ""
         label = str(name)
-        if parse_band(label) is None and (match := _HEADING.fullmatch(label)):
-            stub = plain(match[1])
+        match = _HEADING.fullmatch(label)
+        if match and parse_band(label) is None:
+            stub = name_key(match[1])
             label = match[2]
             if stub == "x":  # R has also made the dash of 2018-2020 a point.
                 label = label.replace(".", "-").rstrip("-")
-        if stub != "unnamed" and (band := parse_band(label)) is not None:
+        band = parse_band(label)
+        if band is not None and stub != "unnamed":
             found[name] = stub, label, band[0]
     years = any(FIRST_YEAR <= start <= LAST_YEAR for *_, start in found.values())
     if years or len(found) > 2:
-        if len(stubs := sorted({stub for stub, *_ in found.values()})) > 1:
+        stubs = sorted({stub for stub, *_ in found.values()})
+        if len(stubs) > 1:
             raise ValueError(
                 f"The table is wide, but its headings are of several kinds ({listed(stubs)}, before a "
                 "number). Keep one kind, or reshape it to one row a cell."

@@ -13,7 +13,7 @@ import numpy as np
 from ...core._checks import check_number, listed, suggestion
 from ...core._types import Array
 from ...core._warnings import FileWarning, warn
-from .._names import QUANTITIES, plain
+from .._names import QUANTITIES, name_key
 from ._series import AgeGrid
 
 _UNITS = (1, 100, 1000, 10_000, 100_000, 1_000_000)
@@ -111,7 +111,7 @@ class Chooser:
         """The columns that the caller named for a role, or else those whose headings say so."""
         if (name := self.options.get(role)) is None:
             return [column for column in self.columns if column.role == role]
-        for same in (str.__eq__, lambda a, b: plain(a) == plain(b)):
+        for same in (str.__eq__, lambda a, b: name_key(a) == name_key(b)):
             if found := [column for column in self.columns if same(column.name, str(name))]:
                 return found
         names = [column.name for column in self.columns]
@@ -306,7 +306,9 @@ class Chooser:
         """Whether probabilities are for one year or for their bands, when no other column tells."""
         yearly = replace(choice, whole_band=False)
         name = choice.column.name
-        if plain(name).startswith(("nq", "np", "5q")) or any(mark in name.replace(" ", "") for mark in ("+n", ",n)")):
+        if name_key(name).startswith(("nq", "np", "5q")) or any(
+            mark in name.replace(" ", "") for mark in ("+n", ",n)")
+        ):
             return choice
         if named:
             return yearly

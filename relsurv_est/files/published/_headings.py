@@ -10,7 +10,7 @@ import numpy as np
 from ...core._types import Array
 from .. import _words as words
 from .._bands import Band
-from .._names import MEASURES, plain
+from .._names import MORTALITY_ROLES, name_key
 from .._words import TOTAL, folded
 from ._layout import EMPTY, VALUE, Layout
 
@@ -75,7 +75,7 @@ class Headings:
     def __init__(self, layout: Layout, options: Mapping[str, Any]) -> None:
         self.layout = layout
         self.values = layout.columns(VALUE)
-        self.named = {plain(options[role]): role for role in MEASURES if options.get(role) is not None}
+        self.named = {name_key(options[role]): role for role in MORTALITY_ROLES if options.get(role) is not None}
         self.cells = options.get("cells")
         self.wants_ages = not layout.columns("age")
         sheet = layout.sheet
@@ -214,8 +214,8 @@ class Headings:
     def _measure(self, texts: list[str], *, one: bool = False) -> Measure | None:
         joined = " ".join(text for text in texts if len(text) > 1 and not words.means_total(text))
         for text in [*texts, joined]:
-            if plain(text) in self.named or plain(words.remainder(text)) in self.named:
-                return Measure(words.quantity_in(text) or self.named.get(plain(text)), words.remainder(text))
+            if name_key(text) in self.named or name_key(words.remainder(text)) in self.named:
+                return Measure(words.quantity_in(text) or self.named.get(name_key(text)), words.remainder(text))
         symbols = [text for text in texts if words.symbol_in(text)]
         for text in texts if one else [*symbols, *([joined] if len(texts) > 1 else []), *texts]:
             if role := words.quantity_in(text):

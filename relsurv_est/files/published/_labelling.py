@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...core._types import Array
 from .. import _words as words
-from .._names import MEASURES
+from .._names import MORTALITY_ROLES
 from .._words import TOTAL, folded
 from ._headings import FILE, SHEET, Headings, Key, Measure
 from ._layout import EMPTY, VALUE, Layout
@@ -139,7 +139,7 @@ def _refuse_unreadable(layout: Layout, cells: Array, frame: pd.DataFrame, book: 
     """Words in place of a number are a gap, but digits that make no number are damage."""
     sheet = layout.sheet
     odd = np.isnan(frame["value"].to_numpy()) & ~sheet.marks[cells].ravel() & (frame["age"].to_numpy() > 0)
-    odd &= book.holds(frame["measure"], lambda measure: measure and measure.role in MEASURES)
+    odd &= book.holds(frame["measure"], lambda measure: measure and measure.role in MORTALITY_ROLES)
     for code in np.unique(cells.ravel()[odd]):
         if re.search(r"\d", sheet.texts[code]):
             row = layout.body[np.flatnonzero(odd & (cells.ravel() == code))[0] // cells.shape[1]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core._checks import as_list
 from ...core._types import Array
-from .._names import MEASURES, plain, role_of
+from .._names import MORTALITY_ROLES, name_key, role_of
 from .._words import (
     AGE_NAME,
     SEX_NAME,
@@ -93,8 +93,8 @@ def layout_of(sheet: Sheet, options: Mapping[str, Any]) -> Layout | None:
     body[:first] &= 2 * filled[:first] > filled[first]
     left_out = np.zeros(len(body), bool)
     if places := [place for place, kind in enumerate(kinds) if kind == "age"]:
-        aged = sheet.flags(sheet.ages)[sheet.codes[:, places]].any(axis=1)
-        wordless = (numeric | sheet.marks | sheet.flags([0]))[sheet.codes[:, values]].all(axis=1)
+        aged = sheet.aged[:, places].any(axis=1)
+        wordless = (numeric | sheet.marks | (np.arange(len(numeric)) == 0))[sheet.codes[:, values]].all(axis=1)
         lone = (filled == 1) & ~numeric[sheet.codes].any(axis=1)
         body |= aged & wordless & ~heading & ~lone
         body[:first] &= np.logical_and.accumulate(body[:first][::-1])[::-1]
@@ -115,7 +115,7 @@ def layout_of(sheet: Sheet, options: Mapping[str, Any]) -> Layout | None:
 
 def _heads_ages(sheet: Sheet, real: Array) -> Array:
     """Which rows are a run of ages, or of column numbers, and so are headings."""
-    whole = sheet.flags(sheet.ages)[sheet.codes] & real
+    whole = sheet.aged & real
     heading = (whole.sum(axis=1) > 3) & (whole == real).all(axis=1) & ~sheet.marks[sheet.codes].any(axis=1)
     for row in np.flatnonzero(heading):
         steps = np.diff(sheet.numbers[sheet.codes[row, whole[row]]])
@@ -134,8 +134,8 @@ def _headings(sheet: Sheet, above: Array, place: int) -> list[str]:
 
 
 def _is_named(headings: list[str], *names: Any) -> bool:
-    given = {plain(name) for name in names if name is not None}
-    return any(plain(text) in given for text in [*headings, " ".join(headings)] if text)
+    given = {name_key(name) for name in names if name is not None}
+    return any(name_key(text) in given for text in [*headings, " ".join(headings)] if text)
 
 
 def _kind(sheet: Sheet, column: Array, headings: list[str], options: Mapping[str, Any], *, ages_across: bool) -> str:
@@ -150,7 +150,7 @@ def _kind(sheet: Sheet, column: Array, headings: list[str], options: Mapping[str
     name = folded(headings[-1]) if headings else ""
     numbers = sheet.numbers[codes]
     numeric = counts[~np.isnan(numbers) | sheet.marks[codes]].sum() > 0.8 * len(column)
-    if numeric and _is_named(headings, *(options.get(role) for role in MEASURES)):
+    if numeric and _is_named(headings, *(options.get(role) for role in MORTALITY_ROLES)):
         return VALUE
     whole = bool((np.floor(numbers) == numbers)[~np.isnan(numbers)].all())
     quantity = any(quantity_in(text) for text in headings[-3:])

@@ -21,7 +21,7 @@ from ...core._types import Array
 from ...core._warnings import FileWarning, warn
 from .. import _words as words
 from .._bands import Band, Calendar, written
-from .._names import MEASURES, QUANTITIES, SEX, STRATA, plain
+from .._names import MORTALITY_ROLES, QUANTITIES, SEX, STRATA, name_key
 from .._words import TOTAL
 from ..formats._read import Opened
 from ._choice import Chooser, Column
@@ -182,9 +182,9 @@ class _Pool:
     def _key(self, name: Any, option: str) -> Any:
         """The kind of label that the caller means by a name."""
         keys = {key.name: key for key in self.cells if isinstance(key, Key) and self.cells[key].any()}
-        if plain(name) in SEX or words.SEX_NAME.fullmatch(words.folded(str(name))):
+        if name_key(name) in SEX or words.SEX_NAME.fullmatch(words.folded(str(name))):
             return "sex"
-        if (key := next((key for own, key in keys.items() if plain(own) == plain(name)), None)) is None:
+        if (key := next((key for own, key in keys.items() if name_key(own) == name_key(name)), None)) is None:
             raise ValueError(
                 f"There is no column {name!r} ({option}=).{suggestion(name, keys)} The table's labels are "
                 f"{listed(['sex', *keys], 20)}."
@@ -215,7 +215,7 @@ class _Pool:
     def _keep_mortality(self) -> None:
         """Keep the numbers that may be mortality or may check it, and mark the former as ``main``."""
         holds = self.book.holds
-        named = {plain(self.options[role]) for role in MEASURES if role in self.options}
+        named = {name_key(self.options[role]) for role in MORTALITY_ROLES if role in self.options}
         self._drop(holds(self.cells["age"], lambda age: not isinstance(age, Band)), "")
         births = self.cells["births"].to_numpy() > 0
         if births.all():
@@ -227,7 +227,7 @@ class _Pool:
         measures = self.book.of(self.cells["measure"][self.cells["value"].notna()])
         roles = {measure.role for measure in measures}
         tiers = [
-            [m for m in measures if plain(m.name) in named],
+            [m for m in measures if name_key(m.name) in named],
             [m for m in measures if m.role in QUANTITIES or (m.role == "deaths" and "person_years" in roles)],
             [m for m in measures if m.role == "survivors"],
             [m for m in measures if m.role is None],
@@ -313,7 +313,7 @@ class _Pool:
         keys = [key for key in keys if sizes[key] > 1 and _count(main, [key, "age"]) >= least * sizes[key]]
         keys.sort(key=lambda key: self._merit(key, main, sizes[key]))
         for key in keys:
-            if plain(key.name) in _PLACES and _count(main, [*chosen, key]) > _count(main, chosen):
+            if name_key(key.name) in _PLACES and _count(main, [*chosen, key]) > _count(main, chosen):
                 chosen.append(key)
         while (cells := _count(main, [*base, *chosen])) < len(main):
             best = max(keys, key=lambda key: _count(main, [*base, *chosen, key]), default=None)
@@ -330,7 +330,13 @@ class _Pool:
 
     def _merit(self, key: Key, main: pd.DataFrame, size: int) -> tuple[Any, ...]:
         coded = isinstance(self.book.labels[main[key].iloc[0]], int) or "code" in key.name
-        return key.name not in (SHEET, FILE), plain(key.name) not in _PLACES, key.name in (GROUP, HEADING), coded, size
+        return (
+            key.name not in (SHEET, FILE),
+            name_key(key.name) not in _PLACES,
+            key.name in (GROUP, HEADING),
+            coded,
+            size,
+        )
 
     def _repeated(self, main: pd.DataFrame, by: list[Any]) -> ValueError:
         group = _groups(main, by)

@@ -1,12 +1,11 @@
-"""A sheet or a text file as a rectangle of cells, each read once for what it could be."""
+"""A sheet or a text file as a rectangle of fields, each read once for what it could be."""
 
-import csv
-import io
 import re
 from array import array
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count, islice
 from typing import Any
 
@@ -19,7 +18,7 @@ from .._bands import Band
 from .._words import age_in, is_part_of_a_year, means_unknown
 from ..formats._grid import HEAD, Row
 from ..formats._read import Opened
-from ..formats._text import SEPARATORS, prepared, unclosed_quote
+from ..formats._text import SEPARATORS, lines_of, prepared, split_rows
 from ..formats._values import MISSING, is_number, number_with
 from ..formats._workbook import Workbook
 
@@ -32,7 +31,7 @@ _NO_VALUE = re.compile(r"[-–—.:…/xX*]{1,4}( [a-z]{1,3})?|\[[a-z]\]|[Ss]upp
 
 @dataclass(frozen=True)
 class Sheet:
-    """Cells as codes into their distinct texts, of which the first is the empty one."""
+    """Fields as codes into their distinct texts, of which the first is the empty one."""
 
     file: str
     name: str | None
@@ -47,28 +46,25 @@ class Sheet:
     ages: dict[int, Band]
 
     @classmethod
-    def of(cls, rows: Iterable[Row], opened: Opened, name: str | None, usual_mark: str = "") -> "Sheet":
-        """``usual_mark`` is the decimal mark to assume if no number shows it."""
+    def of(cls, rows: Iterable[Row], opened: Opened, name: str | None, *, presume_point: bool = False) -> "Sheet":
+        """``presume_point`` takes the point for the decimal mark if no number shows which it is."""
         index: dict[Any, int] = defaultdict(count(1).__next__, {"": 0})
         flat, lines, sizes = array("i"), array("i"), array("i")
-        for line, cells in rows:
-            flat.extend(map(index.__getitem__, cells))
+        for line, fields in rows:
+            flat.extend(map(index.__getitem__, fields))
             lines.append(line)
-            sizes.append(len(cells))
+            sizes.append(len(fields))
         texts = [_WHOLE.sub(r"\1", " ".join(str(value).split())) for value in index]
         widths = np.array(sizes, int)
         codes = np.zeros((len(lines), widths.max(initial=1)), np.int32)
         blank = np.array([not text for text in texts])
         codes[np.arange(codes.shape[1]) < widths[:, None]] = np.where(blank[flat], 0, flat)
-        ages = {
-            code: band
-            for code, text in enumerate(texts)
-            if (len(text) < 4 if text.isdigit() else not is_number(text)) and (band := age_in(text))
-        }
+        bands = {code: age_in(text) for code, text in enumerate(texts) if _could_be_age(text)}
+        ages = {code: band for code, band in bands.items() if band}
         missing = [str(value) for value in as_list(opened.options.get("na_values"))]
         worded = {code for code in ages if not texts[code].isdigit()}
-        cells = ["" if code in worded or texts[code] in missing else value for code, value in enumerate(index)]
-        numbers = _numbers(cells, opened.options.get("decimal"), usual_mark)
+        fields = ["" if code in worded or texts[code] in missing else value for code, value in enumerate(index)]
+        numbers = _numbers(fields, opened.options.get("decimal"), presume_point)
         marks = np.zeros(len(texts), bool)
         for code in np.flatnonzero(np.isnan(numbers)):
             marks[code] = _marks_a_gap(texts[code], missing)
@@ -79,11 +75,14 @@ class Sheet:
         place = Row(self.lines[row], [self.texts[code] for code in self.codes[row]])
         return str(place) + (f" of the sheet {self.name!r}" if self.name else "")
 
-    def flags(self, codes: Iterable[int]) -> Array:
-        """For each text, whether it is one of these."""
-        mask = np.zeros(len(self.texts), bool)
-        mask[list(codes)] = True
-        return mask
+    @cached_property
+    def aged(self) -> Array:
+        """For each field, whether it could be an age."""
+        return np.isin(np.arange(len(self.texts)), list(self.ages))[self.codes]
+
+
+def _could_be_age(text: str) -> bool:
+    return len(text) < 4 if text.isdigit() else not is_number(text)
 
 
 def _marks_a_gap(text: str, missing: Collection[str]) -> bool:
@@ -95,29 +94,36 @@ def _marks_a_gap(text: str, missing: Collection[str]) -> bool:
     )
 
 
-def _numbers(cells: Sequence[Any], decimal: str | None, usual_mark: str) -> Array:
-    """Each cell's number without its flags, under the decimal mark that most of the sheet's numbers need."""
-    point, comma = np.full((2, len(cells)), np.nan)
-    for place, cell in enumerate(cells):
-        if not isinstance(cell, str):
-            if isinstance(cell, int | float):
-                point[place] = comma[place] = cell
-        elif _PLAIN.fullmatch(cell := cell.strip()):
-            point[place] = float(cell)
-            comma[place] = np.nan if "." in cell else point[place]
-        elif not is_part_of_a_year(cell):
-            bare = _FLAG.sub("", cell)
+def _numbers(fields: Sequence[Any], decimal: str | None, presume_point: bool) -> Array:
+    """Each field's number without its flags, under the decimal mark that most of the sheet's numbers need."""
+    point, comma = np.full((2, len(fields)), np.nan)
+    for place, field in enumerate(fields):
+        if not isinstance(field, str):
+            if isinstance(field, int | float):
+                point[place] = comma[place] = field
+            continue
+        field = field.strip()
+        if _PLAIN.fullmatch(field):
+            point[place] = float(field)
+            comma[place] = np.nan if "." in field else point[place]
+        elif not is_part_of_a_year(field):
+            bare = _FLAG.sub("", field)
             point[place], comma[place] = number_with(bare, "."), number_with(bare, ",")
     votes = np.isnan(comma).sum() - np.isnan(point).sum()
-    mark = decimal or ("." if votes > 0 else "," if votes < 0 else usual_mark)
-    if not mark and (differ := np.flatnonzero(np.abs(point - comma) > 0)).size <= 3:
-        point[differ] = np.nan  # Perhaps in a note. In the table itself, it is refused as no number.
-    elif not mark:
+    if decimal:
+        return comma if decimal == "," else point
+    if votes:
+        return point if votes > 0 else comma
+    if presume_point:
+        return point
+    differ = np.flatnonzero(np.abs(point - comma) > 0)
+    if differ.size > 3:
         raise ValueError(
-            f"{listed([cells[place] for place in differ.tolist()], 3)} could have a decimal mark or grouped "
+            f"{listed([fields[place] for place in differ.tolist()], 3)} could have a decimal mark or grouped "
             "thousands, and the file's other numbers do not settle it. Pass decimal='.' or decimal=','."
         )
-    return comma if mark == "," else point
+    point[differ] = np.nan  # Perhaps in a note. In the table itself, it is refused as no number.
+    return point
 
 
 def sheets_of(opened: Opened) -> Iterator[Sheet]:
@@ -131,7 +137,7 @@ def sheets_of(opened: Opened) -> Iterator[Sheet]:
     elif opened.kind == "text":
         data, separator = prepared(opened.source, option("encoding"), option("separator"))
         separator = separator or _separator(data)
-        yield Sheet.of(_text_rows(data, separator), opened, None, "." if separator == "," else "")
+        yield Sheet.of(_text_rows(data, separator), opened, None, presume_point=separator == ",")
     else:
         yield Sheet.of(_frame_rows(opened.table().frame), opened, None)
 
@@ -143,32 +149,21 @@ def _frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
 
 
 def _text_rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator[Row]:
-    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
+    lines = lines_of(data, separator)
     if separator == " ":
-        lines = (_WORDED.sub(_quoted_age, line.replace("\t", " ").strip()) + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            text = "".join(cells)
-            if checked and "\n" in text and any(_holds_rows(cell, separator) for cell in cells):
-                raise csv.Error
-            if text.strip():
-                yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error:
-        if checked:
-            raise unclosed_quote(line) from None
+        lines = (_WORDED.sub(_quoted_age, line) for line in lines)
+    return split_rows(lines, separator, _swallows if checked else None)
 
 
 def _quoted_age(label: re.Match[str]) -> str:
     return f'"{label[0]}"' if age_in(label[0]) else label[0]
 
 
-def _holds_rows(cell: str, separator: str) -> bool:
+def _swallows(fields: list[str], separator: str) -> bool:
     """Whether text over several lines is rows of numbers, swallowed by a stray quotation mark, and no footnote."""
-    fields = [[field.strip() for field in line.split(separator) if field.strip()] for line in cell.split("\n")]
-    return "\n" in cell and any(1 < len(line) <= 2 * sum(map(is_number, line)) for line in fields)
+    lines = [line for field in fields if "\n" in field for line in field.split("\n")]
+    rows = [[part.strip() for part in line.split(separator) if part.strip()] for line in lines]
+    return any(1 < len(row) <= 2 * sum(map(is_number, row)) for row in rows)
 
 
 def _separator(data: bytes) -> str:
@@ -176,7 +171,7 @@ def _separator(data: bytes) -> str:
 
     def numbers(separator: str) -> float:
         rows = islice(_text_rows(data[:1_000_000], separator, checked=False), HEAD)
-        found = sum(is_number(_FLAG.sub("", text)) for row in rows if len(row.cells) > 1 for text in row.texts)
+        found = sum(is_number(_FLAG.sub("", text)) for row in rows if len(row.fields) > 1 for text in row.texts)
         return found / {" ": 5, ",": 2.5}.get(separator, 1)  # These also split titles, labels and numbers.
 
     return max(SEPARATORS, key=numbers)
