@@ -56,8 +56,7 @@ AGE_NAME = re.compile(
     r"(?<![a-z])(ages?(?![a-z])|age(gr|band|class)|alter|edad|eta\b|idade|leeftijd|alder|ika\b|wiek|vek\b|eletkor|"
     r"starost|varsta|возраст)|^\(?x\)?$"
 )
-#: Ages counted as the year less the year of birth.
-YEAR_END_AGE = re.compile(r"31 ?(st )?de[cz]|atteint|end of (the )?year|arets slut|reached (during|in) the")
+_YEAR_END = re.compile(r"31 ?(st )?de[cz]|atteint|end of (the )?year|arets slut|reached (during|in) the")
 BIRTH_YEARS = re.compile(
     r"year of birth|birth.?(year|cohort)|^cohort$|cohort (life|qx|mx|mortal|death)|\(cohort|geburtsjahr|"
     r"(kohorten|generationen)sterbe|geboorte(generatie|jaar)|annee de naissance|par generation|^generation$|fodelsear"
@@ -68,9 +67,20 @@ def means_unknown(text: str) -> bool:
     return bool(_UNKNOWN.search(folded(text)))
 
 
+def means_year_end_age(text: str) -> bool:
+    """Whether a heading counts ages as the year less the year of birth."""
+    text = folded(text)
+    return bool(_YEAR_END.search(text) and AGE_NAME.search(text))
+
+
 def means_total(text: str) -> bool:
     text = folded(text)
     return bool(_BOTH.search(text) or (len(text.split()) <= 4 and _TOTAL.search(text)) or text in ("t", "tot", "hm"))
+
+
+def is_no_level(label: object) -> bool:
+    """Whether a stratum's label is absent, or stands for all its levels or for an unknown one."""
+    return label is None or means_total(str(label)) or means_unknown(str(label))
 
 
 def sex_in(text: str) -> str | None:

@@ -21,7 +21,8 @@ from ..files.formats._text import JOINED_KEYS
 from ..files.plain._hmd import HmdFile, hmd_file, is_hmd
 from ..files.plain._life_table import TABLE_OPTIONS, recognised
 from ..files.plain._pooling import hmd_cells
-from ..files.published._read import NoLifeTable, call_of, read_published
+from ..files.published._numbers import NoLifeTable, call_of
+from ..files.published._read import read_published
 from ._cells import Rows, mortality_in
 from ._concat import with_stratum
 from ._mortality import Mortality

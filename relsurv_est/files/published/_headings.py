@@ -12,15 +12,18 @@ from .. import _words as words
 from .._bands import Band
 from .._names import MORTALITY_ROLES, name_key
 from .._words import TOTAL, folded
-from ._layout import EMPTY, VALUE, Layout
+from ._kinds import EMPTY, VALUE
+from ._layout import Layout
+from ._sheet import last_written
 
 #: Labels of no column: a row of its own, a heading above the columns, a sheet, a file.
 GROUP, HEADING, SHEET, FILE = "group", "heading", "sheet", "file"
 
+#: Labels by their kind: "age", "period", "named_period", "sex", "quantity", "unit", "births", or a Key.
 Facets = dict[Any, Any]
 
 
-class Measure(NamedTuple):
+class Quantity(NamedTuple):
     """What some numbers are, by the file's word for them. The role is None if that word is unknown."""
 
     role: str | None
@@ -42,10 +45,20 @@ def facets_of(text: str, *, title: bool) -> Facets:
     if title and words.ASIDE.search(folded(text)):
         del found["period"]
     if role is not None and not (title and role == "other" and len(text.split()) > 8):
-        found["measure"] = Measure(role, words.remainder(text))
+        found["quantity"] = Quantity(role, words.remainder(text))
     if words.BIRTH_YEARS.search(folded(text)) and not re.search(r"\bperiod (and|&)|and period\b", folded(text)):
         found["births"] = text
     return {facet: value for facet, value in found.items() if value is not None}
+
+
+def _facets_of_file(name: str) -> Facets:
+    stem = Path(name).stem
+    facets = facets_of(stem.replace("-", " "), title=False)
+    # The year in a file's name is as often that of the edition.
+    facets["named_period"] = facets.pop("period", None) or words.period_in(stem)
+    if "quantity" in facets and facets["quantity"].role not in ("rate", "death_probability"):
+        del facets["quantity"]
+    return facets
 
 
 def _take_in(facets: Facets, meaning: Facets, label: str, *, title: bool) -> None:
@@ -55,8 +68,8 @@ def _take_in(facets: Facets, meaning: Facets, label: str, *, title: bool) -> Non
     rest = words.remainder(label)
     if not rest or meaning.keys() & {"age", "unit"} or words.SEX_NAME.fullmatch(folded(rest)):
         return
-    says_more = len(rest.split()) > 3 or "measure" not in meaning
-    if not title and not meaning.keys() & {"measure", "sex"}:
+    says_more = len(rest.split()) > 3 or "quantity" not in meaning
+    if not title and not meaning.keys() & {"quantity", "sex"}:
         facets[Key(HEADING)] = f"{facets.get(Key(HEADING), '')} {rest}".strip()
     elif title and says_more and not words.ASIDE.search(folded(label)):
         facets[Key(GROUP)] = rest
@@ -65,7 +78,7 @@ def _take_in(facets: Facets, meaning: Facets, label: str, *, title: bool) -> Non
 def _prefer_narrower(changes: Facets, named: Band | None) -> None:
     """A sheet that is named for a period knows better than a title that spans many."""
     title = changes.get("period")
-    if title and named and title.first <= named.first and named.last <= title.last > title.first + 4:
+    if title and named and title.last > title.first + 4 and title.first <= named.first and named.last <= title.last:
         changes["period"] = named
 
 
@@ -80,13 +93,9 @@ class Headings:
         self.wants_ages = not layout.columns("age")
         sheet = layout.sheet
         self.name = facets_of(sheet.name or "", title=False)
-        start = facets_of(Path(sheet.file).stem.replace("-", " "), title=False)
-        # The year in a file's name is as often that of the edition.
-        start["named_period"] = start.pop("period", None) or words.period_in(Path(sheet.file).stem)
-        if "measure" in start and start["measure"].role not in ("rate", "death_probability"):
-            del start["measure"]
+        start = _facets_of_file(sheet.file)
         if self.cells:
-            start["measure"] = Measure(self.cells, "")
+            start["quantity"] = Quantity(self.cells, "")
         self.facets: list[Facets] = [start | self.name for _ in self.values]
         self.started = False
         #: The kinds of label that a title or a heading has given, which no mere remark may replace.
@@ -107,24 +116,28 @@ class Headings:
             labels = [title] * len(new) if title is not None else self._spanned(texts, groups)
             meanings = self._meanings(labels, title=title is not None)
             if title and words.is_remark(title):
-                meanings = [{k: v for k, v in meanings[0].items() if k not in self.settled and k not in new[0]}] * len(
-                    new
-                )
+                news = {k: v for k, v in meanings[0].items() if k not in self.settled and k not in new[0]}
+                meanings = [news] * len(new)
             else:
                 self.settled.update(*meanings)
             for facets, meaning, label in zip(new, meanings, labels, strict=True):
                 _take_in(facets, meaning, label, title=title is not None)
             if title is None:
                 spanned = [[*seen, label] for seen, label in zip(spanned, labels, strict=True)]
-        self._measures(new, headers, spanned)
-        said = {text for texts in headers for text in texts}
+        self._quantities(new, headers, spanned)
+        if not self.started:
+            self._weigh_sheet_name(new, {text for texts in headers for text in texts})
         for facets, changes in zip(self.facets, new, strict=True):
-            if not self.started and not any(map(words.period_in, said)):
-                _prefer_narrower(changes, facets.get("period"))
-            if not self.started and changes.get("sex") == TOTAL and not any(map(words.sex_in, said)):
-                changes["sex"] = self.name.get("sex", TOTAL)  # A title that all the sheets share names both sexes.
             facets.update(changes)
         self.started = True
+
+    def _weigh_sheet_name(self, new: list[Facets], headings: set[str]) -> None:
+        """A title that all the sheets share names all their years and both sexes. The sheet's name says which."""
+        for facets, changes in zip(self.facets, new, strict=True):
+            if not any(map(words.period_in, headings)):
+                _prefer_narrower(changes, facets.get("period"))
+            if changes.get("sex") == TOTAL and not any(map(words.sex_in, headings)):
+                changes["sex"] = self.name.get("sex", TOTAL)
 
     def _title(self, texts: list[str], size: int, *, last: bool) -> str | None:
         """The row's text if it is about all columns: one label, or a name and a label, as in ``Sex; Males``."""
@@ -132,22 +145,27 @@ class Headings:
         over = {texts[place] for place in self.values} - {""}
         if len(distinct) == 1:
             return distinct[0]
-        if all(texts[: max(map(texts.index, distinct)) + 1]):  # Perhaps a title, split at its own commas or spaces.
-            said = [len(set(map(says, distinct)) - {None}) for says in (words.sex_in, words.period_in)]
-            short = size < self.layout.sheet.sizes[self.layout.body[0]]
-            prose = (
-                any(said)
-                and not last
-                and len(distinct) == sum(map(bool, texts))
-                and not any(map(words.quantity_in, over))
-            )
-            if max(said) < 2 and (short or prose):
-                return " ".join(text for text in texts if text)
+        if self._is_split_title(texts, distinct, size, last=last):
+            return " ".join(text for text in texts if text)
         if len(distinct) == 2 and len(self.values) > 1 and distinct[0] not in over:
             single = sum(text == distinct[1] for text in texts) == 1
-            if single and not facets_of(distinct[0], title=False).keys() & {"sex", "period", "measure"}:
+            if single and not facets_of(distinct[0], title=False).keys() & {"sex", "period", "quantity"}:
                 return "" if words.ASIDE.search(folded(distinct[0])) else distinct[1]
         return " ".join(distinct) if not over and self.layout.panels.max() == 0 else None
+
+    def _is_split_title(self, texts: list[str], distinct: list[str], size: int, *, last: bool) -> bool:
+        """Whether a row is one title, split at its own commas or spaces."""
+        if not all(texts[: max(map(texts.index, distinct)) + 1]):
+            return False
+        sexes = set(map(words.sex_in, distinct)) - {None}
+        periods = set(map(words.period_in, distinct)) - {None}
+        if len(sexes) > 1 or len(periods) > 1:
+            return False
+        if size < self.layout.sheet.sizes[self.layout.body[0]]:
+            return True
+        if last or not (sexes or periods) or len(distinct) < sum(map(bool, texts)):
+            return False
+        return not any(words.quantity_in(texts[place]) for place in self.values)
 
     def _groups(self, headers: list[list[str]]) -> Array:
         """For every column, the run of columns that it is in. A run ends where the lowest headings start again."""
@@ -168,7 +186,7 @@ class Headings:
             text if kinds[place] in (VALUE, EMPTY) or facets_of(text, title=True).keys() & {"sex", "period"} else ""
             for place, text in enumerate(texts)
         ]
-        if any(texts[first:]) and groups.max() == 0 and texts[first]:
+        if groups.max() == 0 and texts[first]:
             texts[:first] = [""] * first
         runs: dict[int, set[str]] = {group: set() for group in groups[self.values]}
         for text, group in zip(texts, groups, strict=True):
@@ -176,7 +194,7 @@ class Headings:
                 runs[group].add(text)
         if len(runs) > 1 and all(len(labels) == 1 for labels in runs.values()):
             return [min(runs[groups[place]]) for place in self.values]
-        written = np.maximum.accumulate(np.arange(len(texts)) * np.array([bool(text) for text in texts]))
+        written = last_written(np.array([bool(text) for text in texts]))
         return [texts[written[place]] for place in self.values]
 
     def _meanings(self, labels: list[str], *, title: bool) -> list[Facets]:
@@ -194,32 +212,37 @@ class Headings:
                 meaning["beside_sexes"] = True
         return [meanings[label] for label in labels]
 
-    def _measures(self, new: list[Facets], headers: list[list[str]], spanned: list[list[str]]) -> None:
+    def _quantities(self, new: list[Facets], headers: list[list[str]], spanned: list[list[str]]) -> None:
         """A column's own headings, read together, say what it holds better than a title or a neighbour's heading."""
         own = [list(dict.fromkeys(texts[place] for texts in headers if texts[place])) for place in self.values]
-        found = [self._measure(texts) for texts in own]
-        if not any(found) and not any(self._measure(labels) for labels in spanned):
+        found = [self._quantity(texts) for texts in own]
+        if not any(found) and not any(self._quantity(labels) for labels in spanned):
             for facets, old, texts in zip(new, self.facets, own, strict=True):
                 if self.cells:
-                    facets["measure"] = Measure(self.cells, "")
-                elif "measure" not in facets and "measure" not in old:
-                    facets["measure"] = Measure(None, self._name(texts))
+                    facets["quantity"] = Quantity(self.cells, "")
+                elif "quantity" not in facets and "quantity" not in old:
+                    facets["quantity"] = Quantity(None, self._name(texts))
             return
-        for facets, measure, texts, labels in zip(new, found, own, spanned, strict=True):
+        for facets, quantity, texts, labels in zip(new, found, own, spanned, strict=True):
             name = self._name(texts)
-            if measure is None and texts and not (name and len(texts) == len(labels)):
-                measure = self._measure(labels[::-1], one=True)
-            facets["measure"] = measure or Measure(None, name)
+            if quantity is None and texts and not (name and len(texts) == len(labels)):
+                quantity = self._quantity(labels[::-1], singly=True)
+            facets["quantity"] = quantity or Quantity(None, name)
 
-    def _measure(self, texts: list[str], *, one: bool = False) -> Measure | None:
+    def _quantity(self, texts: list[str], *, singly: bool = False) -> Quantity | None:
+        """What some headings say that the numbers are. ``singly`` takes the first that says so by itself."""
         joined = " ".join(text for text in texts if len(text) > 1 and not words.means_total(text))
         for text in [*texts, joined]:
             if name_key(text) in self.named or name_key(words.remainder(text)) in self.named:
-                return Measure(words.quantity_in(text) or self.named.get(name_key(text)), words.remainder(text))
-        symbols = [text for text in texts if words.symbol_in(text)]
-        for text in texts if one else [*symbols, *([joined] if len(texts) > 1 else []), *texts]:
+                return Quantity(words.quantity_in(text) or self.named.get(name_key(text)), words.remainder(text))
+        candidates = texts
+        if not singly and len(texts) > 1:
+            candidates = [*filter(words.symbol_in, texts), joined, *texts]
+        for text in candidates:
             if role := words.quantity_in(text):
-                return Measure("other" if not one and words.is_no_estimate(joined) else role, words.remainder(text))
+                if not singly and words.is_no_estimate(joined):
+                    role = "other"
+                return Quantity(role, words.remainder(text))
         return None
 
     def _name(self, texts: list[str]) -> str:

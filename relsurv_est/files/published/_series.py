@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...core._checks import listed
 from ...core._types import Array
 from .._bands import Band
+from ._numbers import Numbers, combinations
 
 MAX_VALUES = 200_000_000
 
@@ -27,13 +30,13 @@ class AgeGrid:
     sums: list[Band]
 
     @classmethod
-    def of(cls, bands: list[Band], listed_: Array, valued: Array) -> "AgeGrid":
-        """``listed_`` and ``valued`` say which of the bands each series has a row for, and a number in."""
-        patterns, which = np.unique(np.packbits(np.hstack([listed_, valued]), axis=1), axis=0, return_inverse=True)
+    def of(cls, bands: list[Band], present: Array, valued: Array) -> "AgeGrid":
+        """``present`` and ``valued`` say which of the bands each series has a row for, and a number in."""
+        patterns, which = np.unique(np.packbits(np.hstack([present, valued]), axis=1), axis=0, return_inverse=True)
         which = which.ravel()
         sums = set[Band]()
         examples = np.unique(which, return_index=True)[1]
-        parts = [_partition(bands, listed_[row], valued[row], sums) for row in examples]
+        parts = [_partition(bands, present[row], valued[row], sums) for row in examples]
         starts = {bands[label].first for part in parts for label in part}
         last = max(bands[label].first for label in np.flatnonzero(valued.any(axis=0)) if bands[label].first in starts)
         # Where a band ends before the next starts, the ages between must be holes.
@@ -53,6 +56,10 @@ class AgeGrid:
                     label[row, start], widths[row, start], owner[row, start:stop] = own, width, start
         return cls(ages, label[which], widths[which], owner[which], sorted(sums))
 
+    @property
+    def has_wide_bands(self) -> bool:
+        return bool((np.isfinite(self.width) & (self.width > 1)).any())
+
     def placed(self, values: Array) -> Array:
         """Values by label, as values by the age at which their band starts."""
         return np.where(self.label >= 0, np.take_along_axis(values, self.label, axis=1), np.nan)
@@ -68,12 +75,12 @@ class AgeGrid:
         return np.where(self.owner >= 0, np.take_along_axis(values, self.owner, axis=1), np.nan)
 
 
-def _partition(bands: list[Band], listed_: Array, valued: Array, sums: set[Band]) -> dict[int, float]:
+def _partition(bands: list[Band], present: Array, valued: Array, sums: set[Band]) -> dict[int, float]:
     """The width of each band that is no sum of others."""
     full = [bands[label] for label in np.flatnonzero(valued)]
     firsts, lasts = np.array(full).reshape(-1, 2).T
     kept = []
-    for label in np.flatnonzero(listed_):
+    for label in np.flatnonzero(present):
         first, last = band = bands[label]
         if valued[label]:
             if (((firsts > first) & (firsts < last)) | ((firsts == first) & (lasts < last))).any():
@@ -102,8 +109,48 @@ def _partition(bands: list[Band], listed_: Array, valued: Array, sums: set[Band]
     return widths
 
 
-def check_size(sizes: Mapping[str, int]) -> None:
-    if (total := np.prod(list(sizes.values()), dtype=float)) > MAX_VALUES:
+class Column(NamedTuple):
+    """One quantity's values, of shape (series, ages), and the unit that the file states."""
+
+    role: str | None
+    name: str
+    unit: int | None
+    values: Array
+
+    @property
+    def coverage(self) -> int:
+        """How many series it has numbers for."""
+        return int((~np.isnan(self.values)).any(axis=1).sum())
+
+
+def columns_of(numbers: Numbers, series: Array) -> tuple[list[Column], AgeGrid]:
+    """Each quantity's values by series and age, given the series of each number."""
+    frame = numbers.frame
+    label, codes = pd.factorize(frame["age"])
+    bands = [numbers.book.labels[code] for code in codes]
+    which = combinations(frame, ["quantity", "unit"])
+    shape = series.max() + 1, len(bands)
+    _check_size({"series": shape[0], "ages": shape[1], "columns": which.max() + 1})
+    values = frame["value"].to_numpy()
+    main = frame["main"].to_numpy()
+    place = series * shape[1] + label
+    present, valued = np.zeros((2, *shape), bool)
+    present.flat[place[main]] = valued.flat[place[main & ~np.isnan(values)]] = True
+    grid = AgeGrid.of(bands, present, valued)
+    columns = []
+    for number in range(which.max() + 1):
+        rows = np.flatnonzero((which == number) & ~np.isnan(values))
+        if rows.size and np.bincount(place[rows]).max() == 1:  # A check that is itself in doubt is none.
+            table = np.full(shape, np.nan)
+            table.flat[place[rows]] = values[rows]
+            quantity, unit = (numbers.book.labels[frame[facet].iloc[rows[0]]] for facet in ("quantity", "unit"))
+            columns.append(Column(quantity.role, quantity.name, unit, grid.placed(table)))
+    return columns, grid
+
+
+def _check_size(sizes: Mapping[str, int]) -> None:
+    total = np.prod(list(sizes.values()), dtype=float)
+    if total > MAX_VALUES:
         parts = listed([f"{size:,} {name}" for name, size in sizes.items()], quote=False)
         raise ValueError(
             f"The file spans {total:,.0f} values ({parts}), and the limit is {MAX_VALUES:,}. Keep a part with "

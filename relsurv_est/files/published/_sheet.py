@@ -126,6 +126,11 @@ def _numbers(fields: Sequence[Any], decimal: str | None, presume_point: bool) ->
     return point
 
 
+def last_written(written: Array) -> Array:
+    """For each place along the last axis, the nearest at or before it that is written, or else 0."""
+    return np.maximum.accumulate(np.where(written, np.arange(written.shape[-1]), 0), axis=-1)
+
+
 def sheets_of(opened: Opened) -> Iterator[Sheet]:
     """The sheets that were asked for, or else all. Any other file is one sheet."""
     option = opened.options.get
