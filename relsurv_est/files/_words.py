@@ -144,19 +144,23 @@ _DATE = re.compile(
     rf"\d{{4}}-\d\d-\d\d|\d\d?[./-]\d\d?[./-]\d{{4}}|\b(?:{_MONTHS})(?:\.|[a-z]*(?:y|er|re|ch|il|ne|st|o))?,? "
     r"(?:\d\d?,? |de )?\d{4}"
 )
-#: A line about the publication, whose years and words say nothing of the table.
-ASIDE = re.compile(
+_ASIDE = re.compile(
     r"^\W*(sources?|quelle|fuente|fonte|bron|kalla|notes?|stand|copyright|citation|suggested)\b|©|\(c\)|https?:|"
     r"releas|publish|publi[ec]|updat|extracted|download|generated|created|revis|edition|prospects|report\b|"
     r"mise a jour|\d{4}-based|census"
 )
 
 
+def is_aside(text: str) -> bool:
+    """Whether a line is about the publication, so that its years and words say nothing of the table."""
+    return bool(_ASIDE.search(folded(text)))
+
+
 def is_remark(text: str) -> bool:
     """Whether a line reads as a note on the table rather than as its title."""
     text = folded(text)
     sentence = text.endswith(".") and len(text.split()) > 4
-    return sentence or bool(ASIDE.search(text) or re.search(r"^(based on|page|printed)\b|\b(see|siehe|voir)\b", text))
+    return sentence or bool(_ASIDE.search(text) or re.search(r"^(based on|page|printed)\b|\b(see|siehe|voir)\b", text))
 
 
 def period_in(text: str) -> Band | None:
@@ -174,8 +178,8 @@ def period_in(text: str) -> Band | None:
 
 def said_of_table(titles: list[str]) -> tuple[str | None, Band | None]:
     """The one sex and the period that the last of some titles name. The first is the file's name."""
-    sexes = [sex for title in titles if (sex := sex_in(title))]
-    periods = [period for title in titles if not ASIDE.search(folded(title)) and (period := period_in(title))]
+    sexes = list(filter(None, map(sex_in, titles)))
+    periods = list(filter(None, (period_in(title) for title in titles if not is_aside(title))))
     sex = sexes[-1] if sexes and sexes[-1] != TOTAL else None
     return sex, periods[-1] if periods else None
 

@@ -1,6 +1,6 @@
 """Workbooks (.xlsx, .xls, .ods), through calamine. A formula gives the value that was last stored for it.
 
-A spreadsheet's cell is a field here, as in a text file. Only messages use the spreadsheet's own word.
+A spreadsheet's cell is a field here, as in a text file. Only text for users has the spreadsheet's own word.
 """
 
 import datetime

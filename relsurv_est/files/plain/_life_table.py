@@ -1,7 +1,7 @@
 """Working out what each column of a plain life table holds: one with a single row of column names."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,20 +40,13 @@ def recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[
     roles = {role: _loosely(frame, name) for role, name in given.items() if role in NAMES}
     by = as_list(given.get("by"))
     frame = frame.rename(columns={_loosely(frame, name): name for name in by})
-
-    def fill(*wanted: str) -> None:
-        for role in wanted:
-            name = None if role in roles else find(frame, role, [*roles.values(), *by])
-            if name is not None:
-                roles[role] = name
-
-    fill("age", "year")
+    _find_roles(frame, ("age", "year"), roles, by)
     _check_axes(frame, roles, by)
     per = given.get("per")
     if not roles.keys().isdisjoint(COUNTS):
-        fill(*COUNTS)
+        _find_roles(frame, COUNTS, roles, by)
     elif roles.keys().isdisjoint(QUANTITIES):
-        fill(*MORTALITY_ROLES)
+        _find_roles(frame, MORTALITY_ROLES, roles, by)
         roles, per = _preferred(frame, roles, per)
     if not named:
         _check_one_year(frame, roles)
@@ -66,6 +59,14 @@ def recognised(table: Table, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[
         by = [str(name).strip().lstrip("_").lower() for name in strata]
         frame = frame.rename(columns=dict(zip(strata, by, strict=True)))
     return frame, {**roles, "by": by, "per": per}
+
+
+def _find_roles(frame: pd.DataFrame, wanted: Iterable[str], roles: dict[str, Any], by: list[Hashable]) -> None:
+    """Add to ``roles`` the columns that have usual names for those that it lacks."""
+    for role in wanted:
+        name = None if role in roles else find(frame, role, [*roles.values(), *by])
+        if name is not None:
+            roles[role] = name
 
 
 def _loosely(frame: pd.DataFrame, name: Any) -> Any:

@@ -11,7 +11,7 @@ from ...core._types import Array
 from .. import _words as words
 from .._bands import Band
 from .._names import MORTALITY_ROLES, name_key
-from .._words import TOTAL, folded
+from .._words import folded
 from ._kinds import EMPTY, VALUE
 from ._layout import Layout
 from ._sheet import last_written
@@ -42,7 +42,7 @@ def facets_of(text: str, *, title: bool) -> Facets:
     if title and role is None:
         role = words.symbol_in(text)
     found: Facets = {"sex": words.sex_in(text), "period": words.period_in(text), "unit": words.unit_in(text)}
-    if title and words.ASIDE.search(folded(text)):
+    if title and words.is_aside(text):
         del found["period"]
     if role is not None and not (title and role == "other" and len(text.split()) > 8):
         found["quantity"] = Quantity(role, words.remainder(text))
@@ -63,7 +63,7 @@ def _facets_of_file(name: str) -> Facets:
 
 def _take_in(facets: Facets, meaning: Facets, label: str, *, title: bool) -> None:
     """Add a label to those above it. Its other words are kept too, in case they name a stratum."""
-    vague = meaning.get("sex") == TOTAL and "beside_sexes" not in meaning and "sex" in facets
+    vague = meaning.get("sex") == words.TOTAL and "beside_sexes" not in meaning and "sex" in facets
     facets.update({k: v for k, v in meaning.items() if k != "beside_sexes" and not (k == "sex" and vague)})
     rest = words.remainder(label)
     if not rest or meaning.keys() & {"age", "unit"} or words.SEX_NAME.fullmatch(folded(rest)):
@@ -71,7 +71,7 @@ def _take_in(facets: Facets, meaning: Facets, label: str, *, title: bool) -> Non
     says_more = len(rest.split()) > 3 or "quantity" not in meaning
     if not title and not meaning.keys() & {"quantity", "sex"}:
         facets[Key(HEADING)] = f"{facets.get(Key(HEADING), '')} {rest}".strip()
-    elif title and says_more and not words.ASIDE.search(folded(label)):
+    elif title and says_more and not words.is_aside(label):
         facets[Key(GROUP)] = rest
 
 
@@ -136,8 +136,8 @@ class Headings:
         for facets, changes in zip(self.facets, new, strict=True):
             if not any(map(words.period_in, headings)):
                 _prefer_narrower(changes, facets.get("period"))
-            if changes.get("sex") == TOTAL and not any(map(words.sex_in, headings)):
-                changes["sex"] = self.name.get("sex", TOTAL)
+            if changes.get("sex") == words.TOTAL and not any(map(words.sex_in, headings)):
+                changes["sex"] = self.name.get("sex", words.TOTAL)
 
     def _title(self, texts: list[str], size: int, *, last: bool) -> str | None:
         """The row's text if it is about all columns: one label, or a name and a label, as in ``Sex; Males``."""
@@ -150,7 +150,7 @@ class Headings:
         if len(distinct) == 2 and len(self.values) > 1 and distinct[0] not in over:
             single = sum(text == distinct[1] for text in texts) == 1
             if single and not facets_of(distinct[0], title=False).keys() & {"sex", "period", "quantity"}:
-                return "" if words.ASIDE.search(folded(distinct[0])) else distinct[1]
+                return "" if words.is_aside(distinct[0]) else distinct[1]
         return " ".join(distinct) if not over and self.layout.panels.max() == 0 else None
 
     def _is_split_title(self, texts: list[str], distinct: list[str], size: int, *, last: bool) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from ...core._types import Array
 from .. import _words as words
 from .._names import MORTALITY_ROLES
-from .._words import TOTAL, folded
+from .._words import folded
 from ._headings import FILE, SHEET, Headings, Key, Quantity
 from ._kinds import EMPTY, VALUE
 from ._layout import Layout
@@ -127,7 +127,7 @@ def _read_labels(layout: Layout, place: int, codes: Array) -> dict[Any, list[Any
             return {
                 "quantity": [Quantity(words.quantity_in(text), words.remainder(text)) for text in texts],
                 "unit": [words.unit_in(text) for text in texts],
-                "sex": [None if sex == TOTAL else sex for sex in map(words.sex_in, texts)],
+                "sex": [None if sex == words.TOTAL else sex for sex in map(words.sex_in, texts)],
             }
     stratum = name.strip().lstrip("_").lower().rstrip(" *") or f"column_{place + 1}"
     labels: dict[Any, list[Any]] = {Key(stratum): [_as_level(text) for text in texts]}

@@ -170,7 +170,7 @@ def _panels(kinds: list[str]) -> Array:
 
 
 def _written_once(labels: Array) -> bool:
-    """Whether labels head runs of rows, as in cells that were merged."""
+    """Whether labels head runs of rows, as in a merged range."""
     written = labels > 0
     return bool(written[:1].any() and (written[:-1] & written[1:]).sum() <= 0.2 * written.sum() and not written.all())
 

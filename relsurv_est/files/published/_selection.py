@@ -9,7 +9,6 @@ from ...core._checks import as_list, listed, suggestion
 from .. import _words as words
 from .._bands import Band, Calendar, written
 from .._names import MORTALITY_ROLES, QUANTITIES, name_key
-from .._words import TOTAL
 from ._headings import FILE, SHEET, Key
 from ._numbers import Numbers
 
@@ -62,7 +61,7 @@ def keep_mortality(numbers: Numbers) -> None:
 
 
 def _means_both_sexes(sex: Any) -> bool:
-    return sex in (None, TOTAL) or words.means_unknown(str(sex))
+    return sex in (None, words.TOTAL) or words.means_unknown(str(sex))
 
 
 def _take_sexes_from_initials(numbers: Numbers, key: Key) -> None:
@@ -100,9 +99,8 @@ def settle_periods(numbers: Numbers) -> Calendar | None:
     if not numbers.dated:
         return None
     if "named_period" in numbers.frame and len(numbers.labels("named_period")) > 1:
-        numbers.frame["period"] = numbers.frame["period"].where(
-            numbers.frame["period"] > 0, numbers.frame["named_period"]
-        )
+        periods = numbers.frame["period"]
+        numbers.frame["period"] = periods.where(periods > 0, numbers.frame["named_period"])
     labels = numbers.book.of(numbers.main()["period"])
     if unread := [label for label in labels if isinstance(label, str) and not words.means_total(label)]:
         raise ValueError(
@@ -112,8 +110,8 @@ def settle_periods(numbers: Numbers) -> Calendar | None:
         return None
     if not all(isinstance(label, Band) for label in labels):
         _note_undated(numbers)
-    periods = numbers.book.of(numbers.frame["period"][numbers.frame["main"]])
-    calendar = Calendar.of([label for label in periods if isinstance(label, Band)])
+    present = numbers.book.of(numbers.frame["period"][numbers.frame["main"]])
+    calendar = Calendar.of([label for label in present if isinstance(label, Band)])
     sums = [written(label) for label in labels if isinstance(label, Band) and label not in calendar.starts]
     what = f"periods that sum others ({listed(sums, 3, quote=False)})" if sums else None
     numbers.drop(numbers.holds("period", lambda label: label not in calendar.starts), what)

@@ -14,8 +14,8 @@ import pandas as pd
 
 from ...core._checks import as_list, check_choice, listed
 from ...core._types import Array
+from .. import _words as words
 from .._bands import Band
-from .._words import age_in, is_part_of_a_year, means_unknown
 from ..formats._grid import HEAD, Row
 from ..formats._read import Opened
 from ..formats._text import SEPARATORS, lines_of, prepared, split_rows
@@ -59,7 +59,7 @@ class Sheet:
         codes = np.zeros((len(lines), widths.max(initial=1)), np.int32)
         blank = np.array([not text for text in texts])
         codes[np.arange(codes.shape[1]) < widths[:, None]] = np.where(blank[flat], 0, flat)
-        bands = {code: age_in(text) for code, text in enumerate(texts) if _could_be_age(text)}
+        bands = {code: words.age_in(text) for code, text in enumerate(texts) if _could_be_age(text)}
         ages = {code: band for code, band in bands.items() if band}
         missing = [str(value) for value in as_list(opened.options.get("na_values"))]
         worded = {code for code in ages if not texts[code].isdigit()}
@@ -90,7 +90,7 @@ def _marks_a_gap(text: str, missing: Collection[str]) -> bool:
         text in MISSING
         or text in missing
         or bool(_NO_VALUE.fullmatch(text))
-        or (len(text) < 20 and means_unknown(text))
+        or (len(text) < 20 and words.means_unknown(text))
     )
 
 
@@ -106,7 +106,7 @@ def _numbers(fields: Sequence[Any], decimal: str | None, presume_point: bool) ->
         if _PLAIN.fullmatch(field):
             point[place] = float(field)
             comma[place] = np.nan if "." in field else point[place]
-        elif not is_part_of_a_year(field):
+        elif not words.is_part_of_a_year(field):
             bare = _FLAG.sub("", field)
             point[place], comma[place] = number_with(bare, "."), number_with(bare, ",")
     votes = np.isnan(comma).sum() - np.isnan(point).sum()
@@ -161,7 +161,7 @@ def _text_rows(data: bytes, separator: str, *, checked: bool = True) -> Iterator
 
 
 def _quoted_age(label: re.Match[str]) -> str:
-    return f'"{label[0]}"' if age_in(label[0]) else label[0]
+    return f'"{label[0]}"' if words.age_in(label[0]) else label[0]
 
 
 def _swallows(fields: list[str], separator: str) -> bool:

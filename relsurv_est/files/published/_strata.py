@@ -35,13 +35,16 @@ def settle_strata(numbers: Numbers) -> list[Key]:
     keys = [key for key in keys if sizes[key] > 1 and _count(main, [key, "age"]) >= least * sizes[key]]
     keys.sort(key=lambda key: _merit(numbers, key, main, sizes[key]))
     for key in keys:
-        if name_key(key.name) in _PLACES and _splits(main, chosen, key):
+        if name_key(key.name) in _PLACES and _count(main, [*chosen, key]) > _count(main, chosen):
             chosen.append(key)
-    while _count(main, [*base, *chosen]) < len(main):
-        best = max(keys, key=lambda key: _count(main, [*base, *chosen, key]), default=None)
-        if best is None or best.name in (SHEET, FILE) or not _splits(main, [*base, *chosen], best):
+    distinct = _count(main, [*base, *chosen])
+    while distinct < len(main):
+        finer = {key: _count(main, [*base, *chosen, key]) for key in keys}
+        best = max(keys, key=finer.__getitem__, default=None)
+        if best is None or best.name in (SHEET, FILE) or finer[best] == distinct:
             raise _repeated(numbers, main, [*base, *chosen])
         chosen.append(best)
+        distinct = finer[best]
     for key in chosen:
         levels = numbers.book.of(main[key])
         sums = [level for level in levels if words.is_no_level(level)]
@@ -55,11 +58,6 @@ def _count(frame: pd.DataFrame, by: Sequence[Any]) -> int:
     return int(combinations(frame, by).max()) + 1
 
 
-def _splits(frame: pd.DataFrame, by: Sequence[Any], key: Key) -> bool:
-    """Whether a label tells apart some numbers that others do not."""
-    return _count(frame, [*by, key]) > _count(frame, by)
-
-
 def _merit(numbers: Numbers, key: Key, main: pd.DataFrame, size: int) -> tuple[Any, ...]:
     coded = isinstance(numbers.book.labels[main[key].iloc[0]], int) or "code" in key.name
     return (key.name not in (SHEET, FILE), name_key(key.name) not in _PLACES, key.name in (GROUP, HEADING), coded, size)
@@ -69,7 +67,7 @@ def _repeated(numbers: Numbers, main: pd.DataFrame, by: list[Any]) -> ValueError
     group = combinations(main, by)
     twins = main[group == np.flatnonzero(np.bincount(group) > 1)[0]]
     age, period, sex = (numbers.book.labels[twins[facet].iloc[0]] for facet in ("age", "period", "sex"))
-    cell = f"age {written(age)}" + (f", {written(period)}" if period else "") + (f", {sex}" if sex else "")
+    cell = ", ".join(str(part) for part in (f"age {written(age)}", period and written(period), sex) if part)
     files = numbers.book.of(twins[Key(FILE)])
     sheets = numbers.book.of(twins[Key(SHEET)])
     if len(files) > 1:
@@ -96,12 +94,10 @@ def _repeated(numbers: Numbers, main: pd.DataFrame, by: list[Any]) -> ValueError
     differing = [key.name for key in twins if isinstance(key, Key) and twins[key].nunique() > 1]
     if twins["period"].nunique() > 1:
         differing.append("the year")
-    hint = (
-        f"They differ in {listed(differing)}; a stratum belongs in by=[...]. Otherwise remove"
-        if differing
-        else "Remove"
-    )
+    advice = "Remove"
+    if differing:
+        advice = f"They differ in {listed(differing)}; a stratum belongs in by=[...]. Otherwise remove"
     return ValueError(
-        f"The numbers are duplicated for {cell}: {listed(twins['value'], 4)}. {hint} the repeated rows, or "
+        f"The numbers are duplicated for {cell}: {listed(twins['value'], 4)}. {advice} the repeated rows, or "
         "write above each table which sex and years it is for."
     )
