@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import NamedTuple
 
+from ._bands import Band
 from ._names import role_of
 
 TOTAL = "total"
@@ -56,8 +56,7 @@ AGE_NAME = re.compile(
     r"(?<![a-z])(ages?(?![a-z])|age(gr|band|class)|alter|edad|eta\b|idade|leeftijd|alder|ika\b|wiek|vek\b|eletkor|"
     r"starost|varsta|возраст)|^\(?x\)?$"
 )
-#: Ages counted as the year less the year of birth.
-YEAR_END_AGE = re.compile(r"31 ?(st )?de[cz]|atteint|end of (the )?year|arets slut|reached (during|in) the")
+_YEAR_END = re.compile(r"31 ?(st )?de[cz]|atteint|end of (the )?year|arets slut|reached (during|in) the")
 BIRTH_YEARS = re.compile(
     r"year of birth|birth.?(year|cohort)|^cohort$|cohort (life|qx|mx|mortal|death)|\(cohort|geburtsjahr|"
     r"(kohorten|generationen)sterbe|geboorte(generatie|jaar)|annee de naissance|par generation|^generation$|fodelsear"
@@ -68,16 +67,29 @@ def means_unknown(text: str) -> bool:
     return bool(_UNKNOWN.search(folded(text)))
 
 
+def means_year_end_age(text: str) -> bool:
+    """Whether a heading counts ages as the year less the year of birth."""
+    text = folded(text)
+    return bool(_YEAR_END.search(text) and AGE_NAME.search(text))
+
+
 def means_total(text: str) -> bool:
     text = folded(text)
     return bool(_BOTH.search(text) or (len(text.split()) <= 4 and _TOTAL.search(text)) or text in ("t", "tot", "hm"))
+
+
+def is_no_level(label: object) -> bool:
+    """Whether a stratum's label is absent, or stands for all its levels or for an unknown one."""
+    return label is None or means_total(str(label)) or means_unknown(str(label))
 
 
 def sex_in(text: str) -> str | None:
     """The sex that a label or a title names: "male", "female", or TOTAL for both."""
     text = folded(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text))
     found = [sex for sex, words in _SEXES.items() if words.search(text)]
-    return found[0] if len(found) == 1 else TOTAL if found or means_total(text) else None
+    if len(found) == 1:
+        return found[0]
+    return TOTAL if found or means_total(text) else None
 
 
 def initials(labels: Iterable[str]) -> dict[str, str]:
@@ -87,13 +99,6 @@ def initials(labels: Iterable[str]) -> dict[str, str]:
     pair = next((pair for pair in _INITIALS if seen == set(pair)), ())
     sexes = dict(zip(pair, _SEXES, strict=False))
     return {label: sexes[letter] for label, letter in letters.items() if letter in sexes}
-
-
-class Band(NamedTuple):
-    """A band's first and last value as they are written. An open band's last is infinite."""
-
-    first: float
-    last: float
 
 
 _MARK = re.compile(r"\s*(\(\w{1,2}\)|\[[\w ]+\]|\*+|(?<= )\d\))$")
@@ -115,7 +120,8 @@ def age_in(text: str) -> Band | None:
     text = _MARK.sub("", folded(text))
     if match := re.fullmatch(rf"(?:y )?{_UNDER} ?(\d{{1,2}}|one|un|1 ?an)(?: ?{_YEARS})?( old)?", text):
         return Band(0, int(match[1]) - 1 if match[1].isdigit() else 0)
-    if not (match := _AGE.fullmatch(text)) or float(match["first"]) > 130:
+    match = _AGE.fullmatch(text)
+    if not match or float(match["first"]) > 130:
         return None
     first = float(match["first"])
     rest = match["rest"]
@@ -138,19 +144,23 @@ _DATE = re.compile(
     rf"\d{{4}}-\d\d-\d\d|\d\d?[./-]\d\d?[./-]\d{{4}}|\b(?:{_MONTHS})(?:\.|[a-z]*(?:y|er|re|ch|il|ne|st|o))?,? "
     r"(?:\d\d?,? |de )?\d{4}"
 )
-#: A line about the publication, whose years and words say nothing of the table.
-ASIDE = re.compile(
+_ASIDE = re.compile(
     r"^\W*(sources?|quelle|fuente|fonte|bron|kalla|notes?|stand|copyright|citation|suggested)\b|©|\(c\)|https?:|"
     r"releas|publish|publi[ec]|updat|extracted|download|generated|created|revis|edition|prospects|report\b|"
     r"mise a jour|\d{4}-based|census"
 )
 
 
+def is_aside(text: str) -> bool:
+    """Whether a line is about the publication, so that its years and words say nothing of the table."""
+    return bool(_ASIDE.search(folded(text)))
+
+
 def is_remark(text: str) -> bool:
     """Whether a line reads as a note on the table rather than as its title."""
     text = folded(text)
     sentence = text.endswith(".") and len(text.split()) > 4
-    return sentence or bool(ASIDE.search(text) or re.search(r"^(based on|page|printed)\b|\b(see|siehe|voir)\b", text))
+    return sentence or bool(_ASIDE.search(text) or re.search(r"^(based on|page|printed)\b|\b(see|siehe|voir)\b", text))
 
 
 def period_in(text: str) -> Band | None:
@@ -168,9 +178,10 @@ def period_in(text: str) -> Band | None:
 
 def said_of_table(titles: list[str]) -> tuple[str | None, Band | None]:
     """The one sex and the period that the last of some titles name. The first is the file's name."""
-    sexes = [sex for title in titles if (sex := sex_in(title))]
-    periods = [period for title in titles if not ASIDE.search(folded(title)) and (period := period_in(title))]
-    return sexes[-1] if sexes and sexes[-1] != TOTAL else None, periods[-1] if periods else None
+    sexes = list(filter(None, map(sex_in, titles)))
+    periods = list(filter(None, (period_in(title) for title in titles if not is_aside(title))))
+    sex = sexes[-1] if sexes and sexes[-1] != TOTAL else None
+    return sex, periods[-1] if periods else None
 
 
 def remainder(text: str) -> str:

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..columns._bands import bands
-from ..columns._numbers import numbers
-from ..core._checks import listed, refuse_rows
-from ..core._warnings import FileWarning, warn
-from ._errors import naming
-from ._grid import Table
-from ._read import Opened
-from ._source import FilePath
+from ...columns._bands import bands
+from ...columns._numbers import numbers
+from ...core._checks import listed, refuse_rows
+from ...core._warnings import FileWarning, warn
+from ..formats._errors import naming
+from ..formats._grid import Table
+from ..formats._read import Opened
+from ..formats._source import FilePath
 
 _KEYS = ["sex", "year", "age"]
 _BY_SEX = ["year", "age", "female", "male", "total"]
@@ -153,7 +153,8 @@ def _place(years: pd.Series, ages: pd.Series) -> pd.DataFrame:
     repeated = place.assign(side=side == "-").duplicated().to_numpy()
     refuse_rows(repeated, years, "repeats an age", "Remove the repeated rows.")
     sizes = place.groupby(["year", "side"]).size()
-    if (short := sizes[sizes < place["age"].nunique()]).size:
+    short = sizes[sizes < place["age"].nunique()]
+    if short.size:
         raise ValueError(
             f"Some ages have no row in {listed(short.index.get_level_values('year'))}, so the file is "
             "damaged or cut short. Download it again."
@@ -172,7 +173,8 @@ def _person_years(population: pd.DataFrame) -> pd.DataFrame:
 
 def combined(files: list[HmdFile]) -> pd.DataFrame:
     """The cells of files that belong together, sorted by sex, year and age."""
-    if len(countries := {file.country for file in files} - {None}) > 1:
+    countries = {file.country for file in files} - {None}
+    if len(countries) > 1:
         raise ValueError(
             f"The files are of different populations: {listed(sorted(map(str, countries)))}. Read each "
             "population by itself."
