@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_html_repr
 
 import relsurv_est as rs
+from relsurv_est.core import _rules
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = Path(rs.__file__).parent
@@ -132,3 +134,14 @@ def test_no_module_uses_the_private_attributes_of_another():
             if node.attr not in own | {"_replace", "_fields", "_asdict", "_cache"}
         ]
     assert foreign == []
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for tree in MODULES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_methods_page_lists_every_rule_of_ours():
+    page = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"`([A-Z]+_[A-Z_]+)`", page)) == {name for name in vars(_rules) if name.isupper()}

@@ -16,6 +16,8 @@ from ._stacked import stacking_column
 
 #: With fewer clusters than this, their own spread is too uncertain for a normal interval.
 FEWEST_CLUSTERS, FEWEST_IN_GROUP = 30, 10
+#: Rows look like episodes if this share of the late entries, and so many, begin where another row ends.
+RESUMING_SHARE, _FEWEST_RESUMING = 0.8, 5
 
 
 class Episodes(NamedTuple):
@@ -47,7 +49,8 @@ def warn_of_split_rows(follow_up: FollowUp, people: People) -> None:
     if found is None:
         return
     late, resumed = int((follow_up.entry > TIE).sum()), int(found.resumes.sum())
-    if resumed >= max(0.8 * late, 5) and abs(found.goes_on.sum() - resumed) <= 0.2 * resumed:
+    unpaired = abs(found.goes_on.sum() - resumed)
+    if resumed >= max(RESUMING_SHARE * late, _FEWEST_RESUMING) and unpaired <= (1 - RESUMING_SHARE) * resumed:
         warn(
             f"{resumed:,} rows begin just where a row of the same age, date and stratum ends, so they look like "
             "patients' follow-up split into episodes. Taken as separate patients they overstate the cohort's size, and "

@@ -9,13 +9,12 @@ import numpy as np
 
 from ..columns._labels import members
 from ..columns._precision import UNITS, on_grid
+from ..core import _rules as rules
 from ..core._thinning import evenly_spread
 from ..core._types import TIE, Array
 from ..core._warnings import RoundingWarning, warn
 from ._cohort import Cohort
 
-#: The powers of time with which a cumulative hazard may be taken to rise within an interval.
-_LEAST_POWER, _MOST_POWER = 0.05, 4.0
 #: Within the first interval, the power may well be this share of that in the second.
 LOWER_POWER = 0.7
 
@@ -114,6 +113,6 @@ def local_powers(edges: Array, hazard: Array) -> Array:
     """
     with np.errstate(all="ignore"):
         powers = np.log(hazard[..., 2:] / hazard[..., 1:-1]) / np.log(edges[2:] / edges[1:-1])
-    powers = np.where(np.isfinite(powers), np.clip(powers, _LEAST_POWER, _MOST_POWER), 1.0)
+    powers = np.where(np.isfinite(powers), np.clip(powers, *rules.INTERVAL_POWERS), 1.0)
     first = powers[..., :1] if powers.size else np.ones((*hazard.shape[:-1], 1))
     return np.concatenate([first, powers], axis=-1)

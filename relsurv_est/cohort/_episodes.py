@@ -11,7 +11,7 @@ from ..core._checks import counted
 from ..core._types import TIE, Array
 from ..core._warnings import ClusterWarning, held_warnings, warn
 from ..population._records import Records
-from ._clusters import episodes
+from ._clusters import RESUMING_SHARE, episodes
 from ._formula import outcome
 from ._outcome import since_diagnosis
 
@@ -37,7 +37,7 @@ def first_episodes(people: Records, groups: Array, left: str, cluster: str | Non
         later = ~everyone if found is None else found.resumes
         if clusters is not None:
             return ~later
-        if later.sum() >= max(0.8 * (entry > TIE).sum(), 1):
+        if later.sum() >= max(RESUMING_SHARE * (entry > TIE).sum(), 1):
             _warn_of_episodes(later, "let the model's cluster= name the patient, and keep that column in data=")
     elif clusters is not None and _are_patients(clusters, traits):
         if entry is not None:

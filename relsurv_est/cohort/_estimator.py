@@ -3,13 +3,14 @@
 import copy
 import inspect
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core._checks import as_list, check_choice, check_number, check_times
+from ..core._checks import as_list, check_choices, check_number, check_times
 from ..core._docstrings import inherit_options
 from ..core._measures import MEASURES, choose_measures
 from ..core._query import Query
@@ -17,11 +18,15 @@ from ..core._types import PACKAGE, TIE, Array, Frame, Measures, Outcomes, Times
 from ..population._mortality import Mortality
 from ..population._records import Completion, PersonColumns, Records
 from ..population._table import RateTable, table_of
+from ..reporting._curves import CurvePlot
 from ..reporting._display import Displayed
 from ._cohort import Reading, check_table
 from ._formula import sides
 from ._reader import CohortReader
 from ._recording import completed_parts
+
+#: Turns a query, a confidence level and a scale into a table.
+Tabulate = Callable[[Query, float, str | None], pd.DataFrame]
 
 
 @dataclass(repr=False, eq=False)
@@ -79,7 +84,7 @@ class SurvivalEstimator(Displayed):
     weights: str | None = None
     cluster: str | None = None
     completed: bool | Sequence[str] | None = None
-    missing: str = "raise"
+    missing: Literal["raise", "drop"] = "raise"
 
     _default_measures: ClassVar[tuple[str, ...]] = ("relative_survival",)
     _advice_on_time: ClassVar[str] = "use FlexibleParametricRS with tvc="
@@ -91,13 +96,20 @@ class SurvivalEstimator(Displayed):
             parent = next(base for base in cls.__bases__ if issubclass(base, SurvivalEstimator))
             cls.__doc__ = inherit_options(cls.__doc__, parent.__doc__)
 
+    @cached_property
+    def _tabulator(self) -> Tabulate:
+        """A strategy gives its own to the view of the estimator that it asks."""
+        return Query.table
+
+    def _check_options(self) -> None:
+        check_choices(self)
+
     def _needs(self, records: Records) -> Collection[Hashable]:
         """Read this estimator's own columns, so that their gaps count too. Returns the groups' or covariates'."""
         return []
 
     def _reader(self, person: PersonColumns | None = None, last: float = np.inf) -> CohortReader:
         """A reader with this estimator's options. ``person`` is as a fit has learnt it, and ``last`` ends follow-up."""
-        check_choice("missing", self.missing, ("raise", "drop"))
         completion = Completion(completed_parts(self.completed))
         return CohortReader(
             outcome=sides(self.formula)[0],
@@ -118,6 +130,7 @@ class SurvivalEstimator(Displayed):
     def _start(self, X: Frame, y: Outcomes, *, last: float = np.inf, keep_unobserved: bool = False) -> Reading:
         """Read the cohort for a fit, and record what was read."""
         self._forget()
+        self._check_options()
         reader = self._reader(last=last)
         reading = reader.read(X, y, self._needs, keep_unobserved=keep_unobserved)
         cohort = reading.cohort
@@ -139,7 +152,7 @@ class SurvivalEstimator(Displayed):
 
     def _tabulate(self, query: Query, level: float, ci: str | None) -> pd.DataFrame:
         """Answer a query. Every table and plot passes through here, where a strategy puts in its intervals."""
-        return query.table(level, ci)
+        return self._tabulator(query, level, ci)
 
     def _about(
         self, standard: object = None, reference: Mortality | None = None, given: float | None = None
@@ -188,6 +201,23 @@ class SurvivalEstimator(Displayed):
         last = self._last_time if times is None else check_times(times)[0]
         return np.linspace(time_survived(given), last, count)
 
+    def _curve_times(self, times: Times, given: float | None) -> Array:
+        return self._plot_times(times, given, 101)
+
+    def _curve_plot(self, asked: CurvePlot, given: float | None) -> CurvePlot:
+        """What was asked of ``plot``, with its measure and its times filled in."""
+        name = self._one_measure(asked.measure)
+        measure = MEASURES[name]
+        if asked.over is not None:
+            if asked.times is None and not measure.is_endless:
+                raise ValueError(f"Say at which times to take {name!r}, as in plot(5, over={asked.over!r}).")
+            return replace(asked, measure=name)
+        grid = self._curve_times(asked.times, given)
+        if asked.kind == "ratio" or not measure.defined_at_start:
+            start = grid[0] if np.asarray(asked.times).ndim == 0 else 0.0
+            grid = grid[grid > start]
+        return replace(asked, measure=name, times=grid)
+
     def _facts(self) -> Mapping[str, object]:
         facts = {
             "formula": self.formula,
@@ -229,10 +259,6 @@ def prediction_frame(values: Array, index: pd.Index, times: Array) -> pd.DataFra
     return pd.DataFrame(values, index=index, columns=pd.Index(times, name="time"))
 
 
-#: Turns a query, a confidence level and a scale into a table.
-Tabulate = Callable[[Query, float, str | None], pd.DataFrame]
-
-
 class FittedRows(NamedTuple):
     """The rows of the caller's frame that a vector of case counts refers to."""
 
@@ -250,13 +276,13 @@ def fitted_rows(estimator: SurvivalEstimator) -> FittedRows:
 def answering_through(estimator: SurvivalEstimator, tabulate: Tabulate) -> Any:
     """The fitted estimator, with every table and band that it makes passing through ``tabulate``."""
     view = copy.copy(estimator)
-    view._tabulate = tabulate  # type: ignore[method-assign, assignment]
+    view._tabulator = tabulate
     return view
 
 
-def curve_request(
-    estimator: SurvivalEstimator, times: Times, measure: Measures, given: float | None
-) -> tuple[Array, str]:
-    """The times and the measure with which to draw a curve from ``summary`` alone."""
-    last = estimator._default_times().max() if times is None else times
-    return estimator._plot_times(last, given, 41), estimator._one_measure(measure)
+def curve_plot_of(estimator: SurvivalEstimator, asked: CurvePlot, given: float | None) -> CurvePlot:
+    return estimator._curve_plot(asked, given)
+
+
+def one_measure_of(estimator: SurvivalEstimator, measure: Measures) -> str:
+    return estimator._one_measure(measure)

@@ -1,13 +1,12 @@
 """Taking a formula apart."""
 
 import ast
-import re
 from functools import lru_cache
 from typing import NamedTuple
 
 from ..columns._expressions import compiled
 from ..columns._formula_terms import expand
-from ..columns._syntax import LITERAL, called, equivalent, name_or_text, syntax_tree
+from ..columns._syntax import called, equivalent, name_or_text, nesting, syntax_tree, tokens
 
 _EXAMPLE = "Write it as 'Surv(time, event) ~ covariates' or 'Surv(time, event, entry=...) ~ covariates'."
 
@@ -25,8 +24,8 @@ def sides(formula: object) -> tuple[str, str]:
     if not isinstance(formula, str):
         raise ValueError(f"The formula must be a string, not a {type(formula).__name__}. {_EXAMPLE}")
     depth = 0
-    for token in re.finditer(LITERAL + r"|[()\[\]{}~]", formula):
-        depth += (token[0] in "([{") - (token[0] in ")]}")
+    for token in tokens(formula):
+        depth += nesting(token[0])
         if token[0] == "~" and depth == 0:
             return formula[: token.start()].strip(), formula[token.end() :].strip() or "1"
     return (formula.strip(), "1") if formula.lstrip().startswith("Surv(") else ("", formula.strip() or "1")

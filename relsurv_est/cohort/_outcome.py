@@ -18,6 +18,8 @@ from ..population._records import Records
 from ._formula import outcome
 
 LONGEST = 200
+#: So many deaths show the unit of follow-up by themselves.
+_TELLING_DEATHS = 20
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def read_follow_up(records: Records, left: str, y: Any) -> FollowUp:
     died = events(event)
     records.note_gaps(event, np.isnan(died))
     # The living may be followed to an exact day, or all to one anniversary, so it is the deaths that show the unit.
-    telling = exit_time[died == 1] if np.count_nonzero(died == 1) >= 20 else exit_time
+    telling = exit_time[died == 1] if np.count_nonzero(died == 1) >= _TELLING_DEATHS else exit_time
     unit = 0.0 if span is not None else records.unit("time", lambda: duration_unit(telling))
     exit_time = snapped(exit_time, unit)
     entry_time = np.zeros(len(died))

@@ -21,11 +21,22 @@ from ..population._records import Records
 from ._cohort import Cohort
 from ._formula import outcome
 from ._outcome import FollowUp, units_remedy
-from ._sensitivity import Sensitivity
+from ._sensitivity import BEYOND_CHANCE, Sensitivity
 
 IMPLAUSIBLE_AGE = 120
 _DEAD = ("dead", "died", "death", "deceased")
 _ALIVE = ("alive", "living", "censored")
+#: A life is all but impossible past this cumulative hazard. Over this share of such lives is a wrong unit of time.
+_IMPOSSIBLE_HAZARD, _MOST_IMPOSSIBLE = 5, 0.02
+#: An event should match somebody if so many deaths are expected or, if it is an expression, among so many rows.
+_SOME_DEATHS, _SOME_ROWS = 3, 30
+#: An event is turned round if a share of the deaths, so many times that of the living, falls at the very end. To tell
+#: that takes so many of each.
+_TURNED_ROUND, _FEWEST_OF_EACH = ((0.5, 3), (0.25, 10)), 15
+#: The first day's deaths are a heap if they pass the next three days' by this share of both, and beyond chance.
+_HEAP_SHARE = 0.1
+#: A column is a copy of the outcome at this correlation, given so many rows and so many values to compare.
+_COPY_CORRELATION, _COPY_ROWS, _COPY_VALUES = 0.9999, 50, 20
 
 
 def check_lifespans(people: People, follow_up: FollowUp) -> None:
@@ -36,9 +47,9 @@ def check_lifespans(people: People, follow_up: FollowUp) -> None:
     if not suspect.any():
         return
     index = np.flatnonzero(suspect)
-    suspect[index] = people.take(index).hazard_until(follow_up.exit[index]) > 5
+    suspect[index] = people.take(index).hazard_until(follow_up.exit[index]) > _IMPOSSIBLE_HAZARD
     problem = f"keeps patients alive past age {IMPLAUSIBLE_AGE}"
-    if suspect.mean() > 0.02 and suspect.sum() > 1:
+    if suspect.mean() > _MOST_IMPOSSIBLE and suspect.sum() > 1:
         refuse_rows(suspect, follow_up.source, problem, units_remedy(follow_up.source))
     if suspect.any():
         warn(
@@ -66,7 +77,7 @@ def check_event(records: Records, follow_up: FollowUp, people: People, left: str
     columns = {name: records.frame[name] for name in read if name in records.frame.columns}
     if not dead.any():
         expected = people.hazard_until(follow_up.exit).sum()
-        if expected > 3 or (columns and len(dead) > 30):
+        if expected > _SOME_DEATHS or (columns and len(dead) > _SOME_ROWS):
             values = "".join(f" {name!r} holds {listed(Labels.of(own).levels)}." for name, own in columns.items())
             warn(
                 f"The event {event!r} matches nobody, though the life table alone expects {expected:,.0f} deaths."
@@ -104,7 +115,7 @@ def _check_direction(records: Records, follow_up: FollowUp, event: str) -> None:
     reach = 0.1 + follow_up.unit
     n_dead = np.count_nonzero(dead)
     n_living = len(dead) - n_dead
-    if min(n_dead, n_living) < 15:
+    if min(n_dead, n_living) < _FEWEST_OF_EACH:
         return
     ends = [(end, reach)]
     try:
@@ -118,7 +129,7 @@ def _check_direction(records: Records, follow_up: FollowUp, event: str) -> None:
         closing = time >= np.fmax.reduce(time) - width
         of_deaths = np.count_nonzero(closing & dead) / n_dead
         of_living = np.count_nonzero(closing & ~dead) / n_living
-        if of_deaths > max(0.5, 3 * of_living) or of_deaths > max(0.25, 10 * of_living):
+        if any(of_deaths > max(share, factor * of_living) for share, factor in _TURNED_ROUND):
             warn(
                 f"{of_deaths:.0%} of the deaths in {event!r} fall at the very end of follow-up, and {of_living:.0%} of "
                 "the censorings. That is the pattern of a column in which 1 means alive. If so, turn it round, as in "
@@ -154,7 +165,7 @@ def check_deaths_at_diagnosis(sensitivity: Sensitivity, cohort: Cohort, records:
     same_day = early[day == first_day]
     n_next = np.count_nonzero((day > first_day) & (day <= first_day + 3))
     heap, both = len(same_day) - n_next, len(same_day) + n_next
-    if heap <= 0.1 * both + 3 * np.sqrt(both) or not _known_to_the_day(records, follow_up):
+    if heap <= _HEAP_SHARE * both + BEYOND_CHANCE * np.sqrt(both) or not _known_to_the_day(records, follow_up):
         return
     share = heap * cohort.weight[same_day].mean() / cohort.weight[cohort.entry <= TIE].sum()
     if (shift := sensitivity.shift_by_factor(1 / (1 - min(share, 0.99)))) is not None:
@@ -232,7 +243,7 @@ def _readable(frame: pd.DataFrame, expression: Hashable | None) -> bool:
 
 def _copies(frame: pd.DataFrame, name: Hashable, follow_up: FollowUp) -> bool:
     """Whether a column of numbers is the event, or the time of death, in other units."""
-    if name not in frame.columns or len(frame) < 50 or frame[name].dtype.kind not in "biuf":
+    if name not in frame.columns or len(frame) < _COPY_ROWS or frame[name].dtype.kind not in "biuf":
         return False
     number = frame[name].to_numpy(dtype=float, na_value=np.nan)
     dead = follow_up.event == 1
@@ -240,7 +251,7 @@ def _copies(frame: pd.DataFrame, name: Hashable, follow_up: FollowUp) -> bool:
 
 
 def _in_proportion(first: Array, second: Array) -> bool:
-    if len(first) < 20 or np.ptp(first) == 0 or np.ptp(second) == 0:
+    if len(first) < _COPY_VALUES or np.ptp(first) == 0 or np.ptp(second) == 0:
         return False
     first, second = first - first.mean(), second - second.mean()
-    return bool((first @ second) ** 2 > 0.9999**2 * (first @ first) * (second @ second))
+    return bool((first @ second) ** 2 > _COPY_CORRELATION**2 * (first @ first) * (second @ second))

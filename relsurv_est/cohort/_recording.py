@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..columns._precision import AGE_STEP, AGE_UNITS, MONTH, UNITS, heaped_unit, nominal, on_grid, whole_durations
+from ..core import _rules as rules
 from ..core._checks import as_list, check_choice, listed
 from ..core._types import DAYS_PER_YEAR, TIE, Array
 from ..core._warnings import RoundingWarning, warn
@@ -13,11 +14,15 @@ from ..population._records import Records
 from ._clusters import Episodes
 from ._cohort import Cohort
 from ._outcome import FollowUp
-from ._sensitivity import Sensitivity
+from ._sensitivity import BEYOND_CHANCE, Sensitivity
 
 PARTS = ("age", "time", "date")
 #: The years of age that an open-ended last band may well span.
 _OPEN_BAND = 15.0
+#: The share of the first unit by which its deaths come before its middle, for the size of a bias.
+_EARLINESS = 0.2
+#: Months of 30 days fall short of calendar months by no more than this share.
+_SHORT_MONTHS = 0.016
 
 
 def completed_parts(completed: object) -> frozenset[str]:
@@ -74,7 +79,7 @@ def closed_on_anniversaries(follow_up: FollowUp, unit: float) -> FollowUp:
     if short.any():
         half_years = ahead.astype(np.intp)
         heaps, everyone = np.bincount(half_years[short]), np.bincount(half_years)
-        found = np.flatnonzero((heaps >= 5) & (2 * heaps > everyone[: len(heaps)]))
+        found = np.flatnonzero((heaps >= rules.SMALLEST_HEAP) & (2 * heaps > everyone[: len(heaps)]))
         moves += [(short & (half_years == k), k / 2) for k in found]
     end = np.rint(last / MONTH) * MONTH
     if end > 0 and abs(last - end) <= _slack(end) and (heap := _just_short(time, end)).any():
@@ -100,7 +105,7 @@ def _closed_earlier(time: Array, last: float, unit: float) -> list[tuple[Array, 
     heap = time >= last - TIE
     target = np.ceil(2 * last - TIE) / 2
     others = (time >= last - max(0.5, unit) - TIE).sum() - heap.sum()
-    if heap.sum() < max(5, 3 * others):
+    if heap.sum() < max(rules.SMALLEST_HEAP, 3 * others):
         return []
     if unit > MONTH:
         if heap.sum() > 3 * (time < last - TIE).sum() and on_grid(np.array(last + unit / 2), 5).item():
@@ -111,7 +116,7 @@ def _closed_earlier(time: Array, last: float, unit: float) -> list[tuple[Array, 
                 RoundingWarning,
             )
         return []
-    if not TIE < target - last <= max(0.016 * target, unit):
+    if not TIE < target - last <= max(_SHORT_MONTHS * target, unit):
         return []
     if not unit:
         warn(
@@ -202,7 +207,7 @@ def warn_of_what_middles_leave(sensitivity: Sensitivity, follow_up: FollowUp, un
         passing = (cohort.entry > TIE) | (~cohort.dead & (cohort.exit < cohort.unit - TIE))
         dying = (cohort.dead & (cohort.exit < cohort.unit)).sum() / max(first.sum(), 1)
         # Deaths come early in the first unit, so those who are seen for only a part of it are not at risk by half.
-        bias = 0.2 * dying * (1 - dying) * (first & passing & cohort.first_rows).sum() / max(first.sum(), 1)
+        bias = _EARLINESS * dying * (1 - dying) * (first & passing & cohort.first_rows).sum() / max(first.sum(), 1)
         if sensitivity.matters(bias):
             warn(
                 f"Follow-up is in completed {UNITS[cohort.unit]}, and some patients enter or are censored within the "
@@ -274,7 +279,7 @@ def warn_of_capped_ages(sensitivity: Sensitivity, ages: Array) -> None:
     near = ages[ages >= oldest - 3]
     heap = np.count_nonzero(near == oldest)
     each_year = (len(near) - heap) / 3
-    if not each_year or heap < 2 * each_year + 3 * np.sqrt(heap):
+    if not each_year or heap < 2 * each_year + BEYOND_CHANCE * np.sqrt(heap):
         return
     # The numbers fall ever faster with age, so the heap's mean lies less far beyond than its size alone would say.
     beyond = min(_OPEN_BAND / 2, 0.7 * (heap / each_year - 1))

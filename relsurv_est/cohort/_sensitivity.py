@@ -17,6 +17,8 @@ from ._cohort import Cohort
 #: A shift matters if it passes this share of the standard error, and would show in the third decimal.
 SHARE_OF_SE, LEAST_SHIFT = 1 / 3, 3e-4
 _PATIENTS, _YEARS, _FEWEST_AT_RISK = 4000, 20, 10
+#: A count is beyond chance if it passes its expectation by so many standard deviations.
+BEYOND_CHANCE = 3
 
 
 def seriousness(shift: Array, se: Array, least: Array | float = LEAST_SHIFT) -> Array:

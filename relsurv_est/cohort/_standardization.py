@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._labels import Groups
+from ..core import _rules as rules
 from ..core._checks import listed
 from ..core._influence import Shared, summing
 from ..core._types import TIE, Array
@@ -14,9 +15,6 @@ from ..population._records import Records
 from ._cohort import Cohort, Reading
 from ._mix import Mix
 from ._standard import mix_of
-
-#: Years of diagnosis are pooled until every stratum has this many patients in them.
-FEWEST_IN_ERA = 10
 
 #: The smallest effective size of a standardised group whose interval holds its level.
 _FEWEST_EFFECTIVE = 30
@@ -134,7 +132,7 @@ class Standardization:
         for k in range(shape[1]):
             era[:, k] = current
             held = held + counts[:, k]
-            full = np.asarray(((held >= FEWEST_IN_ERA) | ~needed).all(axis=1))
+            full = np.asarray(((held >= rules.FEWEST_IN_ERA) | ~needed).all(axis=1))
             current = current + full
             held = held * ~full[:, None]
         # Years that are left over join the last full era.

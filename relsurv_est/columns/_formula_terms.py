@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ..core._checks import first_line
-from ._syntax import LITERAL, brief, check_length, column_name, equivalent, quoted, syntax_tree, text_of
+from ._syntax import brief, check_length, column_name, equivalent, nesting, quoted, syntax_tree, text_of, tokens
 
 #: The most factors that may be written, terms that they may expand to, and factors in one interaction.
 MAX_FACTORS = 300
@@ -20,7 +20,6 @@ MAX_INTERACTION = 8
 # Multiplying out makes this many products at most, before equal ones are merged.
 _MAX_PRODUCTS = 20_000
 
-_TOKEN = re.compile(LITERAL + r"|%in%|[\w.]+|\*\*|\S")
 _SIGNS = {"+", "-", "*", "/", ":", "**", "^", "(", ")", "%in%"}
 
 
@@ -47,7 +46,7 @@ def written_factors(text: str) -> Expansion:
     factors: dict[str, int] = {}
     pieces: list[str] = []
     position = written = 0
-    while token := _TOKEN.search(text, position):
+    while token := next(tokens(text, position), None):
         position = token.end()
         if token[0] in _SIGNS or token[0] in ("0", "1") or (token[0].isdecimal() and pieces[-1:] == ["**"]):
             pieces.append("**" if token[0] == "^" else token[0])
@@ -72,10 +71,10 @@ def _factor(text: str, first: re.Match[str]) -> tuple[str, int]:
         return quoted(word.strip("`")), end
     depth = int(word == "{")
     python = text
-    for token in _TOKEN.finditer(text, end):
+    for token in tokens(text, end):
         if depth == 0 and (word == "{" or token.start() > end or token[0][0] not in "([."):
             break
-        depth += (token[0] in "([{") - (token[0] in ")]}")
+        depth += nesting(token[0])
         end = token.end()
         if word == "re" and depth == 1 and token[0] == ":":  # Python has no a:b, so a combination is held as a @ b.
             python = f"{python[: token.start()]}@{python[end:]}"

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core import _rules as rules
 from ..core._types import DAYS_PER_YEAR, Array
 from ._dates import Dates
 
@@ -32,8 +33,8 @@ AGE_UNITS = {
 _OTHER_MONTHS = (30 / 365.25, 30.4 / 365.25, 30.5 / 365.25, 30 / 365, 30.4 / 365, 30.5 / 365, 30.44 / 365)
 #: So many rows are looked at first: exact data, which are the rule, fail on these already.
 _GLANCE = 64
-#: A column is in a unit if no more than this share of it is off that unit's grid.
-_STRAYS = 0.05
+#: With fewer values than this, bands of age and heaps at whole units could be chance.
+_FEWEST_TO_TELL = 30
 
 
 def restored(years: Array) -> Array:
@@ -65,17 +66,17 @@ def snapped(years: Array, unit: float) -> Array:
 
 def _first_rows(values: Array) -> Array:
     """Enough of a column to hold, as a rule, more strays than all of it may. That settles it whatever the order."""
-    return values[: _GLANCE + int(1.5 * _STRAYS * len(values))]
+    return values[: _GLANCE + int(1.5 * rules.STRAYS_OFF_UNIT * len(values))]
 
 
 def _prevails(values: Array, whole: Callable[[Array], Array]) -> bool:
     """Whether a column is whole but for a few strays, or for one or two values such as a mean or a closing date."""
     first = _first_rows(values)
     strays = first[~whole(first)]
-    if len(strays) > _STRAYS * len(values) and len(set(strays[:_GLANCE].tolist())) > 2:
+    if len(strays) > rules.STRAYS_OFF_UNIT * len(values) and len(set(strays[:_GLANCE].tolist())) > 2:
         return False
     mask = whole(values)
-    if np.count_nonzero(~mask) <= _STRAYS * len(values):
+    if np.count_nonzero(~mask) <= rules.STRAYS_OFF_UNIT * len(values):
         return True
     others = len(np.unique(values[~mask]))
     return others <= 2 and len(np.unique(values[mask])) >= 2 * others + 2
@@ -104,7 +105,7 @@ def duration_unit(years: Array) -> float:
 
 def age_unit(years: Array) -> float:
     """A key of ``AGE_UNITS``, or 0. A few round ages are not yet bands."""
-    if len(years) >= 30 and _prevails(years, partial(on_grid, unit=AGE_STEP)):
+    if len(years) >= _FEWEST_TO_TELL and _prevails(years, partial(on_grid, unit=AGE_STEP)):
         starts = np.unique(np.rint(years[on_grid(years, AGE_STEP) & ~np.isnan(years)] / AGE_STEP))
         if len(starts) >= 3:  # The young often share one wide band, and a band may be empty.
             return min(AGE_STEP * float(np.quantile(np.diff(starts), 0.5, method="lower")), max(AGE_UNITS))
@@ -138,9 +139,11 @@ def date_unit(dates: Dates) -> float:
 
 def heaped_unit(years: Array) -> float:
     """A year or a month if nearly all of many lengths lie within a few days of whole ones, or else 0."""
-    for unit in (1.0, MONTH) if len(years) >= 30 else ():
+    for unit in (1.0, MONTH) if len(years) >= _FEWEST_TO_TELL else ():
         parts = _first_rows(years), years
-        if all(np.count_nonzero(~on_grid(part, unit, 3.2 / 365)) <= _STRAYS * len(years) for part in parts):
+        if all(
+            np.count_nonzero(~on_grid(part, unit, 3.2 / 365)) <= rules.STRAYS_OFF_UNIT * len(years) for part in parts
+        ):
             return unit
     return 0.0
 

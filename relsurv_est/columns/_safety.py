@@ -65,11 +65,11 @@ def refuse_unsafe(expression: str) -> None:
     """Refuse an expression unless it is known to be harmless. Text that is no expression raises a SyntaxError."""
     tree = syntax_tree(expression)
     if sum(isinstance(node, ast.BinOp | ast.Call) for node in ast.walk(tree)) > _LARGEST:
-        raise _unsafe(expression, f"more than {_LARGEST} operations")
+        raise Unsafe(expression, f"more than {_LARGEST} operations")
     if sum(isinstance(node, ast.Name) for node in ast.walk(tree)) > _MOST_NAMES:
-        raise _unsafe(expression, f"more than {_MOST_NAMES} names")
+        raise Unsafe(expression, f"more than {_MOST_NAMES} names")
     if (part := unsafe_part(tree)) is not None:
-        raise _unsafe(expression, brief(ast.unparse(part)))
+        raise Unsafe(expression, brief(ast.unparse(part)))
 
 
 def refuse_unsafe_terms(text: str) -> None:
@@ -89,11 +89,15 @@ def unsafe_part(tree: ast.expr) -> ast.expr | None:
     return None
 
 
-def _unsafe(text: str, part: str) -> ValueError:
-    return ValueError(
-        f"{brief(text)} holds {part}, which is not known to be harmless, and a formula is run as code. If you trust "
-        "whoever made the file, load it with trusted=True."
-    )
+class Unsafe(ValueError):
+    """An expression that is not known to be harmless."""
+
+    def __init__(self, text: str, part: str) -> None:
+        super().__init__(text, part)
+        self.reason = f"{brief(text)} holds {part}, which is not known to be harmless, and a formula is run as code."
+
+    def __str__(self) -> str:
+        return f"{self.reason} If you trust whoever made the file, load it with trusted=True."
 
 
 def _parts(node: ast.expr) -> list[ast.expr] | None:

@@ -5,13 +5,14 @@ import copy
 import keyword
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 MAX_CHARACTERS = 100_000
 MAX_DEPTH = 100
 
 #: A quoted name or a string, inside which nothing is syntax.
 LITERAL = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_TOKEN = re.compile(LITERAL + r"|%in%|[\w.]+|\*\*|\S")
 # ^1 is left out: people write it to swap 0 and 1.
 _POWER = r"\^(?!\s*1(?![\d.]))(?=\s*(?:-?\s*\.?\d|\([-\d\s./]+\)))"
 
@@ -188,3 +189,13 @@ def called(node: ast.AST) -> str | None:
     if not isinstance(node, ast.Call):
         return None
     return node.func.id if isinstance(node.func, ast.Name) else getattr(node.func, "attr", None)
+
+
+def nesting(token: str) -> int:
+    """By how much a token changes the depth of brackets."""
+    return (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+
+
+def tokens(text: str, start: int = 0) -> Iterator[re.Match[str]]:
+    """The names, numbers, signs and brackets of a formula. Whatever is in quotes or backticks is one token."""
+    return _TOKEN.finditer(text, start)

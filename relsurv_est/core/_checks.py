@@ -2,8 +2,10 @@
 
 import difflib
 import numbers
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import fields
+from functools import cache
+from typing import Any, Literal, cast, get_args, get_origin
 
 import numpy as np
 import pandas as pd
@@ -66,6 +68,18 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(
             f"{name}={value!r} is not available here.{suggestion(value, choices)} Choose from {listed(choices, 20)}."
         )
+
+
+def check_choices(options: Any) -> None:
+    """Refuse a dataclass whose option is none of the values that its type lists."""
+    for name, choices in _choices_of(cast(Hashable, type(options))).items():
+        check_choice(name, getattr(options, name), choices)
+
+
+@cache
+def _choices_of(kind: Any) -> dict[str, tuple[Any, ...]]:
+    listed_values = {own.name: get_args(own.type) for own in fields(kind) if get_origin(own.type) is Literal}
+    return listed_values | {own.name: (False, True) for own in fields(kind) if own.type is bool}
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> int:

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import exprel
 
+from . import _rules as rules
 from ._checks import check_choice
 from ._types import Array
 
@@ -33,11 +34,6 @@ SCALES = {
 }
 #: What the net kinds become in a model whose excess hazard is positive by its form, so that they keep their bounds.
 IF_EXCESS_IS_POSITIVE: dict[Kind, Kind] = {"net": "capped_net", "net_death": "capped_net_death", "net_rate": "rate"}
-
-#: Near its natural bound, a net quantity's scale is bent no more than for a count of this many, squared, deaths.
-_LEAST_DISTANCE = 8.0
-#: The cumulative excess hazards between which that floor fades away: net survival from 0.82 down to 0.61.
-_NEAR, _FAR = 0.2, 0.5
 
 
 def normal_quantile(level: float) -> float:
@@ -84,14 +80,15 @@ def _through_the_bound(estimate: Array, se: Array, half: Array, kind: str) -> Ar
 
     def limits(excess: Array, error: Array, step: Array, floor: Array) -> Array:
         # Well past the bound the offset grows without limit, which leaves the plain scale of the hazard.
-        bend = np.clip(1 + excess / (4 * error), 0, 1) / np.maximum(excess / error, floor)
+        bend = np.clip(1 + excess / (rules.OFFSET_PLAIN_BEYOND * error), 0, 1) / np.maximum(excess / error, floor)
         return excess + step * exprel(bend * step / error)
 
     if kind == "net_rate":
-        return limits(estimate, se, half, _LEAST_DISTANCE - 2 * np.maximum(estimate / se, 0))
+        return limits(estimate, se, half, rules.OFFSET_ERRORS - 2 * np.maximum(estimate / se, 0))
     alive = estimate if kind == "net" else 1 - estimate
     excess = -np.log(alive)
-    floor = _LEAST_DISTANCE * np.clip((_FAR - excess) / (_FAR - _NEAR), 0, 1)
+    near, far = rules.OFFSET_FADES
+    floor = rules.OFFSET_ERRORS * np.clip((far - excess) / (far - near), 0, 1)
     bounded = np.exp(-limits(excess, se / alive, (-half if kind == "net" else half) / alive, floor))
     return np.where(alive > 0, bounded if kind == "net" else 1 - bounded, estimate + half)
 

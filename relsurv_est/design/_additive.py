@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..columns._syntax import syntax_tree
+from ..core import _rules as rules
 from ..core._types import Array
 from ..population._records import Records
 from ._design import MAX_CELLS, MAX_COLUMNS, Design
@@ -303,6 +304,7 @@ def _smooth(written: WrittenSmooth, records: Records, times: FollowUpTimes | Non
             continue
         df = DEFAULT_DF["s" if written.kind == "s" else "te of time"] if df is None else df
         # A hazard moves fastest just after diagnosis. In the log of time one penalty suits the start and the end alike.
-        offset = float(np.clip(np.quantile(times.deaths, 0.02) / 2, 1 / 730, 0.05)) if label == TIME else None
+        early = np.quantile(times.deaths, rules.TIME_OFFSET_CENTILE)
+        offset = float(np.clip(early / 2, *rules.TIME_OFFSET_BOUNDS)) if label == TIME else None
         in_time.append(Margin.learn(label, time_frame(times.deaths), df, knots, offset=offset, last=times.last))
     return Block(written.name, written.kind, tuple(covariates), tuple(in_time), grouped)

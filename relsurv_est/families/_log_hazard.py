@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, hstack
 
 from ..cohort._cohort import Cohort
 from ..columns._labels import members
+from ..core import _rules as rules
 from ..core._influence import Matrix, summing
 from ..core._kernel import slices, thread_map
 from ..core._thinning import thinned
@@ -247,7 +248,9 @@ def _early_shape(cohort: Cohort) -> float:
         at_risk = (unit >= k) & (cohort.entry < (k + 0.5) * cohort.unit)
         dying = weight @ (at_risk & cohort.dead & (unit == k)) / max(weight @ at_risk, 1e-300)
         hazard[k] = -np.log1p(-min(dying, 0.99))
-    return float(np.clip(np.log(hazard.sum() / hazard[0]) / np.log(3), 0.3, 1.5)) if hazard[0] > 0 else 1.0
+    if not hazard[0] > 0:
+        return 1.0
+    return float(np.clip(np.log(hazard.sum() / hazard[0]) / np.log(3), *rules.FIRST_UNIT_POWERS))
 
 
 class LogHazardLikelihood(Likelihood):

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..cohort._cohort import Cohort
+from ..cohort._sensitivity import BEYOND_CHANCE
 from ..columns._precision import MONTH
 from ..core._checks import listed
 from ..core._types import TIE, Array
@@ -18,8 +19,8 @@ from ._newton import Optimum
 #: Fitted deaths are far from the observed ones if they are off by this share, and by this many standard deviations.
 _FAR_SHARE, _FAR_DEVIATIONS = 0.1, 4.5
 _PATIENTS = 3000
-#: By how many standard deviations the deaths must pass those expected.
-_CLEAR_EXCESS = 3
+#: The deaths are not compared at any earlier time than this, in years.
+_EARLIEST_CHECK = 0.25
 
 
 def report_aliased(names: Sequence[str]) -> None:
@@ -70,7 +71,7 @@ class FitChecks:
         if self.estimation is None:
             return
         cohort = self.estimation.cohort
-        within = np.unique(times[(times >= 0.25) & (times < cohort.exit.max())])
+        within = np.unique(times[(times >= _EARLIEST_CHECK) & (times < cohort.exit.max())])
         if cohort.unit:
             within = np.ceil(within / cohort.unit - 1e-9) * cohort.unit
         early = 0.0 if len(within) < 20 else 0.1
@@ -89,7 +90,7 @@ def _warn_of_no_excess(estimation: Estimation) -> None:
     for part, margin in ((cohort.take(estimation.some_rows(500)), 1.3), (cohort, 1.0)):
         hazard = np.nan_to_num(part.expected_deaths())
         expected = part.weight @ hazard * weight.sum() / part.weight.sum()
-        if observed >= margin * expected + _CLEAR_EXCESS * np.sqrt(expected * (weight**2).sum() / weight.sum()):
+        if observed >= margin * expected + BEYOND_CHANCE * np.sqrt(expected * (weight**2).sum() / weight.sum()):
             return
     warn(
         f"The data show no clear excess mortality: {observed:,.0f} deaths, where the life table expects "

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ..cohort._clusters import FEWEST_CLUSTERS, check_clusters_of_terms
 from ..cohort._cohort import Cohort
+from ..core import _rules as rules
 from ..core._influence import Matrix, Units, summing
 from ..core._thinning import thinned
 from ..core._types import Array
@@ -132,7 +133,9 @@ class Estimation:
             squares = (scores**2).sum(axis=1)
             of_rows = self.weight**2 @ squares
             of_clusters = (Units(self.cohort.clusters).summed(scores * self.weight[:, None]) ** 2).sum() / of_rows
-            spread = float(of_rows / (self.weight @ squares) * (of_clusters if of_clusters > 1.25 else 1))
+            spread = float(of_rows / (self.weight @ squares))
+        if of_clusters > rules.CLEAR_CLUSTERING:
+            spread *= of_clusters
         return spread if np.isfinite(spread) and abs(spread - 1) > 1e-9 else 1.0
 
     def _fit_on_finer_grid(self, family: Family) -> None:

@@ -11,6 +11,7 @@ from scipy.linalg import LinAlgError
 from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri, softmax
 
+from ..core import _rules as rules
 from ..core._checks import listed
 from ..core._types import Array
 from ..core._warnings import ModelFitWarning, warn
@@ -193,7 +194,7 @@ class Penalised:
         if not np.isfinite(root).all():
             return np.nan, np.nan, np.nan
         vectors, errors, _ = np.linalg.svd(columns @ root[smooth.columns], full_matrices=False)
-        df = int(np.clip(np.ceil(rank - 0.2), 1, max((errors > 1e-9 * errors[0]).sum(), 1)))
+        df = int(np.clip(np.ceil(rank - rules.TEST_RANK_SLACK), 1, max((errors > 1e-9 * errors[0]).sum(), 1)))
         statistic = float(((vectors[:, :df].T @ columns @ beta[smooth.columns] / errors[:df]) ** 2).sum())
         return statistic, float(df), float(chdtrc(df, statistic))
 

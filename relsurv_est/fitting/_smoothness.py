@@ -14,6 +14,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.optimize import brentq, minimize
 from scipy.special import softmax
 
+from ..core import _rules as rules
 from ..core._types import Array
 from ._newton import Likelihood, Objective, Optimum, Point, maximise
 
@@ -24,8 +25,6 @@ _FALL, _RISE, _RANGE = 2.0, 6.0, 25.0
 _SETTLED = 2e-3
 #: The step in a log smoothing parameter, when it is integrated out.
 _GRID_STEP = 1.0
-#: The mean square of a spline's departure from a line, on the log scale, that is no surprise before the data are seen.
-_ORDINARY_BENDS = 4.0
 
 
 class Inverse:
@@ -141,7 +140,7 @@ class Criterion:
         touched = np.flatnonzero(self.penalties[j, :size])
         # Each coefficient's column has a mean square of 1, so their prior variances add up to that of the bends.
         unit_bends = (1 / self.penalties[j, touched]).sum()
-        prior_mean = _ORDINARY_BENDS + unit_bends * np.exp(-log_smoothing[j])
+        prior_mean = rules.ORDINARY_BENDS + unit_bends * np.exp(-log_smoothing[j])
         # From where the prior has died away, to where the penalty holds every coefficient at 0.
         balance = np.log((np.abs(self.point.information.diagonal()[touched]) + 1e-8) / self.penalties[j, touched])
         lowest = np.log(unit_bends / prior_mean) - 3

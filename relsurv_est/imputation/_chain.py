@@ -17,6 +17,9 @@ from ._predictors import Predictors, design
 from ._regression import Posterior
 from ._response import Response
 
+#: A group with no known value draws a warning if it has so many gaps.
+_MANY_GAPS = 10
+
 
 @dataclass(frozen=True)
 class _Equation:
@@ -160,7 +163,7 @@ def _warn_of_blind_spots(equation: _Equation, groups: Mapping[Hashable, Labels])
         codes = labels.codes[equation.row] + 1
         size = len(labels.levels) + 1
         known, wanted = (np.bincount(codes[own], minlength=size)[1:] for own in (equation.known, ~equation.known))
-        if (blind := (known == 0) & (wanted >= 10)).any():
+        if (blind := (known == 0) & (wanted >= _MANY_GAPS)).any():
             warn(
                 f"{equation.column.name!r} is never observed where {name} is {listed(labels.levels[blind])}. Its "
                 f"{wanted[blind].sum():,} values there are imputed from the other patients, and the data cannot show "

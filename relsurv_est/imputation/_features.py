@@ -8,6 +8,7 @@ import pandas as pd
 from ..cohort._outcome import FollowUp
 from ..core._types import TIE, Array
 from ..design._splines import spline_basis
+from ..nonparametric.risk_sets._kaplan_meier import Spells, kaplan_meier
 from ._columns import FEW_VALUES, as_labels, as_numbers
 
 #: A measurement has the spread of an even split in two, so that one prior suits both.
@@ -83,14 +84,6 @@ def of_column(values: pd.Series, outcome: "OutcomeFeatures | None", *, categorie
     return replace(factor, mortality=np.log(observed / expected))
 
 
-def nelson_aalen(entry: Array, exit_time: Array, dead: Array, at: Array) -> Array:
-    """The cumulative hazard of death from any cause."""
-    times, deaths = np.unique(exit_time[dead], return_counts=True)
-    entered = np.searchsorted(np.sort(np.where(entry > TIE, entry, -np.inf)), times)
-    at_risk = np.maximum(entered - np.searchsorted(np.sort(exit_time), times), deaths)
-    return np.append(0.0, np.cumsum(deaths / at_risk))[np.searchsorted(times, at, side="right")]
-
-
 @dataclass(frozen=True)
 class OutcomeFeatures:
     """The event and the cumulative hazard at exit."""
@@ -109,10 +102,9 @@ class OutcomeFeatures:
     def of(cls, follow_up: FollowUp) -> "OutcomeFeatures":
         known = np.isfinite(follow_up.entry + follow_up.exit + follow_up.event)
         dead = known & (follow_up.event == 1)
-        entered, hazard = (
-            np.where(known, nelson_aalen(follow_up.entry[known], follow_up.exit[known], dead[known], at), np.nan)
-            for at in (follow_up.entry, follow_up.exit)
-        )
+        spells = Spells(follow_up.entry[known], follow_up.exit[known], dead[known], np.ones(known.sum()))
+        at_both_ends = kaplan_meier(spells, np.array([follow_up.entry, follow_up.exit])).nelson_aalen
+        entered, hazard = np.where(known, at_both_ends, np.nan)
         curve = of_numbers(hazard, 6, hazard[dead])
         event = _centred(dead[:, None] * 1.0)
         main = np.hstack([event, curve.main, 2 * products(event, curve.main[:, :1])])

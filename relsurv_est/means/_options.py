@@ -8,7 +8,7 @@ import numpy as np
 
 from ..cohort._estimator import time_survived
 from ..cohort._standard import Standard
-from ..core._checks import check_choice, check_number
+from ..core._checks import check_choice, check_choices, check_number
 from ..core._types import Array
 
 #: Values that everyone is given, by column.
@@ -32,8 +32,7 @@ class Options:
     def __post_init__(self) -> None:
         if self.given is not None:
             object.__setattr__(self, "given", time_survived(self.given))
-        check_choice("total", self.total, (False, True))
-        check_choice("excess_only", self.excess_only, (False, True))
+        check_choices(self)
         if self.excess_until is not None:
             check_number("excess_until", self.excess_until)
 

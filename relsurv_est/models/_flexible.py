@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
 from ..cohort._cohort import Reading
 from ..cohort._formula import sides
-from ..core._checks import check_choice, check_count, counted
+from ..core import _rules as rules
+from ..core._checks import check_count, counted
 from ..core._types import Array
 from ..design._factors import INTERCEPT
 from ..design._splines import MAX_DF, centile_knots, centiles, check_knots
@@ -15,14 +17,14 @@ from ..design._terms import Covariates, Terms
 from ..documents._entry import Entry
 from ..families._log_hazard import LogHazardFamily
 from ..families._log_time import LogTimeSplines, earliest_time
-from ..families._royston_parmar import LINKS, SplineFamily, SplineLikelihood
+from ..families._royston_parmar import SplineFamily, SplineLikelihood
 from ..families._time_grid import TimeGrid
 from ..fitting._estimation import Estimation
 from ..fitting._family import Specification
 from ._excess_model import ExcessHazardModel
 from ._regression import SavedAs
 
-_SCALES = (*LINKS, "log-hazard")
+ModelScale = Literal["hazard", "odds", "probit", "log-hazard"]
 _STATA_SCALES = {
     "lnhazard": "log-hazard",
     "loghazard": "log-hazard",
@@ -32,9 +34,6 @@ _STATA_SCALES = {
     "logit": "odds",
     "normal": "probit",
 }
-
-#: With cure, a last knot that is more than so many times the one before it gets another between them.
-_LONGEST_TAIL = 4
 
 
 def _read_knots(entry: Entry) -> Array:
@@ -109,7 +108,7 @@ class FlexibleParametricRS(ExcessHazardModel):
     df_tvc: int = 3
     knots_tvc: Sequence[float] | None = None
     center_tvc: bool = True
-    scale: str = "hazard"
+    scale: ModelScale = "hazard"
     cure: bool = False
 
     _term_options = ("tvc",)
@@ -125,9 +124,7 @@ class FlexibleParametricRS(ExcessHazardModel):
     )
 
     def _specify(self, reading: Reading) -> Specification:
-        scale = self._checked_scale()
         cohort = reading.cohort
-        check_count("df_tvc", self.df_tvc, 1, MAX_DF)
         centring = cohort.weight * cohort.first_rows if self.center_tvc else None
         design, covariates = Covariates.learn(sides(self.formula)[1], self.tvc, reading.records, centring)
         earliest = earliest_time(cohort)
@@ -142,24 +139,23 @@ class FlexibleParametricRS(ExcessHazardModel):
         first, second = splines.widths[0], splines.widths[-1]
         baseline = {0: INTERCEPT} | {j: f"log_time[{j}]" for j in range(1, first + 1)}
         terms = Terms.of(design, baseline, {first + j: f"log_time[{j}]" for j in range(1, second + 1)})
-        if scale != "log-hazard":
-            return Specification(design, covariates, SplineFamily(terms, scale, splines, earliest))
+        if self.scale != "log-hazard":
+            return Specification(design, covariates, SplineFamily(terms, self.scale, splines, earliest))
         grid = TimeGrid.between(float(splines.bends.min()), float(cohort.exit.max()), splines.bends, 0.0)
         return Specification(design, covariates, LogHazardFamily(terms, splines, grid, earliest))
 
-    def _checked_scale(self) -> str:
-        for name in ("cure", "center_tvc"):
-            check_choice(name, getattr(self, name), (False, True))
+    def _check_options(self) -> None:
         if (meant := _STATA_SCALES.get(str(self.scale).lower())) is not None:
             raise ValueError(f"scale={self.scale!r} is written scale={meant!r} here.")
-        if self.scale not in _SCALES:
+        if self.scale not in get_args(ModelScale):
             raise ValueError(
                 f"scale={self.scale!r} is not available. Choose from 'hazard' (the log cumulative hazard), "
                 "'log-hazard' (the log hazard), 'odds' and 'probit'."
             )
+        super()._check_options()
         if self.cure and self.scale == "log-hazard":
             raise ValueError("A log hazard cannot reach 0, so cure=True needs another scale. Leave scale= out.")
-        return self.scale
+        check_count("df_tvc", self.df_tvc, 1, MAX_DF)
 
     def _time_knots(self, log_times: Array, df: int, knots: Sequence[float] | None, suffix: str) -> Array:
         """In log years."""
@@ -171,7 +167,7 @@ class FlexibleParametricRS(ExcessHazardModel):
             placed = centile_knots(log_times, df, "the death times", f"df{suffix}")
             if self.cure and np.abs(placed - (late := centiles(log_times, (0, 95))[1])).min() > 1e-9:
                 placed = np.sort(np.append(placed, late))
-            if self.cure and placed[-1] - placed[-2] > np.log(_LONGEST_TAIL):
+            if self.cure and placed[-1] - placed[-2] > np.log(rules.LONGEST_CURE_TAIL):
                 # The curve levels off at the last knot alone, unless one near the last deaths of the disease lets it.
                 placed = np.insert(placed, -1, placed[-2] + np.log(2))
         if self.cure and len(placed) < 3:

@@ -1,10 +1,10 @@
 """The multiplicative model of relative mortality."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from ..cohort._cohort import Reading
 from ..cohort._formula import sides
-from ..core._checks import check_choice
 from ..families._cox import CoxFamily
 from ..families._ratio import ConstantRatioFamily
 from ..fitting._family import Specification
@@ -30,13 +30,12 @@ class MultiplicativeRS(RegressionModel):
     mellitus survival data. Biometrics 41, 921-932.
     """
 
-    baseline: str = "cox"
+    baseline: Literal["cox", "constant"] = "cox"
 
     _saved_as = SavedAs("multiplicative_model", {"cox_ratio": CoxFamily, "constant_ratio": ConstantRatioFamily})
     _default_measures = ("all_cause_survival",)
 
     def _specify(self, reading: Reading) -> Specification:
-        check_choice("baseline", self.baseline, ("cox", "constant"))
         terms = sides(self.formula)[1]
         if self.baseline == "cox":
             return CoxFamily.specified(terms, reading.records, "time")

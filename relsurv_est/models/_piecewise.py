@@ -9,7 +9,6 @@ from ..cohort._cohort import Reading
 from ..cohort._formula import sides
 from ..cohort._intervals import interval_breaks, last_break
 from ..columns._precision import MONTH, UNITS, on_grid
-from ..core._checks import check_choice
 from ..core._types import TIE
 from ..core._warnings import RoundingWarning, warn
 from ..design._terms import Covariates, Terms
@@ -61,7 +60,6 @@ class PiecewiseExcessRS(ExcessHazardModel):
         return last_break(self.intervals)
 
     def _specify(self, reading: Reading) -> Specification:
-        check_choice("center_tvc", self.center_tvc, (False, True))
         cohort = reading.cohort
         breaks = interval_breaks(self.intervals, cohort.exit.max(), self.max_time)
         if len(breaks) > MAX_BANDS + 1:

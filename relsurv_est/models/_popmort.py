@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..cohort._formula import sides
 from ..columns._frame import as_frame, evaluate, loose_name, named
 from ..columns._labels import Groups, members
 from ..columns._numbers import numbers
-from ..core._checks import as_list, check_choice, check_number, refuse_rows, rows
+from ..core._checks import as_list, check_choice, check_choices, check_number, refuse_rows, rows
 from ..core._intervals import interval
 from ..core._kernel import one_blas_thread
 from ..core._significance import ChiSquaredTest, with_wald_tests
@@ -136,11 +136,10 @@ class PopMortModel(Displayed):
     _: KW_ONLY
     age: str = "age"
     year: str | None = "year"
-    missing: str = "raise"
+    missing: Literal["raise", "drop"] = "raise"
 
     def _read(self, X: Frame, y: Outcomes) -> _Counts:
         """The cells that have person-years or not, with their deaths and person-years."""
-        check_choice("missing", self.missing, ("raise", "drop"))
         cells = _cells(X)
         left, right = sides(self.formula)
         if bool(left) == (y is not None):
@@ -182,6 +181,7 @@ class PopMortModel(Displayed):
 
     def _fit_counts(self, X: Frame, y: Outcomes) -> FittedCells:
         self._forget()
+        check_choices(self)
         fraction = check_number("population_fraction", self.population_fraction)
         if isinstance(self.dispersion, str):
             check_choice("dispersion", self.dispersion, ("pearson",))

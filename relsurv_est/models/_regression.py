@@ -34,9 +34,9 @@ from ..prediction._averages import Coefficients
 from ..prediction._centiles import LATEST_CENTILE, Centiles
 from ..prediction._coarse import warn_if_too_coarse
 from ..prediction._predictor import Predictor
-from ..prediction._questions import AtTimes, Question, all_endless, check_plot_over
+from ..prediction._questions import AtTimes, Question, all_endless
 from ..prediction._scenarios import scenarios
-from ..reporting._curves import plot_curves
+from ..reporting._curves import CurvePlot
 from ..reporting._style import group_label
 from ._likelihood_results import Maximum, coefficient_plot, information_criteria, likelihood_ratio, refuse_other_class
 from ._options import present_options
@@ -347,29 +347,22 @@ class RegressionModel(SurvivalEstimator):
         **options
             As in `summary`.
         """
-        measure = self._one_measure(measure)
         asked = Options.of(options)
+        plot = self._curve_plot(CurvePlot(times, measure, over, kind, asked.total), asked.given)
         settings, labels = scenarios(asked.at)
         if over is None:
-            grid = self._plot_times(times, asked.given, 101)
-            undefined = not MEASURES[measure].defined_at_start or kind == "ratio"
-            query = self._at_times(
-                grid[grid > grid[0] * (np.asarray(times).ndim == 0)] if undefined else grid, measure, asked
-            )
+            query = self._at_times(plot.times, plot.measure, asked)
         else:
-            check_plot_over(over, measure, timed=times is not None, lone=kind is not None and len(settings) < 2)
-            spread = [{over: value, **one} for value in self._predictor.grid_of(over, asked.data) for one in settings]
-            query = self._at_times(times, measure, replace(asked, at=spread), run=len(settings))
+            runs = plot.runs(self._predictor.grid_of(over, asked.data), settings)
+            everywhere = replace(asked, at=[setting for run in runs for setting in run])
+            query = self._at_times(plot.times, plot.measure, everywhere, run=len(settings))
         versus = ""
         if kind is not None:
-            sides_of = labels if len(settings) > 1 else query.groups
+            compared = labels if len(settings) > 1 else query.groups
+            versus = group_label({name: own[0] for name, own in compared.items()})
             query = _compared(query, kind, asked.at)
-            versus = group_label({name: own[0] for name, own in sides_of.items()})
         table = self._tabulate(query, level, ci) if bands else query.values()
-        curves = [name for name in query.groups if name != over] + (["time"] if over and len(query.times) > 1 else [])
-        return plot_curves(
-            table, curves, ax, bands=bands, x=over or "time", kind=kind, versus=versus, total=asked.total
-        )
+        return plot.draw(table, query.groups, ax, bands=bands, versus=versus)
 
     def _timed(self, times: Times, measure: Measures, given: float | None) -> tuple[AtTimes, Array]:
         """The question, and the times as they are to be shown."""

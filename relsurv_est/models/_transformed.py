@@ -1,14 +1,14 @@
 """Regression on the individual measure of relative survival."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..cohort._cohort import Reading
 from ..cohort._formula import sides
-from ..core._checks import check_choice, listed
+from ..core._checks import listed
 from ..core._query import refuse_clash
 from ..core._warnings import CensoringWarning, warn
 from ..families._cox import CoxFamily
@@ -20,6 +20,10 @@ from ._regression import RegressionModel, SavedAs
 
 if TYPE_CHECKING:
     from lifelines import CoxPHFitter
+
+#: A covariate goes with the length of follow-up at this correlation, and so many of its standard errors, among at least
+#: so many censored patients.
+_UNEVEN, _UNEVEN_ERRORS, _FEWEST_CENSORED = 0.3, 4, 30
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -40,13 +44,12 @@ class TransformedRS(RegressionModel):
     Stare, Henderson and Pohar (2005). An individual measure of relative survival. Applied Statistics 54, 115-126.
     """
 
-    model: str = "cox"
+    model: Literal["cox", "power"] = "cox"
 
     _saved_as = SavedAs("transformed_model", {"cox_transformed": CoxFamily, "constant_ratio": ConstantRatioFamily})
     _default_measures = ("all_cause_survival",)
 
     def _specify(self, reading: Reading) -> Specification:
-        check_choice("model", self.model, ("cox", "power"))
         terms = sides(self.formula)[1]
         if self.model == "cox":
             return CoxFamily.specified(terms, reading.records, "population")
@@ -61,12 +64,12 @@ class TransformedRS(RegressionModel):
         rows = np.flatnonzero(
             ~cohort.dead if cohort.resumes is None or cohort.goes_on is None else ~cohort.dead & ~cohort.goes_on
         )
-        if len(rows) < 30 or not np.ptp(cohort.exit[rows]) or not names:
+        if len(rows) < _FEWEST_CENSORED or not np.ptp(cohort.exit[rows]) or not names:
             return
         columns = estimation.covariates[rows, -len(names) :]
         time = cohort.exit[rows] - cohort.exit[rows].mean()
         link = np.abs(time @ columns) / np.maximum(len(rows) * time.std() * columns.std(axis=0), 1e-300)
-        uneven = (link > max(0.3, 4 / len(rows) ** 0.5)) & (np.ptp(columns, axis=0) > 0)
+        uneven = (link > max(_UNEVEN, _UNEVEN_ERRORS / len(rows) ** 0.5)) & (np.ptp(columns, axis=0) > 0)
         if uneven.any() and depends_on_age(cohort):
             warn(
                 f"Patients are followed for longer or shorter according to {listed(np.array(names)[uneven], 3)}. "

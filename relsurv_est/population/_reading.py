@@ -10,8 +10,7 @@ import pandas as pd
 from ..core._checks import listed, suggestion
 from ..core._warnings import FileWarning, held_warnings, warn
 from ..files._bands import written
-from ..files._names import MORTALITY_ROLES as MEASURES
-from ..files._names import QUANTITIES
+from ..files._names import MORTALITY_ROLES, QUANTITIES
 from ..files._words import period_in, quantity_in, said_of_table
 from ..files.formats._errors import naming
 from ..files.formats._grid import Table
@@ -31,6 +30,8 @@ from ._mortality import Mortality
 TITLE_SEX, TITLE_PERIOD = "sex by its title", "period by its title"
 #: No reweighting of a population moves its mortality this far, and every wrong column or unit does.
 _FARTHEST = 3.5
+#: The sexes are doubted if middle-aged women die this many times as fast as men.
+_CROSSED_SEXES = 1.2
 
 
 def read_mortality(path: FilePath | Sequence[FilePath], options: Mapping[str, Any]) -> Mortality:
@@ -112,7 +113,7 @@ def _plain(table: Table, file: Opened, given: dict[str, Any]) -> Mortality:
     if is_hmd(table) and given.keys().isdisjoint((*QUANTITIES, "cells")):
         raise ValueError(f"An HMD file names its own columns and units. Leave out {listed(given)}.")
     frame, arguments = recognised(Table(table.frame, f"{table.title} {name}"), dict(given))
-    columns = {role: arguments[role] for role in MEASURES if arguments.get(role) is not None}
+    columns = {role: arguments[role] for role in MORTALITY_ROLES if arguments.get(role) is not None}
     found = mortality_in(
         Rows.of(frame, arguments["age"], arguments["year"], arguments["by"]), columns, arguments["per"]
     )
@@ -149,7 +150,7 @@ def _doubt_sexes(table: Mortality) -> None:
     if next(iter(axes.strata.values()), None) != ["female", "male"]:
         return
     female, male = table.rates[..., (axes.ages >= 55) & (axes.ages <= 75)].reshape(2, -1)
-    if (both := (female > 0) & (male > 0)).any() and (ratio := np.median(female[both] / male[both])) > 1.2:
+    if (both := (female > 0) & (male > 0)).any() and (ratio := np.median(female[both] / male[both])) > _CROSSED_SEXES:
         warn(
             f"As read, women of 55 to 75 die {ratio:.1f} times as fast as men. Check which heading stands over which "
             "columns. If the sexes are crossed, use table.relabel(sex={'male': 'female', 'female': 'male'}).",
@@ -159,7 +160,7 @@ def _doubt_sexes(table: Mortality) -> None:
 
 def _checked(files: list[Opened], given: Mapping[str, Any]) -> Mortality:
     """A laid-out table, held against the file's own account if the caller chose its column or unit."""
-    if given.keys().isdisjoint((*MEASURES, "per")):
+    if given.keys().isdisjoint((*MORTALITY_ROLES, "per")):
         return _laid_out(files, given)
     try:
         table = _laid_out(files, given)
@@ -172,7 +173,7 @@ def _checked(files: list[Opened], given: Mapping[str, Any]) -> Mortality:
 
 
 def _unchosen(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {option: value for option, value in given.items() if option not in (*MEASURES, "per", "cells")}
+    return {option: value for option, value in given.items() if option not in (*MORTALITY_ROLES, "per", "cells")}
 
 
 def _own_account(files: list[Opened], given: Mapping[str, Any]) -> Mortality | None:

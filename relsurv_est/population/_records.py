@@ -27,6 +27,10 @@ _IMPUTE = (
 )
 
 
+class MissingValues(ValueError):
+    """Some rows lack a value that the analysis needs."""
+
+
 @dataclass(frozen=True)
 class Completion:
     """Which of "age", "time" and "date" were rounded down, and the unit in years that a fit found each column in."""
@@ -188,7 +192,7 @@ class Records:
 
     def refuse_gaps(self, remedy: str = "Fill in these values or remove the rows.") -> None:
         if self.gaps:
-            raise ValueError(f"{self.describe_gaps()}. {remedy}")
+            raise MissingValues(f"{self.describe_gaps()}. {remedy}")
 
     def dates(self, values: pd.Series, column: str | None = None) -> Dates:
         """Read dates. ``column`` names them if they are the patients' own, and so may have been rounded."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core import _rules as rules
 from ..core._kernel import slices
 from ..core._types import Array
 from ..means._means import Mean, Profiles
@@ -61,7 +62,7 @@ class Centiles:
         time = bracket.root(lambda times: at(times).value - levels, stepwise=stepwise)
         mean = at(time, prediction)
         if prediction.gradients or prediction.each:
-            step = (time - start) * (0.15 if stepwise else 1e-5)
+            step = (time - start) * (rules.CENTILE_SLOPE_SPAN if stepwise else 1e-5)
             earlier = time - step
             later = np.minimum(time + step, self.horizon)
             with np.errstate(divide="ignore", invalid="ignore"):

@@ -123,11 +123,3 @@ def all_endless(measures: list[str], *, timed: bool) -> bool:
             "default to the whole of life."
         )
     return all(endless)
-
-
-def check_plot_over(over: str, measure: str, *, timed: bool, lone: bool) -> None:
-    """``lone`` is whether a contrast is asked for with fewer than two settings."""
-    if not timed and not all_endless([measure], timed=False):
-        raise ValueError(f"Say at which times to take {measure!r}, as in plot(5, over={over!r}).")
-    if lone:
-        raise ValueError("To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}].")

@@ -15,6 +15,9 @@ from ..core._types import Array
 from ..core._warnings import PredictionWarning, warn
 from ..means._options import Setting
 
+#: One column goes with another if it explains this share of its variance. Up to so many values are categories.
+_TWIN_SHARE, _MOST_CATEGORIES = 0.55, 12
+
 
 def scenarios(at: Any) -> tuple[list[Setting], dict[Hashable, pd.Index]]:
     """The settings that ``at=`` stands for and, if it is a list, the columns that label them."""
@@ -63,7 +66,7 @@ def warn_of_twins(fitted: pd.DataFrame, setting: Collection[Hashable], used: Col
 def _fact(values: pd.Series) -> tuple[Array, bool]:
     """A column as numbers, and whether they are just codes of a few categories."""
     labels = Labels.of(values)
-    if len(labels.levels) <= 12:
+    if len(labels.levels) <= _MOST_CATEGORIES:
         return labels.codes, True
     try:
         return (numbers(values) if values.dtype.kind in "iuf" else dates(values).year), False
@@ -80,4 +83,4 @@ def _alike(first: tuple[Array, bool], second: tuple[Array, bool]) -> bool:
         pairs = len(pd.unique(a * (b.max() + 2) + b))
         return pairs == max(len(pd.unique(a)), len(pd.unique(b))) < len(a) / 3
     explained = pd.Series(a).groupby(b).transform("mean").to_numpy() if b_coded else b
-    return bool(np.ptp(explained) > 0 and np.corrcoef(a, explained)[0, 1] ** 2 > 0.55)
+    return bool(np.ptp(explained) > 0 and np.corrcoef(a, explained)[0, 1] ** 2 > _TWIN_SHARE)

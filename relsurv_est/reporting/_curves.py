@@ -1,6 +1,7 @@
 """Curves with confidence bands, drawn from a summary frame."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from ..columns._labels import Groups
 from ..core._measures import MEASURES, kind_of
-from ..core._types import TIE, Array
+from ..core._types import TIE, Array, Times
 from ._style import DASHES, PALETTE, group_label, literal, new_axes
 
 if TYPE_CHECKING:
@@ -74,6 +75,38 @@ def plot_curves(
     if 0 < len(ax.get_legend_handles_labels()[0]) <= 16:
         ax.legend(frameon=False)
     return ax
+
+
+@dataclass(frozen=True)
+class CurvePlot:
+    """What a call of ``plot`` draws, whether the estimator or a strategy makes the table."""
+
+    times: Times
+    measure: str | None
+    #: A covariate to draw over, in place of time.
+    over: str | None = None
+    kind: str | None = None
+    total: bool = False
+    #: The label of the horizontal axis, if it is not that of years or of the covariate.
+    across: str | None = None
+
+    def runs(self, values: Array, settings: Sequence[Mapping[str, Any]]) -> list[list[Mapping[str, Any]]]:
+        """For each value of the covariate, the settings of ``at`` with that value in them."""
+        if self.kind is not None and len(settings) < 2:
+            raise ValueError("To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}].")
+        return [[{str(self.over): value, **setting} for setting in settings] for value in values]
+
+    def draw(
+        self, table: pd.DataFrame, groups: Iterable[Hashable], ax: "Axes | None", *, bands: bool, versus: str = ""
+    ) -> "Axes":
+        curves = [name for name in groups if name != self.over]
+        if self.over is not None and table["time"].nunique() > 1:
+            curves.append("time")
+        x = self.over or "time"
+        ax = plot_curves(table, curves, ax, bands=bands, x=x, kind=self.kind, versus=versus, total=self.total)
+        if self.across is not None:
+            ax.set_xlabel(self.across)
+        return ax
 
 
 def _limit_height(ax: "Axes", kind: str) -> None:

@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 
 from ..cohort._estimator import SurvivalEstimator
 from ..cohort._standard import Standard, mix_of, standard_of
+from ..columns._safety import Unsafe
 from ..core._checks import first_line, listed
 from ..core._warnings import FileWarning, warn
 from ..documents import _archive
@@ -179,7 +180,7 @@ def _needs_trust(members: Mapping[str, bytes]) -> str:
         _thing(members, trusted=False)
     except ValueError as error:
         _thing(members, trusted=True)
-        return str(error).partition(" If you trust")[0]
+        return error.reason if isinstance(error, Unsafe) else str(error)
     return ""
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from ._target import Draw, Target, origin_of, remembered
 
 #: The jackknife leaves out each of this many random groups of patients in turn.
 JACKKNIFE_GROUPS = 200
+BootstrapInterval = Literal["percentile", "bca", "normal"]
 
 
 class _Resampler:
@@ -110,14 +112,14 @@ class CohortBootstrap(Resampling):
     ['estimate', 'se', 'lower', 'upper', 'se_conventional', 'relative_precision', 'n_failed']
     """
 
-    interval: str = "percentile"
+    interval: BootstrapInterval = "percentile"
     random_state: Seed = None
     _: KW_ONLY
     stratify: str | Sequence[str] | None = None
     cluster: str | None = None
 
     def _prepare(self, frame: pd.DataFrame, rows: Array | None) -> None:
-        check_choice("interval", self.interval, ("percentile", "bca", "normal"))
+        check_choice("interval", self.interval, get_args(BootstrapInterval))
         self._seed(self.random_state)
         patients = Records(frame if rows is None else frame.iloc[rows], "age", "date", None)
         # A missing label is one more stratum: the estimator may be about to drop those rows.

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
 
-from ..cohort._estimator import SurvivalEstimator, curve_request
+from ..cohort._estimator import SurvivalEstimator, one_measure_of
 from ..cohort._formula import grouping
 from ..cohort._stacked import unstacked
 from ..columns._formula_terms import as_factor
@@ -26,6 +26,7 @@ from ..core._warnings import CodingWarning, Notice, UncertaintyWarning, held_war
 from ..imputation._analysis import Analysis, layers
 from ..imputation._chain import Imputer
 from ..imputation._columns import Donors, Incomplete, compare, filled, unknown_labels, with_gaps
+from ..population._records import MissingValues
 from ..reporting._display import facts_of
 from ..reporting._imputed import ImputedColumn, plot_imputed
 from ._base import Uncertainty, reported, seed_strategies
@@ -78,8 +79,8 @@ class _Task:
         with held_warnings() as notices, config_context(**self.config):
             try:
                 strategy.fit(filled(self.frames[0 if self.imputer else index], donors), self.y, **self.metadata)
-            except ValueError as error:
-                if self.imputer is None or " is missing in " not in str(error):
+            except MissingValues as error:
+                if self.imputer is None:
                     raise
                 raise ValueError(f"{error} Only {listed(donors)} is imputed: columns= may name more.") from error
         return _Imputation(donors, strategy, notices)
@@ -385,7 +386,7 @@ class MultipleImputation(Uncertainty):
         each = self._each(lambda strategy, index: strategy.predict(people(index), **options))
         values = np.array([np.asarray(one, float).ravel() for one in each])
         measure = self._routed("predict", options).get("measure")
-        kind = kind_of(curve_request(final, None, measure, None)[1] if isinstance(final, SurvivalEstimator) else "")
+        kind = kind_of(one_measure_of(final, measure) if isinstance(final, SurvivalEstimator) else "")
         scale = Scale.of(np.full(values.shape[1], kind), values, values.std(axis=0))
         pooled = scale.back(scale.forward(values).mean(axis=0)).reshape(np.shape(each[0]))
         return pd.DataFrame(pooled, each[0].index, each[0].columns) if isinstance(each[0], pd.DataFrame) else pooled

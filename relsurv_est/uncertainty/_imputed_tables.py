@@ -19,6 +19,8 @@ from ._target import origin_of
 
 #: There are too few imputations if the variance that another seed would show is over this share of the whole.
 _MONTE_CARLO_SHARE = 0.03
+#: Labels move with the imputed values if all the imputations have this many times as many as one of them.
+_MOVING_LABELS = 1.5
 
 
 class _Aligned:
@@ -68,7 +70,7 @@ class _Aligned:
 def _refuse_moving_bands(labels: pd.DataFrame, one: pd.DataFrame) -> None:
     """Refuse labels that are learnt from the imputed values, so that the imputations' rows cannot be matched."""
     for name in labels:
-        if labels[name].nunique() > one[name].nunique() * 1.5 + 1:
+        if labels[name].nunique() > one[name].nunique() * _MOVING_LABELS + 1:
             raise ValueError(
                 f"The groups of {name!r} have other labels in each imputation, since their limits depend on the "
                 "imputed values. Give fixed limits, as in pd.cut(size, [0, 20, 50, 200])."

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core import _rules as rules
 from ..core._intervals import SCALES
 from ..core._types import Array
 
@@ -62,7 +63,7 @@ class Scale(NamedTuple):
         wanted = cls(default == "log", default == "log-log", np.array(["death" in kind for kind in kinds]))
         values = wanted.forward(estimates)
         # Net survival can lie within an error of 1, where one imputation's log-log would swamp all the others.
-        near = (se > 0.5 * wanted.slope(values)) & ~np.isin(kinds, ["ratio", "duration"])
+        near = (se > rules.POOLING_NEAR_BOUND * wanted.slope(values)) & ~np.isin(kinds, ["ratio", "duration"])
         fits = ((np.isfinite(values) & ~near) | np.isnan(estimates)).all(axis=0)
         return wanted._replace(log=wanted.log & fits, log_log=wanted.log_log & fits)
 

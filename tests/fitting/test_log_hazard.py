@@ -118,4 +118,5 @@ def test_a_finer_grid_is_made_for_a_hazard_that_needs_one(patients):
     x, times = predictor_of(MODELS["proportional"]).estimation.covariates[:5], np.array([0.2, 3.0, 9.0])
     right = fit.family.survival(fit.beta, x, times).value
     assert np.abs(coarse.survival(fit.beta, x, times).value - right).max() > 1e-5
-    assert_allclose(coarse.refined(fit.beta, x, np.full(5, 15.0)).survival(fit.beta, x, times).value, right, atol=1e-6)
+    cohort = replace(predictor_of(MODELS["proportional"]).estimation.cohort.take(slice(5)), exit=np.full(5, 15.0))
+    assert_allclose(coarse.refined(fit.beta, x, cohort).survival(fit.beta, x, times).value, right, atol=1e-6)

@@ -14,10 +14,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import relsurv_est as rs
-from relsurv_est.imputation._features import Categories, nelson_aalen
+from relsurv_est.imputation._features import Categories
 from relsurv_est.imputation._predictors import Predictors, design
 from relsurv_est.imputation._regression import Posterior
 from relsurv_est.imputation._response import Response
+from relsurv_est.nonparametric.risk_sets._kaplan_meier import Spells, kaplan_meier
 
 GROUPS = "Surv(time, dead) ~ stage"
 
@@ -38,7 +39,8 @@ def impute(estimator, frame, columns="stage", y=None, count=3, **options):
 
 def test_the_cumulative_hazard_counts_only_those_who_have_entered():
     entry, exit_time, dead = np.array([0, 0, 0, 1.0, 2.5]), np.array([0, 1, 2, 3, 3.0]), np.array([1, 1, 0, 1, 0], bool)
-    assert_allclose(nelson_aalen(entry, exit_time, dead, exit_time), np.cumsum([1 / 3, 1 / 2, 0, 1 / 2, 0]))
+    hazard = kaplan_meier(Spells(entry, exit_time, dead, np.ones(5)), exit_time).nelson_aalen
+    assert_allclose(hazard, np.cumsum([1 / 3, 1 / 2, 0, 1 / 2, 0]))
 
 
 def with_fixed_priors(X, n_sparse=0):

@@ -68,7 +68,7 @@ def test_the_excess_hazard_is_the_slope_of_relative_survival(model):
 
 @pytest.mark.parametrize("given", [None, 1.0])
 def test_standard_errors_are_the_delta_methods(model, cohort, given):
-    measures = list(model._measures)
+    measures = list(model._offered())
 
     def estimates(fit):
         options = {"data": cohort[:40], "given": given}

@@ -78,7 +78,7 @@ def test_the_fast_path_is_a_plain_refit(cohort, smooth, name, formula, options, 
         cohort = cohort[cohort.exit > PERIOD[0]].reset_index(drop=True)
     counts, table = np.random.default_rng(0).poisson(1, len(cohort)), smooth.sample(0)
     estimator = getattr(rs, name)(formula, smooth, weights=weights, **options)
-    question = {"times": [0.1, 0.3] if name == "IndividualRS" else [1, 6], "measure": list(estimator._measures)}
+    question = {"times": [0.1, 0.3] if name == "IndividualRS" else [1, 6], "measure": list(estimator._offered())}
     if formula == TERMS:
         question |= {"by": "sex", "standard": ICSS}
     fast = Once(estimator, counts, table).fit(cohort).summary(**question)
@@ -169,7 +169,7 @@ def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, m
 
     def added():
         table = pd.concat([
-            fit.summary([0.4, 7], list(model._measures), data=cohort[:20], by="sex"),
+            fit.summary([0.4, 7], list(model._offered()), data=cohort[:20], by="sex"),
             fit.summary([7], ["crude_disease", "excess_hazard"], given=1),
             fit.summary(None, lifetime, reference_table=REFERENCE),
             fit.contrast(None, lifetime, by="stage", kind="ratio"),

@@ -23,7 +23,7 @@ GROUP, HEADING, SHEET, FILE = "group", "heading", "sheet", "file"
 Facets = dict[Any, Any]
 
 
-class Quantity(NamedTuple):
+class ColumnMeaning(NamedTuple):
     """What some numbers are, by the file's word for them. The role is None if that word is unknown."""
 
     role: str | None
@@ -45,7 +45,7 @@ def facets_of(text: str, *, title: bool) -> Facets:
     if title and words.is_aside(text):
         del found["period"]
     if role is not None and not (title and role == "other" and len(text.split()) > 8):
-        found["quantity"] = Quantity(role, words.remainder(text))
+        found["quantity"] = ColumnMeaning(role, words.remainder(text))
     if words.BIRTH_YEARS.search(folded(text)) and not re.search(r"\bperiod (and|&)|and period\b", folded(text)):
         found["births"] = text
     return {facet: value for facet, value in found.items() if value is not None}
@@ -95,7 +95,7 @@ class Headings:
         self.name = facets_of(sheet.name or "", title=False)
         start = _facets_of_file(sheet.file)
         if self.cells:
-            start["quantity"] = Quantity(self.cells, "")
+            start["quantity"] = ColumnMeaning(self.cells, "")
         self.facets: list[Facets] = [start | self.name for _ in self.values]
         self.started = False
         #: The kinds of label that a title or a heading has given, which no mere remark may replace.
@@ -219,22 +219,22 @@ class Headings:
         if not any(found) and not any(self._quantity(labels) for labels in spanned):
             for facets, old, texts in zip(new, self.facets, own, strict=True):
                 if self.cells:
-                    facets["quantity"] = Quantity(self.cells, "")
+                    facets["quantity"] = ColumnMeaning(self.cells, "")
                 elif "quantity" not in facets and "quantity" not in old:
-                    facets["quantity"] = Quantity(None, self._name(texts))
+                    facets["quantity"] = ColumnMeaning(None, self._name(texts))
             return
         for facets, quantity, texts, labels in zip(new, found, own, spanned, strict=True):
             name = self._name(texts)
             if quantity is None and texts and not (name and len(texts) == len(labels)):
                 quantity = self._quantity(labels[::-1], singly=True)
-            facets["quantity"] = quantity or Quantity(None, name)
+            facets["quantity"] = quantity or ColumnMeaning(None, name)
 
-    def _quantity(self, texts: list[str], *, singly: bool = False) -> Quantity | None:
+    def _quantity(self, texts: list[str], *, singly: bool = False) -> ColumnMeaning | None:
         """What some headings say that the numbers are. ``singly`` takes the first that says so by itself."""
         joined = " ".join(text for text in texts if len(text) > 1 and not words.means_total(text))
         for text in [*texts, joined]:
             if name_key(text) in self.named or name_key(words.remainder(text)) in self.named:
-                return Quantity(words.quantity_in(text) or self.named.get(name_key(text)), words.remainder(text))
+                return ColumnMeaning(words.quantity_in(text) or self.named.get(name_key(text)), words.remainder(text))
         candidates = texts
         if not singly and len(texts) > 1:
             candidates = [*filter(words.symbol_in, texts), joined, *texts]
@@ -242,7 +242,7 @@ class Headings:
             if role := words.quantity_in(text):
                 if not singly and words.is_no_estimate(joined):
                     role = "other"
-                return Quantity(role, words.remainder(text))
+                return ColumnMeaning(role, words.remainder(text))
         return None
 
     def _name(self, texts: list[str]) -> str:

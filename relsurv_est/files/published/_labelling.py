@@ -13,7 +13,7 @@ from ...core._types import Array
 from .. import _words as words
 from .._names import MORTALITY_ROLES
 from .._words import folded
-from ._headings import FILE, SHEET, Headings, Key, Quantity
+from ._headings import FILE, SHEET, ColumnMeaning, Headings, Key
 from ._kinds import EMPTY, VALUE
 from ._layout import Layout
 
@@ -125,7 +125,7 @@ def _read_labels(layout: Layout, place: int, codes: Array) -> dict[Any, list[Any
             return {"sex": [words.sex_in(text) or pairs.get(text) or _as_level(text) for text in texts]}
         case "quantity":
             return {
-                "quantity": [Quantity(words.quantity_in(text), words.remainder(text)) for text in texts],
+                "quantity": [ColumnMeaning(words.quantity_in(text), words.remainder(text)) for text in texts],
                 "unit": [words.unit_in(text) for text in texts],
                 "sex": [None if sex == words.TOTAL else sex for sex in map(words.sex_in, texts)],
             }

@@ -2,12 +2,11 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ...cohort._cohort import Reading, check_table
-from ...core._checks import check_choice
 from ...core._types import Array, Times
 from ...core._warnings import LifeTableWarning, warn
 from ...population._overlay import Overlay
@@ -49,8 +48,8 @@ class StandardizedRS(NonParametricEstimator):
     """
 
     reference_table: RateTable | None = None
-    kind: str = "R1"
-    standardize: str = "weights"
+    kind: Literal["R1", "R2"] = "R1"
+    standardize: Literal["strata", "weights"] = "weights"
 
     def _estimate(self, sample: Sample, measure: str) -> Estimate:
         if self._kind == "R2":
@@ -68,7 +67,6 @@ class StandardizedRS(NonParametricEstimator):
         return np.full(len(reading.cohort), np.inf) if self.kind == "R2" else None
 
     def _check(self, reading: Reading, overlay: Overlay | None) -> None:
-        check_choice("kind", self.kind, ("R1", "R2"))
         self._kind, cohort = self.kind, reading.cohort
         if self.kind == "R2" and cohort.late_entry:
             raise ValueError(
@@ -119,7 +117,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
     """
 
     reference_table: RateTable | None = None
-    standardize: str = "weights"
+    standardize: Literal["strata", "weights"] = "weights"
 
     _default_measures = ("all_cause_death", "crude_disease", "crude_other")
     _measures = (*_default_measures, "years_lost_disease", "years_lost_other", *SURVIVAL_MEASURES)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ...cohort._intervals import interval_breaks, last_break
 from ...cohort._standard import Standard, mix_of
 from ...cohort._standardization import Standardization
 from ...columns._precision import MONTH, UNITS, on_grid
-from ...core._checks import check_choice, check_times, listed
+from ...core._checks import check_times, listed
 from ...core._measures import MEASURES
 from ...core._query import Detail, Evaluator, Query, check_result_size
 from ...core._types import TIE, Array, Frame, Measures, Outcomes, Times
@@ -24,7 +24,7 @@ from ...population._overlay import Overlay
 from ...population._records import Records
 from ...population._suitability import warn_if_unsuited
 from ...population._table import RateTable, mortality_of
-from ...reporting._curves import plot_at_risk, plot_curves
+from ...reporting._curves import CurvePlot, plot_at_risk
 from ..groups._evaluation import Evaluation
 from ..groups._life_table_frame import life_table_frame
 from ..groups._partition import Partition
@@ -62,9 +62,9 @@ class NonParametricEstimator(GroupedEstimator):
     """
 
     intervals: float | Sequence[float] | None = None
-    form: str = "product-limit"
+    form: Literal["product-limit", "exponential"] = "product-limit"
     standard: Standard | None = None
-    standardize: str = "strata"
+    standardize: Literal["strata", "weights"] = "strata"
 
     _measures: ClassVar[tuple[str, ...]] = SURVIVAL_MEASURES
     #: Whether patients who are never at risk still count towards expected survival.
@@ -105,8 +105,6 @@ class NonParametricEstimator(GroupedEstimator):
         y : structured array or DataFrame, optional
             The time and the event, if the formula has no left side.
         """
-        check_choice("form", self.form, ("product-limit", "exponential"))
-        check_choice("standardize", self.standardize, ("strata", "weights"))
         by_strata = self.standardize == "strata"
         # Those who died before a period still tell what the mix of patients was in their years of diagnosis.
         everyone = self._keeps_unobserved or (self.period is not None and self.standard is not None and not by_strata)
@@ -284,10 +282,10 @@ class NonParametricEstimator(GroupedEstimator):
         at_risk : bool
             Whether to print the numbers at risk under the axis.
         """
-        measure = self._one_measure(measure)
-        query = self._query(self._curve_times(times, given), measure, given)
+        plot = self._curve_plot(CurvePlot(times, measure), given)
+        query = self._query(plot.times, plot.measure, given)
         table = self._tabulate(query, level, ci) if bands else query.values()
-        ax = plot_curves(table, list(query.groups), ax, bands=bands)
+        ax = plot.draw(table, query.groups, ax, bands=bands)
         if at_risk:
             plot_at_risk(ax, self._groups, self._cohort.entry, self._cohort.exit)
         return ax

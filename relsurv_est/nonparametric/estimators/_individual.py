@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ...cohort._estimator import check_given, time_survived
 from ...columns._frame import as_frame, column
 from ...columns._labels import members
 from ...columns._numbers import numbers
+from ...core import _rules as rules
 from ...core._checks import as_list, check_choice, check_times, listed, refuse_rows
 from ...core._influence import Units, spread
 from ...core._query import Detail, Evaluator, Query, refuse_clash
@@ -21,8 +22,8 @@ from ...core._significance import ChiSquaredTest, chi_squared_test
 from ...core._types import Array, Frame, Measures, Outcomes, Times
 from ...core._warnings import CensoringWarning, warn
 from ...population import _walk
-from ...reporting._curves import plot_curves
-from ..groups._logrank import MOST_GROUPS, logrank, warn_of_few_deaths
+from ...reporting._curves import CurvePlot
+from ..groups._logrank import MOST_GROUPS, TOO_FEW_DEATHS, logrank, warn_of_few_deaths
 from ..groups._quantiles import TurningPoints
 from ..individual._curve import YCurve, kolmogorov
 from ..individual._scale import ages_differ, depends_on_age, equally_followed, follow_up_differs, reach, transformed
@@ -56,13 +57,12 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
     Stare, Henderson and Pohar (2005). An individual measure of relative survival. Applied Statistics 54, 115-126.
     """
 
-    scale: str = "probability"
+    scale: Literal["probability", "cumulative_hazard"] = "probability"
 
     _measures = _default_measures = ("transformed_survival",)
 
     def fit(self, X: Frame, y: Outcomes = None) -> Self:
         """Take in a cohort. ``y`` is the time and the event, if the formula has no left side."""
-        check_choice("scale", self.scale, ("probability", "cumulative_hazard"))
         self._patients = self._start(X, y).records.detached()
         self._coarseness = Coarseness.of(self._cohort)
         self._probability = self.scale == "probability"
@@ -208,13 +208,12 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
                 if cohort.robust:
                     own = (terms[0] - terms[1] * (observed / expected)[groups.codes])[:, None]
                     robust = spread(own, groups.codes, groups.size, Units(cohort.clusters)).variance[:, 0]
-                    variance = np.where(
-                        np.bincount(groups.codes, cohort.dead) < 20, np.maximum(robust, variance), robust
-                    )
+                    few = np.bincount(groups.codes, cohort.dead) < rules.FEW_DEATHS
+                    variance = np.where(few, np.maximum(robust, variance), robust)
                 tests = pd.DataFrame([chi_squared_test(value, 1) for value in (observed - expected) ** 2 / variance])
             counts = {"observed": observed, "expected": expected, "ratio": observed / expected}
         refuse_clash(groups.labels, [*counts, *tests])
-        warn_of_few_deaths(groups, np.bincount(groups.codes, cohort.exit - cohort.entry) < 5)
+        warn_of_few_deaths(groups, np.bincount(groups.codes, cohort.exit - cohort.entry) < TOO_FEW_DEATHS)
         return pd.DataFrame(groups.labels, tests.index).assign(**counts).join(tests)
 
     def _kolmogorov_tests(self) -> pd.DataFrame:
@@ -254,7 +253,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
                 row, pieces = equally_followed(self._cohort, groups)
                 cohort = transformed(pieces)
                 groups, within = (replace(own, codes=own.codes[row]) for own in (groups, within))
-        few = np.bincount(groups.codes, cohort.dead).min() < 20
+        few = np.bincount(groups.codes, cohort.dead).min() < rules.FEW_DEATHS
         if cohort.late_entry or cohort.robust or within.size > 1 or few or not 1 < groups.size <= MOST_GROUPS:
             # lifelines' test takes no late entry, weights or strata; with no population mortality ours does.
             return logrank(cohort, cohort.weight, groups, within)
@@ -274,15 +273,19 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw each group's curve of y against the population's, up to the y in ``times`` or at those in it."""
-        self._check_fitted()
-        last = (1.0 if self._probability else self._on_scale.exit.max()) if times is None else times
-        query = self._query(self._plot_times(last, None, 501), self._one_measure(measure))
-        ax = plot_curves(
-            self._tabulate(query, level, ci) if bands else query.values(), list(query.groups), ax, bands=bands
-        )
+        plot = self._curve_plot(CurvePlot(times, measure), None)
+        query = self._query(plot.times, plot.measure)
+        table = self._tabulate(query, level, ci) if bands else query.values()
+        ax = plot.draw(table, query.groups, ax, bands=bands)
         ax.plot(query.times, np.exp(-self._to_hazard(query.times)), "--", color="0.4", linewidth=1, label="Population")
-        ax.set_xlabel(
-            "y, the share of the population outlived" if self._probability else "y, the population's cumulative hazard"
-        )
         ax.legend(frameon=False)
         return ax
+
+    def _curve_times(self, times: Times, given: float | None) -> Array:
+        last = 1.0 if self._probability else self._on_scale.exit.max()
+        return self._plot_times(last if times is None else times, given, 501)
+
+    def _curve_plot(self, asked: CurvePlot, given: float | None) -> CurvePlot:
+        plot = super()._curve_plot(asked, given)
+        y = "the share of the population outlived" if self._probability else "the population's cumulative hazard"
+        return replace(plot, across=f"y, {y}")

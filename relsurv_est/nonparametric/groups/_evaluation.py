@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...cohort._sensitivity import SHARE_OF_SE
 from ...core._checks import listed
 from ...core._influence import Shared, Spread, Units, column_batches, spread, summing
 from ...core._kernel import slices
@@ -236,7 +237,10 @@ class Evaluation:
             ending = part.sample.ending
             if not ending.extinct:
                 ended.append(where)
-            elif ending.censored and (part.share * last_drop(part.sample) > result.se[part.group, 0, lost] / 3).any():
+            elif (
+                ending.censored
+                and (part.share * last_drop(part.sample) > SHARE_OF_SE * result.se[part.group, 0, lost]).any()
+            ):
                 emptied.append(where)
         remedy = "Use standardize='weights', wider strata, or earlier times."
         if ended:

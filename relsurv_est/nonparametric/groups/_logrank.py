@@ -4,6 +4,7 @@ import numpy as np
 
 from ...cohort._cohort import Cohort
 from ...columns._labels import Groups, members
+from ...core import _rules as rules
 from ...core._checks import listed
 from ...core._influence import Units
 from ...core._significance import ChiSquaredTest, chi_squared_test
@@ -16,9 +17,8 @@ from ..risk_sets._timeline import Timeline
 MOST_GROUPS = 500
 #: The most groups × distinct times, and groups × patients where influence values are needed.
 MOST_SUMS = 30_000_000
-#: With fewer deaths than the first, a group's own are too few to give its variance. With fewer than the second,
-#: even in expectation, its score is not normal.
-_FEW_DEATHS, _TOO_FEW_DEATHS = 20, 5
+#: With fewer deaths than this, even in expectation, a group's score is not normal.
+TOO_FEW_DEATHS = 5
 
 
 def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> ChiSquaredTest:
@@ -32,7 +32,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
         raise ValueError("The test needs two or more groups. Put a grouping column on the right of the formula.")
     _check_size(groups.size, len(cohort) if cohort.robust else 1)
     deaths = np.bincount(groups.codes, cohort.dead & cohort.observed & (weight > 0), groups.size)
-    few = deaths < _FEW_DEATHS
+    few = deaths < rules.FEW_DEATHS
     score, total, expected = np.zeros((3, groups.size))
     covariance, floor = np.zeros((2, groups.size, groups.size))
     parts = np.zeros((len(cohort) * cohort.robust, groups.size))
@@ -58,7 +58,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
         raise ValueError(
             "No death has two groups at risk in one stratum, so there is nothing to test. Use other strata."
         )
-    warn_of_few_deaths(groups, compared & few & (expected < _TOO_FEW_DEATHS))
+    warn_of_few_deaths(groups, compared & few & (expected < TOO_FEW_DEATHS))
     size = np.sqrt(covariance.diagonal()[compared])
     values, vectors = np.linalg.eigh(covariance[np.ix_(compared, compared)] / np.outer(size, size))
     kept = values > 1e-9
@@ -69,7 +69,7 @@ def warn_of_few_deaths(groups: Groups, sparse: Array) -> None:
     if sparse.any():
         names = listed(map(groups.name, np.flatnonzero(sparse).tolist()), 4, quote=False, separator="; ")
         warn(
-            f"Fewer than {_TOO_FEW_DEATHS} deaths are expected in {names}, too few for the test's p-value to be "
+            f"Fewer than {TOO_FEW_DEATHS} deaths are expected in {names}, too few for the test's p-value to be "
             "trusted. Merge such a group with another, or leave it out.",
             SparseDataWarning,
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...cohort._cohort import Cohort
 from ...columns._precision import MONTH
+from ...core import _rules as rules
 from ...core._measures import MEASURES
 from ...core._types import TIE, Array
 from ..actuarial._life_table import LateEntryTable, LifeTable
@@ -210,17 +211,16 @@ class Sample:
         return self.subcohort.request.breaks is None and curves is not None and bool(curves.steps.n_risk[-1] > 0)
 
     def followed(self) -> Array:
-        """Which of the requested times lie within the follow-up.
-
-        A life table reaches the end of its last interval if someone is followed for at least half of it.
-        """
+        """Which of the requested times lie within the follow-up."""
         request = self.subcohort.request
         if self.outlasts():
             return np.ones(len(request.times), bool)
         last = self.ending.last
         if request.breaks is not None and last >= 0:
             end = max(int(np.searchsorted(request.breaks, last - TIE)), 1)
-            last = request.breaks[end] if last + TIE >= request.breaks[end - 1 : end + 1].mean() else last
+            opening, closing = request.breaks[end - 1 : end + 1]
+            if last + TIE >= opening + rules.LAST_INTERVAL_SHARE * (closing - opening):
+                last = closing
         return request.times <= last + TIE
 
     def support(self) -> Support:

@@ -14,6 +14,8 @@ FEWEST_EFFECTIVE = 10
 SMALLEST_SHARE = 0.2
 #: Gaps with nobody at risk matter once they add up to this many years.
 LEAST_GAP = 0.007
+#: Relative survival is clearly above 1 past this value and so many standard errors, or past the last value in any case.
+_ABOVE_1, _ABOVE_1_ERRORS, _ABSURD = 1.02, 4, 3
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def warn_of_early_extinction(times: Array, survival: Array, n_risk: Array) -> No
 
 def warn_of_longevity(times: Array, relative: Array, se: Array) -> None:
     """Warn of relative survival, of shape (groups, times), that is above 1 beyond any doubt."""
-    high = ((relative - 4 * se > 1) & (se > 0) & (relative > 1.02)) | (relative > 3)
+    high = ((relative - _ABOVE_1_ERRORS * se > 1) & (se > 0) & (relative > _ABOVE_1)) | (relative > _ABSURD)
     if high.any():
         warn(
             f"Relative survival reaches {relative[high].max():.3g}, and is clearly above 1 from time "

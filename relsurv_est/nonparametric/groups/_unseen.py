@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core import _rules as rules
 from ...core._intervals import unseen_share
 from ...core._types import TIE, Array
-from ..risk_sets._kaplan_meier import Spells, kaplan_meier
+from ..risk_sets._kaplan_meier import Spells, survival_before_end
 from ._sample import Sample
 
 #: Each measure's change if every patient who lived had died, from its value and the years at risk; and if every one
@@ -96,18 +97,18 @@ def _last_deaths(sample: Sample) -> float:
 
 
 def last_drop(sample: Sample) -> float:
-    """The all-cause survival just before a sample died out. The number at risk over this is its effective size."""
+    """The all-cause survival just before a sample died out."""
     cohort, given = sample.subcohort.cohort, sample.subcohort.request.given
-    mass = sample.count * sample.weight * sample.present
-    dying = cohort.dead & (cohort.exit < sample.ending.last - TIE)
-    if given is not None:
-        dying &= cohort.exit > given + TIE
-    return kaplan_meier(Spells(cohort.entry, cohort.exit, dying, mass), np.array([np.inf])).survival[0]
+    dying = cohort.dead if given is None else cohort.dead & (cohort.exit > given + TIE)
+    spells = Spells(cohort.entry, cohort.exit, dying, sample.count * sample.weight * sample.present)
+    return survival_before_end(spells, sample.ending.last)
 
 
 def _expected_survival(sample: Sample, times: Array, start: float) -> Array:
-    """The population's mean survival, but no less than a half: an allowance is no place for a vast weight."""
+    """The population's mean survival, but not too low: an allowance is no place for a vast weight."""
     people = sample.subcohort.cohort.people.thinned(500).with_rates(sample.population)
     grid = np.linspace(start, max(times.max(), start), 21)
     hazard = np.nan_to_num(people.hazard_at(grid))
-    return np.maximum(np.interp(times, grid, np.exp(hazard[:, :1] - hazard).mean(axis=0)), 0.5)
+    return np.maximum(
+        np.interp(times, grid, np.exp(hazard[:, :1] - hazard).mean(axis=0)), rules.LEAST_EXPECTED_SURVIVAL
+    )

@@ -3,14 +3,15 @@
 import math
 
 import numpy as np
-import pandas as pd
 
+from ...cohort._cohort import Cohort
 from ...core._kernel import inline, kernel, one_blas_thread, thread_map
 from ...core._series import REACH, exponential
 from ...core._types import TIE, Array
 from ...population._walk import band, cross
 from ..risk_sets._adjoint import ON_CLOSING, ON_DYING
 from ..risk_sets._influence import batches
+from ..risk_sets._kaplan_meier import KaplanMeier, Spells, kaplan_meier
 from ..risk_sets._slopes import Weighting
 from ..risk_sets._steps import ratio
 from ._sample import Estimate, Passes, Sample
@@ -20,32 +21,10 @@ from ._support import Support, first_concentration
 _MOST_KEPT = 1_000_000
 
 
-class _Censoring:
-    """The Kaplan-Meier estimate G of staying uncensored, in which deaths come first at a tie."""
-
-    def __init__(self, exit_time: Array, dead: Array, mass: Array) -> None:
-        position, times = pd.factorize(exit_time, sort=True)
-        distinct = np.diff(times, prepend=-1.0) > TIE
-        self.time = times[distinct]
-        self.slot = (np.cumsum(distinct) - 1)[position]
-        self.dead = dead
-        censored, leaving = (np.bincount(self.slot, weights) for weights in (mass * ~dead, mass))
-        staying = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0.0)
-        hazard = ratio(censored, censored + staying)
-        self.survival = np.append(1.0, np.cumprod(1 - hazard))
-        self.jump = ratio(np.ones(len(staying)), staying)
-        self.compensator = np.append(0.0, np.cumsum(hazard * self.jump))
-
-    def slots_before(self, times: Array) -> Array:
-        return np.searchsorted(self.time, times - TIE)
-
-    def influence(self, part: slice, before: Array) -> Array:
-        """Each patient's influence, per unit of weight, on −log G just before some times."""
-        slot = self.slot[part]
-        censored = ~self.dead[part]
-        before = before[:, None]
-        final = censored * self.jump[slot] - self.compensator[slot + censored]
-        return np.where(slot < before, final, -self.compensator[before])
+def _staying_uncensored(cohort: Cohort, mass: Array, times: Array) -> KaplanMeier:
+    """G just before some times. At a tie the deaths come first, and so are not at risk of the censoring."""
+    spells = Spells(np.zeros(len(cohort)), cohort.exit - 3 * TIE * cohort.dead, ~cohort.dead, mass)
+    return kaplan_meier(spells, times - 2 * TIE)
 
 
 @inline
@@ -102,8 +81,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
     position, start = position[: len(request.times)], position[-1]
     rho, reference = sample.rates
     growth = cohort.people.with_rates(rho)
-    censoring = _Censoring(cohort.exit, cohort.dead, cohort.weight * sample.count)
-    before = censoring.slots_before(times)
+    censoring = _staying_uncensored(cohort, cohort.weight * sample.count, times)
 
     def terms(part: slice, at: Array) -> tuple[Array, Array]:
         """w for the living, and c·S**, of shape (times, patients)."""
@@ -126,7 +104,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
     )
 
     everyone = sample.count @ sample.weight
-    top = ratio(alive, censoring.survival[before], np.nan) if measure != "expected_survival" else expected
+    top = ratio(alive, censoring.survival, np.nan) if measure != "expected_survival" else expected
     value = top / expected if measure == "relative_survival" else top / everyone
     value = ratio(value[position], np.full(len(position), value[start] if conditional else 1.0), np.nan)
 
@@ -141,7 +119,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
                 return on_expected - on_everyone
             on_top = w / np.where(alive > 0, alive, 1)[used, None]
             # A standard treats this part as weighted like the rest. Its mean in every stratum is near 0, so no matter.
-            on_top += cohort.weight[part] * censoring.influence(part, before[used])
+            on_top -= cohort.weight[part] * censoring.influence_on_log(part, used)
             return on_top - (on_expected if measure == "relative_survival" else on_everyone)
 
         def fill(part: slice) -> None:

@@ -14,7 +14,7 @@ from ...core._query import Detail, Estimates
 from ...core._types import TIE, Array
 from ...core._warnings import CensoringWarning, warn
 from ..groups._unseen import Unseen
-from ..risk_sets._kaplan_meier import KaplanMeier, Spells, kaplan_meier
+from ..risk_sets._kaplan_meier import KaplanMeier, Spells, kaplan_meier, survival_before_end
 from ..risk_sets._steps import ratio
 from ._scale import as_if_uncensored, transformed
 from ._smooth import SmoothHazard
@@ -152,12 +152,9 @@ def _at_risk(cohort: Cohort, copies: Array, times: Array) -> Array:
 
 
 def _effective_size(cohort: Cohort, copies: Array) -> float:
-    """The number at risk at the last exit, over the survival just before it."""
-    last = cohort.exit >= cohort.exit.max() - TIE
-    before = kaplan_meier(Spells(cohort.entry, cohort.exit, cohort.dead & ~last, copies), np.array([np.inf])).survival[
-        0
-    ]
-    return float(copies[last].sum() / max(before, 1e-12))
+    end = cohort.exit.max()
+    before = survival_before_end(Spells(cohort.entry, cohort.exit, cohort.dead, copies), end)
+    return float(copies[cohort.exit >= end - TIE].sum() / max(before, 1e-12))
 
 
 def kolmogorov(cohort: Cohort) -> tuple[float, float]:

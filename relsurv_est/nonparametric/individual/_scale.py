@@ -13,19 +13,19 @@ import pandas as pd
 from ...cohort._clusters import episodes
 from ...cohort._cohort import Cohort
 from ...columns._labels import Groups, members
+from ...core import _rules as rules
 from ...core._significance import chi_squared_test
 from ...core._types import TIE, Array
 from ...core._warnings import held_warnings
 from ..groups._logrank import MOST_SUMS, logrank
 from ..risk_sets._kaplan_meier import Spells, kaplan_meier
 
-#: Follow-up is too thin to weight once this share is left under it; and so many may be unable to reach a y.
-_LEAST_FOLLOWED, _MOST_LEFT_OUT = 0.1, 0.02
 #: The most rows that the cohort is cut into, and the most stretches of each.
 _MOST_ROWS, _MOST_STRETCHES = 3_000_000, 24
-_SIGNIFICANT = 0.01
 #: Up to this many groups, the test of age is made within them.
 _MOST_STRATA = 20
+#: Groups differ in age only if that explains this share too: the chi-squared statistic for each patient.
+_AGE_ASSOCIATION = 0.01
 
 
 def transformed(cohort: Cohort, rates: Array | None = None) -> Cohort:
@@ -45,7 +45,10 @@ def _differs(cohort: Cohort, between: Array, within: Array) -> bool:
     tested = cohort.take(rows)
     try:
         with held_warnings():
-            return logrank(tested, tested.weight, _coded(between[rows]), _coded(within[rows])).p_value < _SIGNIFICANT
+            return (
+                logrank(tested, tested.weight, _coded(between[rows]), _coded(within[rows])).p_value
+                < rules.INFORMATIVE_CENSORING_LEVEL
+            )
     except ValueError:  # There is nothing to compare.
         return False
 
@@ -84,7 +87,11 @@ def ages_differ(cohort: Cohort, between: Array) -> bool:
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
     df = (table.shape[0] - 1) * (table.shape[1] - 1)
     statistic = ((table - expected) ** 2 / expected).sum()
-    return df > 0 and statistic > 0.01 * table.sum() and chi_squared_test(statistic, df).p_value < _SIGNIFICANT
+    return (
+        df > 0
+        and statistic > _AGE_ASSOCIATION * table.sum()
+        and chi_squared_test(statistic, df).p_value < rules.INFORMATIVE_CENSORING_LEVEL
+    )
 
 
 class Following:
@@ -101,7 +108,7 @@ class Following:
 
     def cuts(self, count: int) -> Array:
         """Times between which the chance falls by equal factors."""
-        return np.array([self.until(least) for least in np.geomspace(0.999, _LEAST_FOLLOWED, count)])
+        return np.array([self.until(least) for least in np.geomspace(0.999, rules.LEAST_FOLLOWED, count)])
 
     def mean(self, edges: Array) -> Array:
         """The chance in each stretch between some finite edges."""
@@ -131,11 +138,11 @@ def _count(n_rows: int) -> int:
 
 def reach(cohort: Cohort) -> float:
     """The Λ* that all but a few of these patients could be followed to. Under late entry no weights are made."""
-    end = 0.0 if cohort.truncated else Following(cohort, cohort.weight).until(_LEAST_FOLLOWED)
+    end = 0.0 if cohort.truncated else Following(cohort, cohort.weight).until(rules.LEAST_FOLLOWED)
     if np.isinf(end):
         return np.inf
     hazard = np.nan_to_num(cohort.people.hazard_at(np.array([end]))[:, 0], nan=np.inf)
-    return float(np.quantile(hazard, _MOST_LEFT_OUT, method="lower"))
+    return float(np.quantile(hazard, rules.MOST_LEFT_OUT, method="lower"))
 
 
 def as_if_uncensored(cohort: Cohort, mass: Array, limit: float) -> tuple[Array, Spells]:
@@ -144,7 +151,7 @@ def as_if_uncensored(cohort: Cohort, mass: Array, limit: float) -> tuple[Array, 
     edges = _edges(cohort, following.cuts(_count(len(cohort))), np.inf)
     row, stretch, pieces = _stretches(cohort, edges)
     early, late = transformed(pieces), transformed(cohort)
-    weight = 1 / np.maximum(following.mean(edges), _LEAST_FOLLOWED)[stretch]
+    weight = 1 / np.maximum(following.mean(edges), rules.LEAST_FOLLOWED)[stretch]
     below, above = np.flatnonzero(early.entry < limit), np.flatnonzero(late.exit > limit + TIE)
     early = early.take(below).censored(limit)
     spells = Spells(
@@ -160,7 +167,7 @@ def equally_followed(cohort: Cohort, groups: Groups) -> tuple[Array, Cohort]:
     """The cohort in pieces, weighted so that every group is censored as the most censored is; and each piece's row."""
     each = [Following(cohort.take(rows), cohort.weight[rows]) for rows in members(groups.codes, groups.size)]
     cuts = np.concatenate([following.cuts(_count(len(cohort))) for following in each])
-    end = min(following.until(_LEAST_FOLLOWED / 5) for following in each)
+    end = min(following.until(rules.LEAST_FOLLOWED / 5) for following in each)
     cuts = np.unique(cuts[cuts < end])
     edges = _edges(cohort, cuts[:: max(len(cuts) // _count(len(cohort)), 1)], end)
     chances = np.array([following.mean(edges) for following in each])

@@ -1,9 +1,11 @@
 """The Kaplan-Meier estimate on any time axis, with late entry and weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...core._types import TIE, Array
 from ._steps import ratio
@@ -39,7 +41,7 @@ class KaplanMeier:
     def survival(self) -> Array:
         return np.append(1.0, np.cumprod(ratio(self.left, self.at_risk, 1.0)))[self.position]
 
-    @property
+    @cached_property
     def _greenwood(self) -> Array:
         return np.append(0.0, np.cumsum(ratio(self.deaths, self.at_risk * self.left)))
 
@@ -48,24 +50,45 @@ class KaplanMeier:
         """Greenwood's, which takes each unit of mass as a patient."""
         return self.survival**2 * self._greenwood[self.position]
 
-    def influence(self, part: slice) -> Array:
+    @property
+    def nelson_aalen(self) -> Array:
+        """The cumulative hazard."""
+        return np.append(0.0, np.cumsum(ratio(self.deaths, self.at_risk)))[self.position]
+
+    def influence(self, times: slice) -> Array:
         """Each spell's, per unit of mass, at some of the times asked for; of shape (spells, those times)."""
-        position = self.position[part]
-        running = self._greenwood
-        first, beyond = self.first[:, None], self.beyond[:, None]
-        own = self.spells.dead * np.append(0.0, ratio(np.ones(len(self.time)), self.left))[self.beyond]
-        shared = running[np.minimum(beyond, position)] - running[np.minimum(first, position)]
-        return (shared - own[:, None] * (beyond <= position)) * self.survival[part]
+        return self.influence_on_log(slice(None), times).T * self.survival[times]
+
+    def influence_on_log(self, spells: slice, times: slice | Array) -> Array:
+        """That of some spells on the log of survival, of shape (times, spells)."""
+        position, running = self.position[times, None], self._greenwood
+        first, beyond = self.first[spells], self.beyond[spells]
+        whole = running[beyond] - self.spells.dead[spells] * self._per_death[beyond]
+        influence = np.where(beyond <= position, whole, running[position])
+        return influence - running[np.minimum(first, position)] if first.any() else influence
+
+    @cached_property
+    def _per_death(self) -> Array:
+        return np.append(0.0, ratio(np.ones(len(self.time)), self.left))
 
 
 def kaplan_meier(spells: Spells, times: Array) -> KaplanMeier:
     spells = spells._replace(dead=spells.dead & (spells.mass > 0))
-    time = np.unique(spells.exit[spells.dead])
+    exit_code, exits = pd.factorize(spells.exit, sort=True)
+    time = exits[np.bincount(exit_code, spells.dead) > 0]
     time = time[np.diff(time, prepend=-np.inf) > TIE]
-    first = np.where(spells.entry > TIE, np.searchsorted(time, spells.entry + TIE, side="right"), 0)
-    beyond = np.maximum(np.searchsorted(time, spells.exit + TIE, side="right"), first)
+    first = np.zeros(len(exit_code), np.intp)
+    late = np.flatnonzero(spells.entry > TIE)
+    first[late] = np.searchsorted(time, spells.entry[late] + TIE, side="right")
+    beyond = np.maximum(np.searchsorted(time, exits + TIE, side="right")[exit_code], first)
     size = len(time) + 1
     change = np.bincount(beyond, spells.mass, size) - np.bincount(first, spells.mass, size)
     deaths = np.bincount(beyond, spells.mass * (spells.dead & (beyond > first)), size)[1:]
     at_risk = np.cumsum(change[::-1])[::-1][1:]
     return KaplanMeier(spells, time, deaths, at_risk, first, beyond, np.searchsorted(time, times + TIE, side="right"))
+
+
+def survival_before_end(spells: Spells, end: float) -> float:
+    """Survival just before the time at which the last spells end. Their number over this is their effective size."""
+    earlier = spells._replace(dead=spells.dead & (spells.exit < end - TIE))
+    return float(kaplan_meier(earlier, np.array([np.inf])).survival[0])
