@@ -1,4 +1,4 @@
-# Run relsurv and popEpi on one cohort, for peers.py:
+# Run relsurv and popEpi on one cohort, for counterparts.py:
 #     Rscript peers.R patients.csv rates.csv results.csv
 # Patients have sex, female, age (years), diagnosis, days and dead. Rates are per year, by age, year and sex.
 suppressMessages({
@@ -61,7 +61,7 @@ for (method in names(models)) {
 # popEpi wants every calendar year and decimal years, and splits follow-up into months.
 cells <- expand.grid(agegroup = 0:125, year = min(rates$year):2030, sex = dimnames(table)$sex, stringsAsFactors = FALSE)
 cells$haz <- YEAR * unclass(table)[cbind(
-  pmin(cells$agegroup + 1, dim(table)[1]),
+  pmax(findInterval(cells$agegroup, as.numeric(dimnames(table)$age)), 1),
   findInterval(cells$year, as.numeric(dimnames(table)$year)),
   match(cells$sex, dimnames(table)$sex)
 )]
