@@ -92,26 +92,26 @@ class _DiskCache(FunctionCache):
         ingredients = list(_ingredients(self.function, self.function.__module__.partition(".")[0], set()))
         return hashlib.sha256(repr((self.options, ingredients)).encode()).hexdigest()
 
-    def _index_key(self, signature: object, codegen: object) -> tuple[object, ...]:
-        return *super()._index_key(signature, codegen), self.digest
+    def _index_key(self, *arguments: object) -> tuple[object, ...]:
+        return *super()._index_key(*arguments), self.digest
 
-    def load_overload(self, signature: object, context: object) -> object:
+    def load_overload(self, *arguments: object, **keywords: object) -> object:
         compiled = None
         with suppress(Exception):  # Unpickling a damaged file can raise anything.
-            compiled = super().load_overload(signature, context)
+            compiled = super().load_overload(*arguments, **keywords)
         if compiled is None:
             _explain_the_pause()
         return compiled
 
-    def save_overload(self, signature: object, compiled: object) -> None:
+    def save_overload(self, *arguments: object, **keywords: object) -> None:
         try:
-            super().save_overload(signature, compiled)
+            super().save_overload(*arguments, **keywords)
         except Exception:  # The index is damaged, or the disk is full or closed. A new index mends the first.
             with suppress(Exception):
                 self.flush()
-                super().save_overload(signature, compiled)
+                super().save_overload(*arguments, **keywords)
 
 
 class _NoCache(NullCache):
-    def load_overload(self, signature: object, context: object) -> None:
+    def load_overload(self, *arguments: object, **keywords: object) -> None:
         _explain_the_pause()

@@ -36,7 +36,7 @@ def test_the_cache_follows_helpers_and_constants_in_other_files(tmp_path, monkey
         (package / "inner.py").write_text(INNER.format(shift, factor))
         try:
             total = importlib.import_module("sums").total
-            return total(1), bool(total.stats.cache_hits)
+            return total(1), bool(total.tuned.stats.cache_hits)
         finally:
             for name in ("sums", "sums.outer", "sums.inner"):
                 sys.modules.pop(name, None)
@@ -86,7 +86,7 @@ def run_double(tmp_path, monkeypatch):
     def run():
         double = importlib.import_module("doubling").double
         try:
-            return double(1.5), bool(double.stats.cache_hits)
+            return double(1.5), bool(double.tuned.stats.cache_hits)
         finally:
             del sys.modules["doubling"]
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...core._kernel import slices, thread_map
+from ...core._kernel import explain_fallback, is_tuned, slices, thread_map
 from ...core._lanes import WIDTH, rows_of_lanes
 from ...core._series import TERMS
 from ...core._types import TIE, Array
 from ...population import _walk
 from ..actuarial._life_table import LifeTable
-from ..risk_sets import _lane_engine as engine
 from ..risk_sets._engine import slots_of
 from ..risk_sets._steps import Steps
 from ..risk_sets._timeline import Sums, Timeline, roughness
@@ -23,11 +22,29 @@ _MOST_SLOTS = 50_000
 MOST_KEPT = 1_000_000
 _PATIENTS_AT_ONCE, _FEWEST_IN_TASK, _MOST_TASKS = 16_000, 50_000, 4
 
+_lanes_work = True
+
+
+def _stop_using_lanes(error: Exception) -> None:
+    global _lanes_work
+    _lanes_work = False
+    explain_fallback("batches of resamples", error)
+
+
+def _has_lanes() -> bool:
+    return _lanes_work and is_tuned()
+
+
+try:
+    from ..risk_sets import _lane_engine as engine
+except Exception as error:
+    _stop_using_lanes(error)
+
 
 def fits_in_lanes(subcohort: Subcohort) -> bool:
     """Whether it is in exact time, is followed as long as is asked, and has few enough distinct times."""
     request, cohort = subcohort.request, subcohort.cohort
-    if request.breaks is not None or request.times.max() > cohort.exit.max() + TIE:
+    if not _has_lanes() or request.breaks is not None or request.times.max() > cohort.exit.max() + TIE:
         return False
     return len(cohort) <= _MOST_SLOTS or len(subcohort.timeline().time) <= _MOST_SLOTS
 
@@ -37,7 +54,7 @@ class _Cut:
     """Some rows of a timeline's cohort, cut into pieces."""
 
     rows: Array
-    pieces: engine.Pieces
+    pieces: "engine.Pieces"
     #: Under late entry, each row's years in each cell before it.
     before_entry: csr_array | None
 
@@ -106,6 +123,24 @@ class LaneSample(Sample):
         return replace(steps, reference=-steps.drift)
 
     def _sums(self, timeline: Timeline, growth: Array, reference: Array | None) -> Sums:
+        """If numba cannot compile the lanes, nobody is at risk, and every resample is left for a call of its own."""
+        if _has_lanes():
+            try:
+                return self._sums_in_lanes(timeline, growth, reference)
+            except Exception as error:
+                _stop_using_lanes(error)
+        self.irregular[:] = True
+        nobody = np.zeros((WIDTH, len(timeline.time)))
+        return Sums(
+            opening=nobody,
+            closing=nobody,
+            surviving=nobody,
+            absent=0.0,
+            reference=None if reference is None else nobody,
+            n_risk=nobody,
+        )
+
+    def _sums_in_lanes(self, timeline: Timeline, growth: Array, reference: Array | None) -> Sums:
         cohort = timeline.cohort
         n_slots = len(timeline.time)
         own = _by_cell(growth[0] if growth.ndim > 3 and not growth.any() else growth)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core._kernel import inline, kernel
-from ...core._lanes import WIDTH, add, in_every_lane, larger, load, smaller, store
+from ...core._kernel import inline, kernel, tuned_kernel
+from ...core._lanes import WIDTH
+from ...core._lanes_type import add, in_every_lane, larger, load, smaller, store
 from ...core._series import REACH, TERMS, antiderivative, coefficients, exponential, polynomial
 from ...core._types import Array
 from ._engine import CANCELLATION, NEGLIGIBLE, first_after, shortened
@@ -183,7 +184,7 @@ def fill_weights(result: Array, rows: Array, count: Array, weight: Array) -> Non
             result[j, lane] = count[lane * by_count, i] * weight[lane * by_weight, i]
 
 
-@kernel
+@tuned_kernel
 def lane_sums(pieces: Pieces, rates: tuple, weight: Array, timeline: tuple, tables: tuple, result: tuple) -> None:
     """Add some patients to the sums.
 
