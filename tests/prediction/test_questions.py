@@ -42,7 +42,7 @@ def model(request, patients):
 @pytest.mark.filterwarnings("ignore::relsurv_est.ModelFitWarning")
 def test_every_gradient_is_that_of_finite_differences(model, patients):
     some, cure = {"data": patients[:12]}, ["cure_fraction", "uncured_survival"] * model.get_params().get("cure", False)
-    measures, falling = [*model._offered(), *cure], ["relative_survival", "all_cause_survival", *cure[1:]]
+    measures, falling = model._offered(), ["relative_survival", "all_cause_survival", *cure[1:]]
 
     def estimates(fit):
         return pd.concat([
