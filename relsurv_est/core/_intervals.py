@@ -21,17 +21,19 @@ Kind = Literal[
 SCALES = {
     "survival": ("log-log", "log", "plain"),
     "death": ("log-log", "log", "plain"),
-    "net": ("log-log", "log", "plain"),
-    "net_death": ("log-log", "log", "plain"),
-    "net_rate": ("log", "plain"),
-    "capped_net": ("log-log", "log", "plain"),
-    "capped_net_death": ("log-log", "log", "plain"),
+    "net": ("offset-log", "log-log", "log", "plain"),
+    "net_death": ("offset-log", "log-log", "log", "plain"),
+    "net_rate": ("offset-log", "log", "plain"),
+    "capped_net": ("offset-log", "log-log", "log", "plain"),
+    "capped_net_death": ("offset-log", "log-log", "log", "plain"),
     "rate": ("log", "plain"),
     "duration": ("log", "plain"),
     "ratio": ("log", "plain"),
     "amount": ("plain", "log"),
     "difference": ("plain",),
 }
+#: These cannot pass their bound, so their offset is 0.
+_WITHOUT_OFFSET = ("survival", "death", "rate")
 #: What the net kinds become in a model whose excess hazard is positive by its form, so that they keep their bounds.
 IF_EXCESS_IS_POSITIVE: dict[Kind, Kind] = {"net": "capped_net", "net_death": "capped_net_death", "net_rate": "rate"}
 
@@ -46,17 +48,19 @@ def normal_quantile(level: float) -> float:
 def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None = None) -> tuple[Array, Array]:
     """Lower and upper limits. Where a scale is undefined the next is used: log-log, then log, then plain."""
     scale = SCALES[kind][0] if ci is None else ci
+    if scale == "offset-log" and kind in _WITHOUT_OFFSET:
+        scale = SCALES[kind][0]
     check_choice("ci", scale, SCALES[kind])
     if kind.startswith("capped_"):
         lower, upper = interval(estimate, se, kind.removeprefix("capped_"), level, ci)
-        if ci is None:
+        if scale == "offset-log":
             lower = np.maximum(lower, np.minimum(estimate, 0))
             upper = np.minimum(upper, np.maximum(estimate, 1))
         return lower, upper
     half = np.array([[-1.0], [1.0]]) * normal_quantile(level) * se
     limits = estimate + half
     with np.errstate(all="ignore"):
-        if ci is None and kind.startswith("net"):
+        if scale == "offset-log":
             limits = _through_the_bound(estimate, se, half, kind)
         elif kind in ("death", "net_death") and scale == "log-log":
             alive = 1 - estimate
@@ -72,7 +76,7 @@ def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None
 
 
 def _through_the_bound(estimate: Array, se: Array, half: Array, kind: str) -> Array:
-    """The default limits of a quantity that has had the population's mortality taken out, and so can pass its bound.
+    """The "offset-log" limits of a quantity that has had the population's mortality taken out, and so can pass its bound.
 
     The log scale of a hazard suits it because its variance shrinks with it. The variance of an excess hazard does
     not: it comes from all the deaths. So the log is taken of the excess plus an offset, which is 0 far from the bound.

@@ -221,9 +221,9 @@ class RegressionModel(SurvivalEstimator):
             Take there to be no excess hazard after this time.
         level : float
             The confidence level.
-        ci : {"log-log", "log", "plain"}, optional
+        ci : {"offset-log", "log-log", "log", "plain"}, optional
             The scale on which the interval is symmetric: by default log-log for probabilities, log for hazards
-            and plain for years.
+            and plain for years. Net measures have ``"offset-log"``, which is the same except near their bound.
 
         Returns
         -------

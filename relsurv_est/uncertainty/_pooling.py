@@ -59,7 +59,7 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, kinds: Array, estimates: Array, se: Array) -> "Scale":
         """The scale of each row's interval, unless some estimate is at or near a bound that it has no room for."""
-        default = np.array([SCALES[kind][0] for kind in kinds])
+        default = np.array([next(scale for scale in SCALES[kind] if scale != "offset-log") for kind in kinds])
         wanted = cls(default == "log", default == "log-log", np.array(["death" in kind for kind in kinds]))
         values = wanted.forward(estimates)
         # Net survival can lie within an error of 1, where one imputation's log-log would swamp all the others.

@@ -156,3 +156,13 @@ def test_groups_that_cannot_be_meant_are_refused():
         rs.EdererI(EVERYONE, TABLE).fit(simulate(50)).summary([1e12])
     with pytest.raises(ValueError, match="Rename"):
         rs.EdererI("Surv(time, dead) ~ n_risk", TABLE).fit(simulate(50).rename(columns={"arm": "n_risk"})).summary([1])
+
+
+def test_the_default_interval_has_a_name_and_is_log_log_away_from_1(cohort, us):
+    mild = rs.datasets.simulate_cohort(300, us, excess=rs.datasets.ExcessHazard(level=0.005), random_state=0)
+    measures = ["relative_survival", "all_cause_survival"]
+    for patients, same in ((cohort, True), (mild, False)):
+        fit = rs.PoharPerme("Surv(time, dead) ~ 1", us).fit(patients)
+        default, named, published = (fit.summary([5], measures, ci=ci) for ci in (None, "offset-log", "log-log"))
+        assert named.equals(default)
+        assert np.isclose(named.lower, published.lower).tolist() == [same, True]

@@ -72,9 +72,9 @@ class GroupedEstimator(SurvivalEstimator):
             Condition on having lived this many years. ``times`` still count from diagnosis.
         level : float
             The confidence level.
-        ci : {"log-log", "log", "plain"}, optional
-            The scale on which the interval is symmetric. The default for probabilities is log-log, which for
-            relative survival eases off near 1, so that the interval passes smoothly through it.
+        ci : {"offset-log", "log-log", "log", "plain"}, optional
+            The scale on which the interval is symmetric. The default for probabilities is log-log. That for relative
+            survival is ``"offset-log"``, which is the same but near 1, where it lets the interval pass through.
 
         Returns
         -------
