@@ -253,14 +253,7 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
                 row, pieces = equally_followed(self._cohort, groups)
                 cohort = transformed(pieces)
                 groups, within = (replace(own, codes=own.codes[row]) for own in (groups, within))
-        few = np.bincount(groups.codes, cohort.dead).min() < rules.FEW_DEATHS
-        if cohort.late_entry or cohort.robust or within.size > 1 or few or not 1 < groups.size <= MOST_GROUPS:
-            # lifelines' test takes no late entry, weights or strata; with no population mortality ours does.
-            return logrank(cohort, cohort.weight, groups, within)
-        from lifelines.statistics import multivariate_logrank_test
-
-        result = multivariate_logrank_test(cohort.exit, groups.codes, cohort.dead)
-        return chi_squared_test(result.test_statistic, result.degrees_of_freedom)
+        return logrank(cohort, cohort.weight, groups, within, pooled=True)
 
     def plot(
         self,

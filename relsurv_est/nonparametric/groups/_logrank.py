@@ -12,6 +12,7 @@ from ...core._types import Array
 from ...core._warnings import SparseDataWarning, warn
 from ..risk_sets import _engine as engine
 from ..risk_sets._influence import Integrand, Paths
+from ..risk_sets._steps import ratio
 from ..risk_sets._timeline import Timeline
 
 MOST_GROUPS = 500
@@ -21,12 +22,15 @@ MOST_SUMS = 30_000_000
 TOO_FEW_DEATHS = 5
 
 
-def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> ChiSquaredTest:
+def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups, *, pooled: bool = False) -> ChiSquaredTest:
     """Compare each group's weighted excess deaths with its share, by weight at risk, of everyone's.
 
     With Yₕ = Σw over group h and dEₕ = Σw(dN − dΛ*), the score is Zₕ = ∫dEₕ − (Yₕ/Y)·dE. Its covariance is
     Σₗ∫(δₕₗ − Yₕ/Y)(δⱼₗ − Yⱼ/Y)·Σw²dNₗ or, under sampling weights or clusters, that of the patients' parts in it.
     Strata add their scores and covariances.
+
+    With no population mortality a death is as likely in one patient as in another. ``pooled`` then gives the ordinary
+    log-rank test, in which each group's Σw²dN is its share of everyone's.
     """
     if groups.size < 2:
         raise ValueError("The test needs two or more groups. Put a grouping column on the right of the formula.")
@@ -40,7 +44,8 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
         stratum = _Stratum(cohort.take(rows), weight[rows], groups.codes[rows], groups.size)
         score = score + stratum.score
         total = total + stratum.squares.sum(axis=1)
-        covariance += stratum.covariance(stratum.squares)
+        own = stratum.pooled_squares() if pooled and not cohort.robust else stratum.squares
+        covariance += stratum.covariance(own)
         if cohort.robust:
             parts[rows] = stratum.parts()
         if few.any():
@@ -50,7 +55,7 @@ def logrank(cohort: Cohort, weight: Array, groups: Groups, strata: Groups) -> Ch
             expected = expected + count
     if cohort.robust:
         covariance = Units(cohort.clusters).covariance(parts)
-    if floor.trace() > 0:
+    if floor.trace() > 0 and (cohort.robust or not pooled):
         values, vectors = np.linalg.eigh(floor)
         covariance += (vectors * np.maximum(values, 0)) @ vectors.T
     compared = covariance.diagonal() > 1e-12 * total
@@ -93,6 +98,7 @@ class _Stratum:
         wanted = [engine.OPENING, engine.CLOSING, engine.SURVIVING, engine.DEATH_SQUARES]
         sums = np.array([self._sums(g, 1)[wanted] for g in range(n_groups)]).swapaxes(0, 1)
         opening, closing, surviving, self.squares = sums
+        self.at_risk, self.surviving = closing.sum(axis=0), surviving.sum(axis=0)
         # Between exits Σw·dΛ* is the growth of Σw itself.
         deaths, expected = closing - surviving, closing - opening
         self.share, self.middle = _shares(closing), _shares(opening + closing)
@@ -105,6 +111,11 @@ class _Stratum:
         """The engine's sums over one group of a power of the weight."""
         rates = self.cohort.people.rates
         return self.timeline.sums(self.weight**power, 1.0 * (self.group == group), power * rates, None)
+
+    def pooled_squares(self) -> Array:
+        """For patients of equal weight. The last factor is the hypergeometric one for tied deaths."""
+        one = self.weight.max()
+        return self.share * self.squares.sum(axis=0) * ratio(self.surviving, self.at_risk - one)
 
     def covariance(self, squares: Array) -> Array:
         cross = squares @ self.share.T
