@@ -6,6 +6,7 @@ Coverage and rejections are in per cent.
 
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -120,11 +121,17 @@ def strays(rng):
     return scored(rs.PoharPerme(EVERYONE, TABLE, completed=["time"]).fit(patients).summary([1]), np.exp(-1))
 
 
+@cache
+def share_outliving(y):
+    patients = draw(np.random.default_rng(0), 200_000, 0.3, youngest=60)
+    reached = OtherCauses(patients, gompertz).time_of(np.arange(len(patients)), np.full(len(patients), -np.log1p(-y)))
+    return (1 - y) * np.exp(-0.3 * reached**0.6).mean()
+
+
 def individual_measure(rng):
-    """The share of 2,000 patients who outlive 8% of their peers, under short follow-up."""
-    patients = draw(rng, 2000, 0.3, censor=(0, 12), youngest=60)
-    everyone = rs.IndividualRS("Surv(death, dead >= 0) ~ 1", TABLE).fit_transform(patients)
-    return scored(rs.IndividualRS(EVERYONE, TABLE).fit(patients).summary([0.08]), (everyone.y > 0.08).mean())
+    """The share of 8,000 patients who outlive 8% of their peers, under short follow-up."""
+    patients = draw(rng, 8000, 0.3, censor=(0, 12), youngest=60)
+    return scored(rs.IndividualRS(EVERYONE, TABLE).fit(patients).summary([0.08]), share_outliving(0.08))
 
 
 def early_cure(rng):
@@ -152,20 +159,21 @@ def annual_median(rng):
 
 
 def steep_start(rng):
-    """Net survival at one month, by s(t), where the hazard falls steeply."""
+    """The excess hazard at one week and at six years, by s(t), where it falls steeply. The errors are of its log."""
     fit = rs.PenalizedExcessRS(EVERYONE, TABLE).fit(draw(rng, 2000, 0.8, shape=0.5))
-    return scored(fit.summary([1 / 12]), np.exp(-0.8 * (1 / 12) ** 0.5))
+    times = np.array([1 / 52, 6])
+    early, late = np.log(fit.summary(times, "excess_hazard").estimate / (0.4 * times**-0.5))
+    return {"size of early error": abs(early), "size of late error": abs(late)}
 
 
-def idle_clusters(rng):
-    """How far 40 hospitals that do not differ move the fitted net survival, in its standard errors."""
-    patients = draw(rng, 1000, 0.3, slope=0.03).assign(hospital=np.arange(1000) % 40)
-    model = rs.PenalizedExcessRS("Surv(time, dead) ~ s(age)", TABLE)
-    oldest = patients[:1].assign(age=85)
-    plain = model.fit(patients).summary([1], data=oldest).iloc[0]
-    clustered = model.set_params(cluster="hospital").fit(patients).summary([1], data=oldest).iloc[0]
-    shift = abs(clustered.estimate - plain.estimate) / plain.se
-    return {"shift": shift, **scored(pd.DataFrame([clustered]), np.exp(-0.3 * np.exp(0.45)))}
+def episodes(rng):
+    """How far a smooth model's net survival moves, in its standard errors, if follow-up is cut into two episodes."""
+    patients = draw(rng, 1000, 0.3, slope=0.03).assign(start=0.0, patient=np.arange(1000))
+    first = patients.assign(time=np.minimum(patients.time, 1), dead=patients.dead * (patients.time <= 1))
+    cut = pd.concat([first, patients.query("time > 1").assign(start=1.0)])
+    model = rs.PenalizedExcessRS("Surv(time, dead, entry=start) ~ s(age)", TABLE, cluster="patient")
+    whole, split = (model.fit(rows).summary([1], data=patients[:1]).iloc[0] for rows in (patients, cut))
+    return {"shift": abs(split.estimate - whole.estimate) / whole.se}
 
 
 class Experiment(NamedTuple):
@@ -190,7 +198,7 @@ EXPERIMENTS = {
     "first-unit": Experiment(first_unit, {"FIRST_UNIT_POWERS": (1.0, 1.0)}),
     "interval-power": Experiment(annual_median, {"INTERVAL_POWERS": (1.0, 1.0)}),
     "time-offset": Experiment(steep_start, {"TIME_OFFSET_BOUNDS": (100.0, 100.0)}),
-    "clusters": Experiment(idle_clusters, {"CLEAR_CLUSTERING": 0.0}),
+    "clusters": Experiment(episodes, {"CLEAR_CLUSTERING": 0.0}),
 }
 
 

@@ -14,7 +14,9 @@ def delta_method_errors(model, estimates):
 
     def moved(step):
         fit = copy.copy(model)
-        restore(fit, replace(predictor, cohort=None, fit=replace(predictor.fit, beta=predictor.fit.beta + step)), {})
+        restore(
+            fit, replace(predictor, estimation=None, fit=replace(predictor.fit, beta=predictor.fit.beta + step)), {}
+        )
         return estimates(fit).estimate.to_numpy()
 
     slopes = [(moved(1e-4 * column) - moved(-1e-4 * column)) / 2e-4 for column in predictor.fit.root.T]

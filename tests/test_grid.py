@@ -62,7 +62,7 @@ REFUSED = {
 CASES = [
     *((name, option) for name in GROUPED for option in COMMON | FOR_GROUPED),
     *((name, option) for name in MODELS for option in COMMON | FOR_MODELS),
-    *(pytest.param("IndividualRS", option, marks=pytest.mark.lifelines) for option in COMMON),
+    *(("IndividualRS", option) for option in COMMON),
 ]
 
 

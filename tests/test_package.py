@@ -39,7 +39,7 @@ LAYERS = """
 def pages():
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
         if examples := EXAMPLE.findall(page.read_text(encoding="utf-8")):
-            needs_lifelines = any("IndividualRS" in code for code, _ in examples)
+            needs_lifelines = any("lifelines" in code for code, _ in examples)
             yield pytest.param(examples, id=page.name, marks=[pytest.mark.lifelines] * needs_lifelines)
 
 

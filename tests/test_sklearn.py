@@ -30,9 +30,7 @@ OPTIONS = {
     "TransformedRS": {"model": "power"},
 }
 STRATEGIES = ["CohortBootstrap", "JointBootstrap", "PopMortResampling", "PopMortDelta"]
-NAMES = [
-    pytest.param(name, marks=[pytest.mark.lifelines] * (name == "IndividualRS")) for name in [*OPTIONS, *STRATEGIES]
-]
+NAMES = [*OPTIONS, *STRATEGIES]
 
 #: Every other check of scikit-learn's fits to a nameless numeric array, which no formula can refer to.
 #: What those checks are after (pickling, idempotence, parameters left alone) is tested below on a frame.

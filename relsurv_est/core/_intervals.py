@@ -76,7 +76,7 @@ def interval(estimate: Array, se: Array, kind: str, level: float, ci: str | None
 
 
 def _through_the_bound(estimate: Array, se: Array, half: Array, kind: str) -> Array:
-    """The "offset-log" limits of a quantity that has had the population's mortality taken out, and so can pass its bound.
+    """The "offset-log" limits of a quantity that is net of the population's mortality, and so can pass its bound.
 
     The log scale of a hazard suits it because its variance shrinks with it. The variance of an excess hazard does
     not: it comes from all the deaths. So the log is taken of the excess plus an offset, which is 0 far from the bound.

@@ -41,8 +41,9 @@ def model(request, patients):
 
 @pytest.mark.filterwarnings("ignore::relsurv_est.ModelFitWarning")
 def test_every_gradient_is_that_of_finite_differences(model, patients):
-    some, cure = {"data": patients[:12]}, ["cure_fraction", "uncured_survival"] * model.get_params().get("cure", False)
-    measures, falling = model._offered(), ["relative_survival", "all_cause_survival", *cure[1:]]
+    some = {"data": patients[:12]}
+    measures = model._offered()
+    falling = ["relative_survival", "all_cause_survival", *{"uncured_survival"} & set(measures)]
 
     def estimates(fit):
         return pd.concat([

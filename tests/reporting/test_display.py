@@ -76,7 +76,6 @@ def test_population_plots(counts):
     )
 
 
-@pytest.mark.lifelines
 @pytest.mark.filterwarnings("ignore::relsurv_est.CensoringWarning")
 def test_the_individual_plot_has_the_diagonal(cohort, us):
     y, share = rs.IndividualRS(BY_STAGE, us).fit(cohort).plot().lines[-1].get_data()

@@ -70,7 +70,7 @@ class MeanHazard(BaseEstimator):
         ("MultiplicativeRS", TERMS, {}),
         ("MultiplicativeRS", TERMS, {"baseline": "constant"}),
         ("TransformedRS", TERMS, {}),
-        pytest.param("IndividualRS", GROUPS, {"period": PERIOD}, marks=pytest.mark.lifelines),
+        ("IndividualRS", GROUPS, {"period": PERIOD}),
     ],
 )
 def test_the_fast_path_is_a_plain_refit(cohort, smooth, name, formula, options, weights):
@@ -78,10 +78,11 @@ def test_the_fast_path_is_a_plain_refit(cohort, smooth, name, formula, options, 
         cohort = cohort[cohort.exit > PERIOD[0]].reset_index(drop=True)
     counts, table = np.random.default_rng(0).poisson(1, len(cohort)), smooth.sample(0)
     estimator = getattr(rs, name)(formula, smooth, weights=weights, **options)
-    question = {"times": [0.1, 0.3] if name == "IndividualRS" else [1, 6], "measure": list(estimator._offered())}
+    once = Once(estimator, counts, table).fit(cohort)
+    question = {"times": [0.1, 0.3] if name == "IndividualRS" else [1, 6], "measure": once.estimator_._offered()}
     if formula == TERMS:
         question |= {"by": "sex", "standard": ICSS}
-    fast = Once(estimator, counts, table).fit(cohort).summary(**question)
+    fast = once.summary(**question)
     plain = (
         clone(estimator).set_params(rate_table=table).fit(cohort.loc[cohort.index.repeat(counts)]).summary(**question)
     )
@@ -169,7 +170,7 @@ def test_the_gradient_in_raw_cells_is_that_of_nudging_each(cohort, raw, model, m
 
     def added():
         table = pd.concat([
-            fit.summary([0.4, 7], list(model._offered()), data=cohort[:20], by="sex"),
+            fit.summary([0.4, 7], fit.estimator_._offered(), data=cohort[:20], by="sex"),
             fit.summary([7], ["crude_disease", "excess_hazard"], given=1),
             fit.summary(None, lifetime, reference_table=REFERENCE),
             fit.contrast(None, lifetime, by="stage", kind="ratio"),
