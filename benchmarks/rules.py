@@ -166,16 +166,6 @@ def steep_start(rng):
     return {"size of early error": abs(early), "size of late error": abs(late)}
 
 
-def episodes(rng):
-    """How far a smooth model's net survival moves, in its standard errors, if follow-up is cut into two episodes."""
-    patients = draw(rng, 1000, 0.3, slope=0.03).assign(start=0.0, patient=np.arange(1000))
-    first = patients.assign(time=np.minimum(patients.time, 1), dead=patients.dead * (patients.time <= 1))
-    cut = pd.concat([first, patients.query("time > 1").assign(start=1.0)])
-    model = rs.PenalizedExcessRS("Surv(time, dead, entry=start) ~ s(age)", TABLE, cluster="patient")
-    whole, split = (model.fit(rows).summary([1], data=patients[:1]).iloc[0] for rows in (patients, cut))
-    return {"shift": abs(split.estimate - whole.estimate) / whole.se}
-
-
 class Experiment(NamedTuple):
     run: Callable
     #: The values at which the rule does nothing.
@@ -198,7 +188,6 @@ EXPERIMENTS = {
     "first-unit": Experiment(first_unit, {"FIRST_UNIT_POWERS": (1.0, 1.0)}),
     "interval-power": Experiment(annual_median, {"INTERVAL_POWERS": (1.0, 1.0)}),
     "time-offset": Experiment(steep_start, {"TIME_OFFSET_BOUNDS": (100.0, 100.0)}),
-    "clusters": Experiment(episodes, {"CLEAR_CLUSTERING": 0.0}),
 }
 
 

@@ -46,5 +46,3 @@ INTERVAL_POWERS = (0.05, 4.0)
 TIME_OFFSET_CENTILE, TIME_OFFSET_BOUNDS = 0.02, (1 / 730, 0.05)
 #: The mean square of a spline's departure from a line, on the log scale, that is no surprise before the data are seen.
 ORDINARY_BENDS = 4.0
-#: Clusters make the smooths smoother only if they raise the score's variance by more than this factor.
-CLEAR_CLUSTERING = 1.25

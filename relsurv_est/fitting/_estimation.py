@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 
 from ..cohort._clusters import FEWEST_CLUSTERS, check_clusters_of_terms
 from ..cohort._cohort import Cohort
-from ..core import _rules as rules
 from ..core._influence import Matrix, Units, summing
 from ..core._thinning import thinned
 from ..core._types import Array
@@ -124,7 +123,7 @@ class Estimation:
         self.penalty = np.exp(self._smoothed.log_smoothing) @ self.penalised.penalties
 
     def _dispersion(self) -> float:
-        """By what factor unequal weights, and any clear likeness within clusters, raise the variance of the score."""
+        """By what factor unequal weights, and any likeness within clusters, raise the variance of the score."""
         size = self.basis.transform.shape[1]
         with np.errstate(all="ignore"):
             scores = (
@@ -134,8 +133,8 @@ class Estimation:
             of_rows = self.weight**2 @ squares
             of_clusters = (Units(self.cohort.clusters).summed(scores * self.weight[:, None]) ** 2).sum() / of_rows
             spread = float(of_rows / (self.weight @ squares))
-        if of_clusters > rules.CLEAR_CLUSTERING:
-            spread *= of_clusters
+        # The scores of a cluster that has its own random effect cancel, which is no sign of more information.
+        spread *= np.fmax(of_clusters, 1.0)
         return spread if np.isfinite(spread) and abs(spread - 1) > 1e-9 else 1.0
 
     def _fit_on_finer_grid(self, family: Family) -> None:
