@@ -145,3 +145,18 @@ def test_no_two_classes_share_a_name():
 def test_the_methods_page_lists_every_rule_of_ours():
     page = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`([A-Z]+_[A-Z_]+)`", page)) == {name for name in vars(_rules) if name.isupper()}
+
+
+def test_the_recipes_on_the_architecture_page_are_those_that_the_tests_run():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    shown = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    sources = [path.read_text(encoding="utf-8") for path in sorted((ROOT / "tests" / "recipes").glob("test_*.py"))]
+    run = [source.split("# The recipe.")[1].split("# End of the recipe.")[0] for source in sources]
+    assert [code.strip() for code in shown] == [code.strip() for code in run]
+
+
+def test_the_files_and_folders_that_the_architecture_page_names_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    named = set(re.findall(r"`([\w/]+(?:/|\.py))`", page))
+    assert len(named) > 30
+    assert [name for name in named if not (ROOT / name).exists() and not list(PACKAGE.rglob(name.rstrip("/")))] == []

@@ -19,7 +19,7 @@ from relsurv_est.models._excess_model import ExcessHazardModel
 from relsurv_est.models._regression import SavedAs
 
 
-# --8<-- [start:recipe]
+# The recipe.
 class WeibullMixture(ClosedFormFamily):
     name = "toy_mixture"
     predictors = ("rate", "shape", "cure")
@@ -48,7 +48,7 @@ class ToyMixtureRS(ExcessHazardModel):
         return WeibullMixture.specified(reading, sides(self.formula)[1], "1", self.cure_terms)
 
 
-# --8<-- [end:recipe]
+# End of the recipe.
 
 #: The rate's intercept and its slope in age - 68; the log shape; and the logit of cure in arm a, and more in arm b.
 TRUTH = [0.0, 0.02, np.log(0.9), -0.5, 1.0]

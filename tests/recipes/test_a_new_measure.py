@@ -10,14 +10,14 @@ import relsurv_est as rs
 from relsurv_est.core._measures import ALIVE, MEASURES, RELATIVE, Measure
 from relsurv_est.means._options import Options
 
-# --8<-- [start:recipe]
+# The recipe.
 GAIN = Measure(
     "Years gained if there were no other causes",
     "amount",
     (RELATIVE.area(), ALIVE.area()),
     lambda years, net, all_causes: net - all_causes,
 )
-# --8<-- [end:recipe]
+# End of the recipe.
 GRID = np.linspace(0, 8**0.5, 801) ** 2
 
 
