@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._dates import Dates, dates
+from ..columns._precision import on_grid
 from ..core._thinning import order_by_content, thinned
 from ..core._types import TIE, Array
 from ..population._mortality import Mortality
@@ -94,6 +95,14 @@ class Cohort:
         cut = self.exit > end + TIE
         goes_on = cut if self.goes_on is None else cut | self.goes_on
         return replace(self, exit=np.minimum(self.exit, end), dead=self.dead & ~cut, goes_on=goes_on)
+
+    def units_of_exit(self, rows: Array) -> tuple[Array, Array]:
+        """Under completed units, the times between which some rows left: their unit, less any of it before entry."""
+        entry, exit_time = self.entry[rows], self.exit[rows]
+        opening = np.maximum(exit_time - self.unit / 2, entry)
+        # After an exact entry within the unit, the exit stands at the middle of what is left of it.
+        mirrored = 2 * exit_time - opening
+        return opening, np.where(on_grid(mirrored, self.unit), mirrored, exit_time + self.unit / 2)
 
     def cells_at_death(self) -> Array:
         return self.people.take(self.dead).cells(self.exit[self.dead])

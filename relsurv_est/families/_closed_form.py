@@ -164,8 +164,8 @@ class _ClosedFormLikelihood(Likelihood):
         death = _LikelihoodPart(rows, self._designs(rows), time, cells=cohort.people.take(rows).cells(time))
         if not cohort.unit:
             return death
-        opening = np.maximum(time - cohort.unit / 2, cohort.entry[rows])
-        return replace(death, time=time + cohort.unit / 2, opening=opening)
+        opening, closing = cohort.units_of_exit(rows)
+        return replace(death, time=closing, opening=opening)
 
     def gram(self) -> tuple[Array, int]:
         factors = [triangle(design.T) for design in self._designs(slice(None))]

@@ -192,8 +192,7 @@ class SplineLikelihood(Likelihood):
             cells = cohort.people.take(rows).cells(t)
             if not cohort.unit:
                 return _Events(rows, t, design(rows, t), sign, cells, design(rows, t, derivative=True))
-            start = np.maximum(t - cohort.unit / 2, cohort.entry[rows])
-            stop = t + cohort.unit / 2
+            start, stop = cohort.units_of_exit(rows)
             opening = design(rows, np.where(start > TIE, start, t))
             return _Events(rows, stop, design(rows, stop), sign, cells, opening, stop - start, 1.0 * (start > TIE))
 

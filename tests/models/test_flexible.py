@@ -219,3 +219,16 @@ def test_an_unseen_level_is_an_error_that_names_it(cohort, us, terms):
     fit = rs.FlexibleParametricRS(f"Surv(time, dead) ~ {terms}", us, df=1).fit(cohort.assign(band=cohort.index % 2))
     with pytest.raises(ValueError, match=r"not fitted in 1 row \(row 0: ('unknown'|7)\)"):
         fit.predict(cohort[:1].assign(stage="unknown", band=7), [1])
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up is in completed years, and some patients enter")
+@pytest.mark.parametrize("entering", [(0, 1), (1, 3)])
+def test_a_death_in_the_completed_year_of_an_exact_entry_falls_within_that_year(entering):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"age": 60.0, "life": rng.exponential(2, 100_000), "start": rng.uniform(*entering, 100_000)})
+    rows = rows.query("life > start").assign(
+        dead=lambda own: own.life < 10, years=lambda own: own.life.clip(0, 10) // 1
+    )
+    model = rs.FlexibleParametricRS("Surv(years, dead, entry=start) ~ 1", None, df=1, completed=["time"], max_time=10)
+    found = model.fit(rows).summary([1, 5], data=rows[:1])
+    assert (abs(found.estimate - np.exp(-found.time / 2)) < 3 * found.se).all()
