@@ -121,3 +121,9 @@ def test_the_individual_measure_feeds_a_later_step(cohort, us):
 def test_help_describes_every_option(name):
     kind = getattr(rs, name)
     assert [option for option in inspect.signature(kind).parameters if option not in kind.__doc__] == []
+
+
+def test_a_grid_may_hold_numpys_booleans(cohort, us, tmp_path):
+    model = rs.FlexibleParametricRS("Surv(time, dead) ~ 1", us, df=2, cure=np.array([False])[0]).fit(cohort)
+    rs.save(model, tmp_path / "model.rsurv")
+    assert rs.load(tmp_path / "model.rsurv").cure is False

@@ -64,6 +64,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse an option that is not among its choices."""
+    value = bool(value) if isinstance(value, np.bool_) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ValueError(
             f"{name}={value!r} is not available here.{suggestion(value, choices)} Choose from {listed(choices, 20)}."

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..cohort._cohort import Cohort, Reading
+from ..core._checks import listed
 from ..core._kernel import slices
 from ..core._types import TIE, Array
 from ..design._saved import read_terms
@@ -54,7 +55,7 @@ class ClosedFormFamily(ExcessFamily):
 
     def log_limit(self, t: Array, *eta: Number) -> Number:
         """log R(∞), if the family ``cures``."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} cures, so it needs log_limit().")
 
     def intercepts(self, cohort: Cohort) -> Sequence[float]:
         """Where the search for each predictor starts."""
@@ -63,9 +64,27 @@ class ClosedFormFamily(ExcessFamily):
     @classmethod
     def specified(cls, reading: Reading, formula: str, *others: str) -> Specification:
         """From the terms of each predictor."""
+        if 1 + len(others) != len(cls.predictors) or not all(isinstance(text, str) for text in others):
+            raise ValueError(
+                f"The model needs terms for each of {listed(cls.predictors)}, and has {listed([formula, *others])}. "
+                "Write '1' for none."
+            )
         design, covariates = Covariates.learn(formula, None, reading.records, others=others)
         family = cls(Terms.of_predictors(design, cls.predictors), earliest_time(reading.cohort))
+        family._check_formulas(np.array(family.intercepts(reading.cohort), float))
         return Specification(design, covariates, family)
+
+    def _check_formulas(self, start: Array) -> None:
+        """A density that is not the slope of the survival would give a fit that converges, and is wrong."""
+        t, step = np.array([0.5, 2.0]), 1e-5
+        with np.errstate(all="ignore"):
+            if not np.isfinite([self.log_survival(t, *start), self.log_density(t, *start)]).all():
+                raise TypeError(f"{type(self).__name__}'s formulas are not finite at its intercepts(). Choose others.")
+            eta = start + 0.1 * np.arange(1, len(start) + 1)  # At 0 a predictor could hide a slip.
+            fall = (self.log_survival(t - step, *eta) - self.log_survival(t + step, *eta)) / (2 * step)
+            hazard = np.exp(self.log_density(t, *eta) - self.log_survival(t, *eta))
+        if not np.allclose(hazard, fall, rtol=1e-4):
+            raise TypeError(f"{type(self).__name__}'s log_density() is not the log of minus the slope of its survival.")
 
     def likelihood(self, covariates: Array, cohort: Cohort) -> Likelihood:
         return _ClosedFormLikelihood(self, covariates, without_deaths_at_0(cohort, self.earliest))

@@ -1,11 +1,11 @@
 """Numbers that carry their first and second derivatives, so that a family is written once, as plain formulas.
 
-A jet passes through +, −, ×, /, ** and the functions in ``_SLOPES``.
+A jet passes through +, −, ×, /, ** and the functions in ``_SLOPES`` and ``_OPERATIONS``.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -70,12 +70,17 @@ class Jet(NDArrayOperatorsMixin):
         return [cls(value, {k: 1.0}, {} if second else None) for k, value in enumerate(values)]
 
     def __array_ufunc__(self, function: np.ufunc, method: Any, /, *arguments: Number, **options: Any) -> Number:
-        if method != "__call__" or options:
-            return NotImplemented
+        if method != "__call__" or set(options) - {"out"} or not isinstance(options.get("out", [self])[0], Jet):
+            _refuse(f"{function.__name__} into an array, or over one,")
         if function in _SLOPES:
             value = function(self.value)
             return self._through(value, *_SLOPES[function](self.value, value))
-        return _OPERATIONS[function](*arguments) if function in _OPERATIONS else NotImplemented
+        if function not in _OPERATIONS:
+            _refuse(function.__name__)
+        return _OPERATIONS[function](*arguments)
+
+    def __array_function__(self, function: Callable[..., Any], *arguments: Any) -> NoReturn:
+        _refuse(function.__name__)
 
     def _through(self, value: Array, slope: Array, bend: Array) -> "Jet":
         """The chain rule."""
@@ -83,6 +88,11 @@ class Jet(NDArrayOperatorsMixin):
         if self.second is not None:
             second = _added(_scaled(self.second, slope), _outer(_scaled(self.first, bend), self.first))
         return Jet(value, _scaled(self.first, slope), second)
+
+
+def _refuse(what: str) -> NoReturn:
+    known = ", ".join(function.__name__ for function in (*_OPERATIONS, *_SLOPES))
+    raise TypeError(f"The derivatives of {what} are not known. A family's formulas may use {known}.")
 
 
 def value_of(number: Number) -> Array:
@@ -118,16 +128,31 @@ def _quotient(a: Number, b: Number) -> Jet:
 def _power(base: Number, exponent: Number) -> Jet:
     if isinstance(exponent, Jet):
         return np.exp(exponent * np.log(base))
-    x = base.value
-    bend = exponent * (exponent - 1) * x ** (exponent - 2.0)
-    return base._through(x**exponent, exponent * x ** (exponent - 1.0), bend)
+
+    def term(factor: Number, power: Number) -> Array:
+        return factor * base.value ** np.where(factor == 0, 0.0, power)
+
+    slope = term(exponent, exponent - 1.0)
+    return base._through(base.value**exponent, slope, term(exponent * (exponent - 1), exponent - 2.0))
 
 
 def _log_of_sum(a: Number, b: Number) -> Number:
     """It is taken from the larger of the two, so that no digits are lost to a term that is all but 0."""
-    a_leads = 1.0 * (value_of(a) >= value_of(b))
-    lead = a * a_leads + b * (1 - a_leads)
-    return lead - log_expit((a - b) * (2 * a_leads - 1))
+    a_leads = value_of(a) >= value_of(b)
+    lead, other = _either(a_leads, a, b), _either(a_leads, b, a)
+    return _either(np.isneginf(other.value), lead, lead - log_expit(lead - other))
+
+
+def _either(first: Array, a: Number, b: Number) -> Jet:
+    """``np.where``, in which nothing of the other side is left, even if it is infinite."""
+    with_second = any(isinstance(own, Jet) and own.second is not None for own in (a, b))
+    a, b = (own if isinstance(own, Jet) else Jet(own, {}, {}) for own in (a, b))
+
+    def chosen(left: dict[Any, Number], right: dict[Any, Number]) -> dict[Any, Number]:
+        return {key: np.where(first, left.get(key, 0.0), right.get(key, 0.0)) for key in left | right}
+
+    second = chosen(a.second, b.second) if with_second else None
+    return Jet(np.where(first, a.value, b.value), chosen(a.first, b.first), second)
 
 
 _OPERATIONS: dict[np.ufunc, Callable[..., Jet]] = {
@@ -137,5 +162,7 @@ _OPERATIONS: dict[np.ufunc, Callable[..., Jet]] = {
     np.subtract: lambda a, b: a + -1.0 * b,
     np.true_divide: _quotient,
     np.power: _power,
+    np.sqrt: lambda a: a**0.5,
+    np.square: lambda a: a * a,
     np.logaddexp: _log_of_sum,
 }

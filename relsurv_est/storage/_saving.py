@@ -141,7 +141,10 @@ def _document(thing: object) -> Document:
 def _advice(thing: object) -> str:
     keep = "Keep its results instead, as in summary(...).to_csv('results.csv')."
     if isinstance(thing, RegressionModel | PopMortModel):
-        return "A file holds no code, so it cannot hold a class of your own. Fit the library's class that it extends."
+        return (
+            "A file holds no code, so it cannot hold a class of your own. Fit the library's class that it extends or, "
+            "for a new family, give the model a _saved_as."
+        )
     if isinstance(thing, SurvivalEstimator):
         return f"A non-parametric estimate is computed from the patients' own rows, which no saved file holds. {keep}"
     if isinstance(thing, Uncertainty):

@@ -163,3 +163,17 @@ def test_its_further_terms_are_checked_as_a_formula_is(patients, tmp_path):
         rs.save(model, tmp_path / "toy.rsurv")
     with pytest.raises(ValueError, match="If you trust"):
         rs.load(tmp_path / "toy.rsurv")
+
+
+@pytest.mark.parametrize(
+    ("method", "slip", "words"),
+    [
+        ("log_density", lambda right, t: right + np.log(t), "minus the slope"),
+        ("log_survival", lambda right, t: right * np.nan, "intercepts"),
+    ],
+)
+def test_a_slip_in_its_formulas_is_refused(patients, monkeypatch, method, slip, words):
+    right = getattr(WeibullMixture, method)
+    monkeypatch.setattr(WeibullMixture, method, lambda self, t, *eta: slip(right(self, t, *eta), t))
+    with pytest.raises(TypeError, match=words):
+        toy().fit(patients)
