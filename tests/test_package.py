@@ -43,6 +43,7 @@ def pages():
             yield pytest.param(examples, id=page.name, marks=[pytest.mark.lifelines] * needs_lifelines)
 
 
+@pytest.mark.filterwarnings("error::relsurv_est.SparseDataWarning")
 @pytest.mark.parametrize("examples", list(pages()))
 def test_the_examples_in_the_manual_run_and_draw_just_the_warnings_that_they_show(examples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..columns._labels import Groups
+from ..core._flags import Reason, RowDoubt
 from ..core._query import Detail, Estimates, Evaluator, batch, batch_size
 from ..core._types import Array
 from ._coarseness import Coarseness
@@ -30,7 +31,7 @@ class CheckedForCoarseness:
             shift = self.other(answer.value) - answer.value
             if (np.abs(shift) > LEAST_SHIFT).any():
                 se = answer.se if Detail.SE in detail else self.inner(counts, rates, Detail.SE).se
-                warn_if_serious(self.coarseness, shift, se, self.groups, self.describe)
+                answer.doubts += coarse_doubts(self.coarseness, shift, se, self.groups, self.describe)
         return answer
 
     def reached(self) -> Array:
@@ -51,13 +52,13 @@ def _unchecked(evaluator: Evaluator) -> Evaluator:
     return evaluator
 
 
-def warn_if_serious(
+def coarse_doubts(
     coarseness: Coarseness, shift: Array, se: Array, groups: Groups, describe: Callable[[int, int], str]
-) -> None:
+) -> list[RowDoubt]:
     """The arrays are of shape (groups, measures, times)."""
     weight = seriousness(shift, se)
-    if not (n_serious := int((weight > 1).sum())):
-        return
+    if not (weight > 1).any():
+        return []
     group, measure, time = (int(index) for index in np.unravel_index(weight.argmax(), weight.shape))
-    what = describe(measure, time) + (f" for {groups.name(group)}" if groups.labels else "")
-    coarseness.warn(what + (f" (and {n_serious - 1:,} more)" if n_serious > 1 else ""), shift[group, measure, time])
+    worst = describe(measure, time) + (f" for {groups.name(group)}" if groups.labels else "")
+    return [RowDoubt(Reason.COARSE_TIME, weight > 1, coarseness.in_words(worst, shift[group, measure, time]))]

@@ -12,7 +12,6 @@ from ..columns._precision import UNITS, on_grid
 from ..core import _rules as rules
 from ..core._thinning import evenly_spread
 from ..core._types import TIE, Array
-from ..core._warnings import RoundingWarning, warn
 from ._cohort import Cohort
 
 #: Within the first interval, the power may well be this share of that in the second.
@@ -78,7 +77,7 @@ class Coarseness:
         )
         return exit_time
 
-    def warn(self, what: str, size: float, further: str = "") -> None:
+    def in_words(self, what: str, size: float) -> str:
         """``what`` names a result, which the finer reading moves by ``size``."""
         if self.of_data:
             seen = f"Follow-up is in completed {UNITS[float(self.edges[1])]}"
@@ -86,10 +85,9 @@ class Coarseness:
         else:
             seen = "The life table's intervals are wide"
             remedy = "Use narrower intervals where most die, or leave out intervals=."
-        warn(
+        return (
             f"{seen}, which is too coarse for {what}. That depends on when within them the deaths fell, and may be "
-            f"off by about {abs(size):.2g}. {remedy} {further}".strip(),
-            RoundingWarning,
+            f"off by about {abs(size):.2g}. {remedy}"
         )
 
 

@@ -1,7 +1,6 @@
 """What all estimators of a cohort's survival share."""
 
 import copy
-import inspect
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -12,6 +11,8 @@ import pandas as pd
 
 from ..core._checks import as_list, check_choices, check_number, check_times
 from ..core._docstrings import inherit_options
+from ..core._fitted_options import as_written, chosen_options, present_options
+from ..core._flags import flags_shown_otherwise
 from ..core._measures import MEASURES, choose_measures
 from ..core._query import Query
 from ..core._types import PACKAGE, TIE, Array, Frame, Measures, Outcomes, Times
@@ -27,6 +28,8 @@ from ._recording import completed_parts
 
 #: Turns a query, a confidence level and a scale into a table.
 Tabulate = Callable[[Query, float, str | None], pd.DataFrame]
+#: A note leaves out the options that only find columns, and gives these others a sentence of their own.
+_NOT_AMONG_OPTIONS = ("age", "date", "birth_date", "missing", "period", "standard", "reference_table")
 
 
 @dataclass(repr=False, eq=False)
@@ -131,6 +134,7 @@ class SurvivalEstimator(Displayed):
         """Read the cohort for a fit, and record what was read."""
         self._forget()
         self._check_options()
+        self._options = present_options(self)
         reader = self._reader(last=last)
         reading = reader.read(X, y, self._needs, keep_unobserved=keep_unobserved)
         cohort = reading.cohort
@@ -154,15 +158,20 @@ class SurvivalEstimator(Displayed):
         """Answer a query. Every table and plot passes through here, where a strategy puts in its intervals."""
         return self._tabulator(query, level, ci)
 
-    def _about(
-        self, standard: object = None, reference: Mortality | None = None, given: float | None = None
-    ) -> dict[str, Any]:
-        """The method, in words, for the note under a published table."""
-        about: dict[str, Any] = {"method": type(self).__name__, "life table": repr(table_of(self._table))}
-        about |= {} if standard is None else {"standard": repr(standard)}
-        about |= {"given": start} if (start := time_survived(given)) else {}
-        about |= {} if reference is None else {"reference table": repr(table_of(reference))}
-        return about | ({} if self.period is None else {"period": " to ".join(map(str, self.period))})
+    def _about(self, reference: Mortality | None = None, given: float | None = None) -> dict[str, Any]:
+        """The analysis as it was fitted, in words, for the note under a published table."""
+        chosen = chosen_options(type(self), self._options)
+        further = {name: value for name, value in chosen.items() if name not in _NOT_AMONG_OPTIONS}
+        period = chosen.get("period")
+        about = {
+            "method": type(self).__name__,
+            "life table": repr(table_of(self._table)),
+            "given": time_survived(given),
+            "reference table": reference and repr(table_of(reference)),
+            "period": period is not None and " to ".join(map(str, period)),
+            "options": as_written(further),
+        }
+        return {name: fact for name, fact in about.items() if fact}
 
     def _choose_measures(self, measure: Measures) -> list[str]:
         self._check_fitted()
@@ -204,6 +213,12 @@ class SurvivalEstimator(Displayed):
     def _curve_times(self, times: Times, given: float | None) -> Array:
         return self._plot_times(times, given, 101)
 
+    def _to_draw(
+        self, query: Query, level: float = 0.95, ci: str | None = None, *, bands: bool = False
+    ) -> pd.DataFrame:
+        with flags_shown_otherwise():
+            return self._tabulate(query, level, ci) if bands else query.values()
+
     def _curve_plot(self, asked: CurvePlot, given: float | None) -> CurvePlot:
         """What was asked of ``plot``, with its measure and its times filled in."""
         name = self._one_measure(asked.measure)
@@ -220,18 +235,13 @@ class SurvivalEstimator(Displayed):
 
     def _facts(self) -> Mapping[str, object]:
         facts = {
-            "formula": self.formula,
+            "formula": self._options["formula"],
             "rate table": table_of(self._table),
             "patients": f"{self.n_patients_:,}",
             "deaths": f"{self.n_deaths_:,}",
         }
         unused = {"dropped for missing values": self.n_dropped_, "never at risk": self.n_unobserved_}
-        defaults = {name: option.default for name, option in inspect.signature(type(self)).parameters.items()}
-        options = {
-            name: value
-            for name, value in self.get_params(deep=False).items()
-            if defaults[name] is not inspect.Parameter.empty and repr(value) != repr(defaults[name])
-        }
+        options = chosen_options(type(self), self._options)
         return facts | {name: f"{count:,}" for name, count in unused.items() if count} | options
 
 
@@ -286,3 +296,8 @@ def curve_plot_of(estimator: SurvivalEstimator, asked: CurvePlot, given: float |
 
 def one_measure_of(estimator: SurvivalEstimator, measure: Measures) -> str:
     return estimator._one_measure(measure)
+
+
+def condition_of(given: float | None) -> float | None:
+    """The column ``given``, which a result has only if the option was passed."""
+    return None if given is None else time_survived(given)

@@ -68,5 +68,6 @@ class Mix:
 
     def describe(self) -> str:
         variables = ([] if self.breaks is None else [f"age at {listed(self.breaks)}"]) + [str(name) for name in self.by]
+        variables += [] if self.pooled else ["within each group"]
         call = self.name if self.name.startswith("icss") else f"{self.name}({'; '.join(variables)})"
         return f"Standard.{call}{'.on_common_support()' if self.common else ''}"

@@ -10,14 +10,11 @@ from ..core import _rules as rules
 from ..core._checks import listed
 from ..core._influence import Shared, summing
 from ..core._types import TIE, Array
-from ..core._warnings import CensoringWarning, SparseDataWarning, warn
+from ..core._warnings import CensoringWarning, warn
 from ..population._records import Records
-from ._cohort import Cohort, Reading
+from ._cohort import Reading
 from ._mix import Mix
 from ._standard import mix_of
-
-#: The smallest effective size of a standardised group whose interval holds its level.
-_FEWEST_EFFECTIVE = 30
 
 
 @dataclass(frozen=True)
@@ -49,25 +46,6 @@ class Standardization:
         matters, it is therefore taken from those who are followed from diagnosis or, if a period analysis has been
         given everyone diagnosed, from each patient's own years of diagnosis.
         """
-        result = cls._placed(standard, reading, groups, by_strata=by_strata)
-        result._warn_if_small(reading.cohort)
-        return result
-
-    def _warn_if_small(self, cohort: Cohort) -> None:
-        shares = self.shares(cohort.weight)[0]
-        counts = np.bincount(self.joint, cohort.observed & cohort.first_rows, shares.size).reshape(shares.shape)
-        effective = 1 / (shares**2 / np.maximum(counts, 1)).sum(axis=1)
-        if (small := np.flatnonzero((effective < _FEWEST_EFFECTIVE) & ((shares > 0).sum(axis=1) > 1))).size:
-            where = f" of {listed(map(self.groups.name, small.tolist()), 3, quote=False)}" if self.groups.labels else ""
-            warn(
-                f"With the standard's weights, the patients{where} count as no more than {effective[small].max():.0f}. "
-                "Some strata then show no spread, and the intervals are too narrow. Pool years or groups, use wider "
-                "strata, or report survival without a standard.",
-                SparseDataWarning,
-            )
-
-    @classmethod
-    def _placed(cls, standard: object, reading: Reading, groups: Groups, *, by_strata: bool) -> "Standardization":
         result = cls._unchecked(standard, reading.records, groups)
         cohort = reading.cohort
         if not cohort.late_entry:
@@ -216,6 +194,22 @@ class Standardization:
         pairs = (divmod(int(code), self.strata.size) for code in joint)
         names = [", ".join(filter(None, (self.groups.name(g), self.strata.name(s)))) for g, s in pairs]
         return listed(names, 4, quote=False, separator="; ")
+
+    def about(self, mass: Array) -> dict[str, str]:
+        """For the note under a table: the standard, and whatever its name does not tell of its strata."""
+        about = {"standard": self.mix.describe()}
+        shares, totals = self.shares(mass)
+        wanted = totals.sum(axis=0) if self.mix.weights is None else np.nan_to_num(self.mix.weights)
+        kept = np.flatnonzero(shares[0] > 0).tolist()
+        if self.mix.common and len(kept) < np.count_nonzero(wanted):
+            names = listed(map(self.strata.name, kept), 12, quote=False, separator="; ")
+            about["strata"] = (
+                f"only those that every group has, which are {wanted[kept].sum() / wanted.sum():.0%} of the "
+                f"standard ({names}). No group's result compares with one under the whole standard"
+            )
+        elif self.mix.name == "from_frame":
+            about["strata"] = f"weighted {listed((f'{share:.3g}' for share in wanted), 24, quote=False)}"
+        return about
 
     def frame(self, mass: Array) -> pd.DataFrame:
         shares, totals = self.shares(mass)

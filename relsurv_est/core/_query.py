@@ -1,6 +1,7 @@
 """A question put to a fitted estimator, in a form that can be answered again for a resample."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+import math
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Flag
 from functools import partial
@@ -10,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ._checks import check_choice, listed
+from ._flags import RowDoubt, carried, flags_of, warn_of_flags
 from ._intervals import IF_EXCESS_IS_POSITIVE, Kind, intervals
 from ._measures import kind_of
 from ._types import Array
 
 
 class Detail(Flag):
-    """What an answer holds beyond its values. Only a checked answer has extra columns, and may warn."""
+    """What an answer holds beyond its values. Only a checked answer has extra columns and doubts, and may warn."""
 
     VALUE = 0
     SE = 1
@@ -37,6 +39,7 @@ class Estimates:
     #: The covariance of each estimate with the one that a contrast sets it against. None: they are independent.
     cross: Array | None = None
     extras: dict[str, Array] = field(default_factory=dict)
+    doubts: list[RowDoubt] = field(default_factory=list)
     #: The derivatives with respect to the rate of every cell of the table, along one more axis. If they could
     #: be too many to hold, a function that does the work of `slopes`.
     by_cell: Array | Callable[[Array], Array] | None = None
@@ -112,6 +115,20 @@ def refuse_clash(labels: Collection[Hashable], own: Collection[Hashable]) -> Non
         raise ValueError(f"The results have their own column {listed(clash)}. Rename the grouping column.")
 
 
+#: The columns that end a result, in their order. A grouping column keeps any of these names, and ours gains a "_".
+NOTE_COLUMNS = ("n_patients", "n_deaths", "given", "total", "comparison", "versus", "flag")
+
+
+def free_name(name: str, labels: Collection[Hashable]) -> str:
+    return f"{name}_" if name in NOTE_COLUMNS and name in labels else name
+
+
+def in_words(labels: Mapping[Hashable, Any]) -> str:
+    """Such as "sex = female, time = 5"."""
+    texts = {name: f"{value:.6g}" if isinstance(value, float) else str(value) for name, value in labels.items()}
+    return ", ".join(f"{name}{' =' if str(name).isidentifier() else ':'} {text}" for name, text in texts.items())
+
+
 @dataclass(frozen=True)
 class Query:
     groups: dict[Hashable, pd.Index]
@@ -120,14 +137,17 @@ class Query:
     times: Array
     evaluate: Evaluator
     comparison: str | None = None
+    #: In a comparison, the group that each is set against, in words.
+    versus: Sequence[str] = ()
     #: What ``times`` holds, and so the name of its column: "time" or, for centiles, "probability".
     axis: str = "time"
     #: Whether the estimates are sums over people, which have no natural bounds.
     total: bool = False
     #: Whether the excess hazard is positive by the form of a model.
     positive_excess: bool = False
-    #: How the estimates were made, in words: "method", "life table", and any "standard", "reference table" or "given".
-    #: Results carry it in their ``attrs``, with the confidence "level".
+    #: The time that the patients are known to have survived, if the caller gave one.
+    given: float | None = None
+    #: How the estimates were made, in words. Results carry it in their ``attrs``, with the confidence "level".
     about: Mapping[str, str | float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -152,20 +172,51 @@ class Query:
     def _by_row(self, by_measure: list[str]) -> Array:
         return np.tile(np.repeat(np.array(by_measure, object), len(self.times)), self.n_groups)
 
-    def frame(self, columns: dict[str, Array]) -> pd.DataFrame:
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.n_groups, len(self.measures), len(self.times)
+
+    def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         """One row for each group, measure and time, in that order."""
-        refuse_clash(self.groups, columns)
+        refuse_clash(self.groups, [name for name in columns if name not in NOTE_COLUMNS])
         each = len(self.measures) * len(self.times)
         labels: dict[Hashable, Any] = {name: levels.repeat(each) for name, levels in self.groups.items()}
         labels["measure"] = self._by_row(self.measures)
         labels[self.axis] = np.tile(self.times, self.n_groups * len(self.measures))
-        table = pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()}, copy=False)
+        own = {free_name(name, self.groups): values.ravel() for name, values in columns.items()}
+        table = pd.DataFrame(labels | own, copy=False)
         table.attrs.update(self.about, **({"contrast": self.comparison} if self.comparison else {}))
         return table
 
+    def further_columns(self, answer: Estimates) -> dict[str, Array]:
+        """What each row rests on, what it means, and whether to trust it. Pandas may drop ``attrs``, but not these."""
+        size = math.prod(self.shape)
+        columns = {name: values.ravel() for name, values in answer.extras.items()}
+        if self.given is not None:
+            columns["given"] = np.full(size, self.given)
+        if self.total:
+            columns["total"] = np.ones(size, bool)
+        if self.comparison is not None:
+            columns["comparison"] = np.full(size, self.comparison, object)
+            columns["versus"] = np.array(self.versus, object).repeat(size // self.n_groups)
+        columns["flag"] = flags_of(answer.doubts, self.shape)
+        return columns
+
+    def warn_of(self, doubts: Sequence[RowDoubt]) -> None:
+        def name_of(row: int) -> str:
+            group, measure, time = np.unravel_index(row, self.shape)
+            labels = {name: levels[group] for name, levels in self.groups.items()}
+            if len(self.measures) > 1:
+                labels["measure"] = self.measures[measure]
+            return in_words(labels | {self.axis: self.times[time]})
+
+        warn_of_flags(doubts, self.shape, name_of)
+
     def values(self) -> pd.DataFrame:
-        """The estimates alone."""
-        return self.frame({"estimate": self.evaluate(None, None, Detail.CHECKED).value})
+        """The estimates without their intervals."""
+        answer = self.evaluate(None, None, Detail.CHECKED)
+        self.warn_of(answer.doubts)
+        return self.frame({"estimate": answer.value, **self.further_columns(answer)})
 
     def table(self, level: float, ci: str | None) -> pd.DataFrame:
         """The answer with its conventional intervals."""
@@ -175,8 +226,10 @@ class Query:
             lower, upper = answer.widened(*limits, level)
         else:
             lower, upper = answer.limits(level, ci)
-        table = self.frame({"estimate": answer.value, "se": answer.se, "lower": lower, "upper": upper, **answer.extras})
+        numbers = {"estimate": answer.value, "se": answer.se, "lower": lower, "upper": upper}
+        table = self.frame(numbers | self.further_columns(answer))
         table.attrs["level"] = float(level)
+        self.warn_of(answer.doubts)
         return table
 
     def contrast(self, kind: str, blocks: int = 1) -> "Query":
@@ -195,7 +248,15 @@ class Query:
             groups={name: levels[later] for name, levels in self.groups.items()},
             evaluate=_Comparison(self.evaluate, later, first, kind),
             comparison=kind,
+            versus=self._references(position),
         )
+
+    def _references(self, position: Array) -> list[str]:
+        """For each later group of each run, the first of that run, by the labels that vary within a run."""
+        codes = {name: pd.factorize(levels)[0][position] for name, levels in self.groups.items()}
+        varying = [name for name, own in codes.items() if (own != own[:, :1]).any()] or list(codes)
+        firsts = [in_words({name: self.groups[name][run[0]] for name in varying}) for run in position]
+        return [first for first in firsts for _ in range(position.shape[1] - 1)]
 
 
 @dataclass(frozen=True)
@@ -215,6 +276,7 @@ class _Comparison:
             if answer.cross is not None:
                 variance = np.maximum(variance + 2 * da * db * answer.cross[self.later], 0)
             result = Estimates(value, np.sqrt(variance))
+        result.doubts = carried(answer.doubts, answer.value.shape, lambda rows: rows[self.later] | rows[self.first])
         if answer.by_cell is not None:
             result.by_cell = partial(self._by_cell, answer, da, db)
         if answer.unseen is not None:

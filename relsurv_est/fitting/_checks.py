@@ -59,11 +59,12 @@ class FitChecks:
         self.converged, self.remedy = converged, remedy
         self.estimation = None
         self.sound: set[float] = set()
+        #: Whether a warning at the fit has put all of its results in doubt.
+        self.poor = True
         # A fit that misses the deaths of the whole follow-up is reported now, and not again.
         if estimation is not None and converged and not _warn_of_misfit(estimation, np.inf):
             self.estimation = estimation
-            if estimation.family.has_excess:
-                _warn_of_no_excess(estimation)
+            self.poor = estimation.family.has_excess and _warn_of_no_excess(estimation)
 
     def check(self, times: Array) -> None:
         if not self.converged:
@@ -81,7 +82,7 @@ class FitChecks:
             self.sound.add(time)
 
 
-def _warn_of_no_excess(estimation: Estimation) -> None:
+def _warn_of_no_excess(estimation: Estimation) -> bool:
     """An excess hazard is above 0 by its form, so near 0 its estimate and its error are no longer normal."""
     cohort = estimation.cohort
     weight = cohort.weight
@@ -91,13 +92,14 @@ def _warn_of_no_excess(estimation: Estimation) -> None:
         hazard = np.nan_to_num(part.expected_deaths())
         expected = part.weight @ hazard * weight.sum() / part.weight.sum()
         if observed >= margin * expected + BEYOND_CHANCE * np.sqrt(expected * (weight**2).sum() / weight.sum()):
-            return
+            return False
     warn(
         f"The data show no clear excess mortality: {observed:,.0f} deaths, where the life table expects "
         f"{expected:,.0f}. A model of the excess hazard is then unstable, and its intervals can be far too narrow. Use "
         "PoharPerme, or MultiplicativeRS for covariates.",
         ModelFitWarning,
     )
+    return True
 
 
 def _warn_of_misfit(estimation: Estimation, until: float) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..cohort._estimator import time_survived
 from ..cohort._standard import Standard
-from ..core._checks import check_choice, check_choices, check_number
+from ..core._checks import check_choice, check_choices, check_number, counted
+from ..core._fitted_options import as_written, chosen_options
 from ..core._types import Array
 
 #: Values that everyone is given, by column.
@@ -45,6 +46,17 @@ class Options:
     def without_people(self) -> "Options":
         """What is left once the people have been read, which is small enough to send to every worker."""
         return replace(self, data=None, at=None, standard=None, reference_table=None)
+
+    def about(self, n_people: int) -> dict[str, str]:
+        """For the note under a table, the options that no other sentence of it names."""
+        told = ("data", "by", "standard", "reference_table", "given", "total")
+        own = {name: value for name, value in vars(self).items() if name not in told}
+        about = {
+            "people": "" if self.data is None else f"{counted(n_people, 'row')} given as data",
+            "prediction": as_written(chosen_options(type(self), own)),
+            "total": "sums over people" if self.total else "",
+        }
+        return {name: fact for name, fact in about.items() if fact}
 
     @property
     def start(self) -> float:

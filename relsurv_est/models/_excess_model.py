@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core._checks import as_list
+from ..core._flags import flags_shown_otherwise
 from ..core._measures import Quantity
 from ..core._types import Times
 from ..means._options import Options
@@ -29,23 +30,26 @@ class ExcessHazardModel(RegressionModel):
     def _mortality(self) -> Mortality:
         return _NO_MORTALITY if self.rate_table is None else super()._mortality()
 
+    @property
+    def _is_all_cause(self) -> bool:
+        """As it was fitted."""
+        return self._options["rate_table"] is None
+
     def _offers(self, quantity: Quantity) -> bool:
         about_other_causes = quantity.net is None or quantity.expected == "deaths"
-        return super()._offers(quantity) and not (self.rate_table is None and about_other_causes)
+        return super()._offers(quantity) and not (self._is_all_cause and about_other_causes)
 
     def _usual_measures(self) -> Sequence[str]:
-        return ("all_cause_survival",) if self.rate_table is None else self._default_measures
+        return ("all_cause_survival",) if self._is_all_cause else self._default_measures
 
-    def _about(
-        self, standard: object = None, reference: Mortality | None = None, given: float | None = None
-    ) -> dict[str, Any]:
-        if self.rate_table is None and reference is not None:
+    def _about(self, reference: Mortality | None = None, given: float | None = None) -> dict[str, Any]:
+        if self._is_all_cause and reference is not None:
             raise ValueError("An all-cause model has no other causes to replace. Fit it with a rate_table.")
-        about = super()._about(standard, reference, given)
-        return {name: fact for name, fact in about.items() if name != "life table" or self.rate_table is not None}
+        about = super()._about(reference, given)
+        return {name: fact for name, fact in about.items() if name != "life table" or not self._is_all_cause}
 
     def _hazard_ratio(self) -> str:
-        return "Hazard ratio" if self.rate_table is None else "Excess hazard ratio"
+        return "Hazard ratio" if self._is_all_cause else "Excess hazard ratio"
 
     def plot_fit(
         self,
@@ -63,12 +67,13 @@ class ExcessHazardModel(RegressionModel):
         estimation = self._predictor.fitted("the Pohar Perme estimate", "Use plot(data=...), or fit the model again.")
         grid = self._plot_times(times, None, 201)
         groups = estimation.records.groups(as_list(by), "by=")
-        observed = net_survival(estimation.cohort, groups, grid).table(level, None)
+        with flags_shown_otherwise():
+            observed = net_survival(estimation.cohort, groups, grid).table(level, None)
+            predicted = self._at_times(grid, "relative_survival", Options(by=by)).values()
         labels = list(groups.labels)
         ax = plot_curves(
-            observed, labels, ax, bands=True, prefix="Kaplan-Meier" if self.rate_table is None else "Pohar Perme"
+            observed, labels, ax, bands=True, prefix="Kaplan-Meier" if self._is_all_cause else "Pohar Perme"
         )
-        predicted = self._at_times(grid, "relative_survival", Options(by=by)).values()
         return plot_curves(predicted, labels, ax, bands=False, dashed=True, prefix="Model")
 
     def plot_stacked(self, times: Times = None, *, ax: Any = None, **options: Any) -> Any:
@@ -82,7 +87,7 @@ class ExcessHazardModel(RegressionModel):
         if asked.total:
             raise ValueError("This plot shows probabilities. Leave out total=True.")
         query = self._at_times(self._plot_times(times, asked.given, 101), ["crude_disease", "crude_other"], asked)
-        return plot_stacked(query.values(), list(query.groups), ax)
+        return plot_stacked(self._to_draw(query), list(query.groups), ax)
 
     def plot_surface(
         self,

@@ -15,6 +15,7 @@ from ..columns._frame import as_frame, evaluate, loose_name, named
 from ..columns._labels import Groups, members
 from ..columns._numbers import numbers
 from ..core._checks import as_list, check_choice, check_choices, check_number, refuse_rows, rows
+from ..core._fitted_options import present_options
 from ..core._intervals import interval
 from ..core._kernel import one_blas_thread
 from ..core._significance import ChiSquaredTest, with_wald_tests
@@ -42,7 +43,6 @@ from ._likelihood_results import (
     refuse_other_class,
     smooths_table,
 )
-from ._options import present_options
 from ._popmort_grid import rate_grid
 from ._popmort_misfit import FittedCells, deviance, warn_of_misfit
 from ._popmort_plots import RawCounts, plot_draws

@@ -14,6 +14,7 @@ from ..cohort._formula import sides
 from ..cohort._standard import Standard
 from ..columns._labels import Groups
 from ..core._checks import check_probabilities, check_times
+from ..core._fitted_options import present_options
 from ..core._kernel import one_blas_thread
 from ..core._measures import MEASURES, Quantity
 from ..core._query import Detail, Query
@@ -37,9 +38,7 @@ from ..prediction._predictor import Predictor
 from ..prediction._questions import AtTimes, Question, all_endless
 from ..prediction._scenarios import scenarios
 from ..reporting._curves import CurvePlot
-from ..reporting._style import group_label
 from ._likelihood_results import Maximum, coefficient_plot, information_criteria, likelihood_ratio, refuse_other_class
-from ._options import present_options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,12 +142,12 @@ class RegressionModel(SurvivalEstimator):
                 estimation=estimation,
             )
             self._report(estimation)
+            self._predictor = replace(self._predictor, poor_fit=self._checks.poor)
             self._record(estimation)
             if self.converged_ and isinstance(estimation.family, ExcessFamily) and estimation.family.cures:
                 warn_if_not_cured(estimation, estimation.family)
             if self.converged_:
                 warn_if_too_coarse(estimation, lambda finer: self._specify(replace(reading, cohort=finer)))
-        self._options = present_options(self)
         self._fitted = True
         return self
 
@@ -231,7 +230,8 @@ class RegressionModel(SurvivalEstimator):
             One row for each group, measure and time: the groups, ``measure``, ``time``, ``estimate``, ``se``,
             ``lower`` and ``upper``. A marginal excess hazard is that of the marginal relative survival, and a
             marginal proportion of life lost is the mean loss over the mean expectation. Measures of life expectancy
-            add ``share_beyond_follow_up``, the part of the estimate that accrues after the last follow-up.
+            add ``share_beyond_follow_up``, the part of the estimate that accrues after the last follow-up. Last
+            come any ``given`` and ``total``, and a ``flag`` with the reasons to doubt the row.
         """
         options = Options(
             data=data,
@@ -277,8 +277,8 @@ class RegressionModel(SurvivalEstimator):
     ) -> pd.DataFrame:
         """The time by which a survival measure has fallen to 1 − p: the median, by default.
 
-        Over a group of people it is the centile of their mean survival. It is NaN if that never falls so far, and is an
-        extrapolation if it lies past the last follow-up. Intervals are on the log scale, by the delta method.
+        Over a group of people it is the centile of their mean survival. It is NaN if that never falls so far, and is
+        flagged if it lies past the last follow-up. Intervals are on the log scale, by the delta method.
 
         Parameters
         ----------
@@ -317,7 +317,9 @@ class RegressionModel(SurvivalEstimator):
         options = Options(reference_table=reference_table, given=given, excess_until=excess_until)
         self._checks.check(question.times)
         averages = self._predictor.averages(question, options, records, Groups(np.arange(n), {}, n), np.ones(n))
-        return prediction_frame(averages(None, None, Detail.CHECKED).value[:, 0], records.frame.index, times)
+        answer = averages(None, None, Detail.CHECKED)
+        Query({"row": records.frame.index}, question.measures, times, averages).warn_of(answer.doubts)
+        return prediction_frame(answer.value[:, 0], records.frame.index, times)
 
     def plot(
         self,
@@ -349,20 +351,17 @@ class RegressionModel(SurvivalEstimator):
         """
         asked = Options.of(options)
         plot = self._curve_plot(CurvePlot(times, measure, over, kind, asked.total), asked.given)
-        settings, labels = scenarios(asked.at)
+        settings = scenarios(asked.at)[0]
         if over is None:
             query = self._at_times(plot.times, plot.measure, asked)
         else:
             runs = plot.runs(self._predictor.grid_of(over, asked.data), settings)
             everywhere = replace(asked, at=[setting for run in runs for setting in run])
             query = self._at_times(plot.times, plot.measure, everywhere, run=len(settings))
-        versus = ""
         if kind is not None:
-            compared = labels if len(settings) > 1 else query.groups
-            versus = group_label({name: own[0] for name, own in compared.items()})
             query = _compared(query, kind, asked.at)
-        table = self._tabulate(query, level, ci) if bands else query.values()
-        return plot.draw(table, query.groups, ax, bands=bands, versus=versus)
+        table = self._to_draw(query, level, ci, bands=bands)
+        return plot.draw(table, query.groups, ax, bands=bands)
 
     def _timed(self, times: Times, measure: Measures, given: float | None) -> tuple[AtTimes, Array]:
         """The question, and the times as they are to be shown."""
@@ -382,8 +381,8 @@ class RegressionModel(SurvivalEstimator):
         self._checks.check(times)
         query = self._predictor.query(question, options, run=run)
         reference = None if options.reference_table is None else mortality_of(options.reference_table)
-        about = self._about(options.standard, reference, options.given)
-        return replace(query, about=about | ({"total": "sums over people"} if options.total else {}))
+        about = {"model": sides(self._options["formula"])[1].strip(), **self._about(reference, options.given)}
+        return replace(query, about=about | dict(query.about))
 
     def coefficients(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, indexed by term.
@@ -400,10 +399,14 @@ class RegressionModel(SurvivalEstimator):
         fit = self._predictor.fit
         chosen = np.flatnonzero(fit.shown)
         terms = pd.Index(fit.family.terms.names, dtype=object)[chosen]
-        query = Query(
-            {"term": terms}, ["coefficient"], np.zeros(1), Coefficients(fit, self._predictor.estimation, chosen)
+        evaluate = Coefficients(fit, self._predictor.estimation, chosen)
+        about = {"ratio": self._ratio_label() or "Ratio"}
+        query = Query({"term": terms}, ["coefficient"], np.zeros(1), evaluate, about=about)
+        table = (
+            self._tabulate(query, level, None)
+            .drop(columns=["measure", "time", "flag"], errors="ignore")
+            .set_index("term")
         )
-        table = self._tabulate(query, level, None).drop(columns=["measure", "time"]).set_index("term")
         return with_wald_tests(table, fit.term_kinds.ratio[chosen] & (self._ratio_label() is not None))
 
     def plot_coefficients(

@@ -13,7 +13,7 @@ from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, warn
 from ..files._bands import Band, Calendar
 from ._axes import Axes
-from ._mortality import Mortality
+from ._mortality import AT_YEAR, SCALED, Mortality
 from ._sampling import LogNormal, PoissonCounts, Sampling
 
 
@@ -47,6 +47,8 @@ def joined(tables: Sequence[Mortality]) -> Mortality:
         name: listed(dict.fromkeys(table.origin[name] for table in tables if name in table.origin), 4, quote=False)
         for name in dict.fromkeys(name for table in tables for name in table.origin)
     }
+    for name in origin.keys() & {SCALED, AT_YEAR}:
+        origin[name] += "" if all(name in table.origin for table in tables) else " in part"
     return (
         Mortality(axes, rates, origin=origin)
         if sampling is None

@@ -10,6 +10,9 @@ from ._people import People
 from ._records import Records
 from ._sampling import Sampling
 
+#: The facts of an ``origin`` that say how a table was changed.
+SCALED, AT_YEAR = "rates multiplied by", "rates of the year"
+
 
 @dataclass(frozen=True)
 class Mortality:
@@ -20,7 +23,7 @@ class Mortality:
     #: Each cell's position among the sampling distribution's rates (-1 for a hole), and a multiplier on them.
     source: Array = field(default_factory=lambda: np.empty((0, 0, 0), np.intp))
     factor: float = 1.0
-    #: How the table was read from its file, in words: the file, the sheets, the column, the unit, what was left out.
+    #: In words, how the table was read from its file (sheets, column, unit, what was left out) and changed since.
     origin: dict[str, str] = field(default_factory=dict)
 
     @classmethod

@@ -18,7 +18,7 @@ from ..reporting._html import html_view
 from . import _walk
 from ._cells import Rows, mortality_in
 from ._concat import joined, with_stratum
-from ._mortality import Mortality
+from ._mortality import AT_YEAR, SCALED, Mortality
 from ._people import refuse_cells
 from ._reading import TITLE_SEX, from_hmd, read_mortality, with_title_axes
 from ._records import Records
@@ -138,7 +138,7 @@ class RateTable:
         >>> import relsurv_est as rs
         >>> north = rs.RateTable.from_frame(pd.DataFrame({"age": [0, 70], "m": [0.01, 0.05]}), year=None, rate="m")
         >>> rs.RateTable.concat({"north": north, "south": north.scaled(2)}, by="region")
-        RateTable(ages 0 to 70+; region 'north', 'south')
+        RateTable(ages 0 to 70+; region 'north', 'south'; rates multiplied by 2 in part)
         """
         if isinstance(tables, RateTable | str) or isinstance(tables, Mapping) != isinstance(by, str):
             raise ValueError(
@@ -278,12 +278,17 @@ class RateTable:
             axes=replace(axes, years=None, year_end=math.inf),
             rates=np.ascontiguousarray(self._mortality.rates[:, period]),
             source=self._mortality.source if self._mortality.sampling is None else self._mortality.source[:, period],
+            origin=self._mortality.origin | {AT_YEAR: f"{year:g}"},
         )
 
     def scaled(self, factor: float) -> "RateTable":
         """The table with every rate multiplied by ``factor``, which may be 0."""
         factor = check_number("factor", factor, zero=True)
-        return self._replace(rates=self._mortality.rates * factor, factor=self._mortality.factor * factor)
+        origin = self._mortality.origin.copy()
+        if factor != 1:
+            origin[SCALED] = " and ".join(filter(None, (origin.get(SCALED), f"{factor:.10g}")))
+        rates = self._mortality.rates * factor
+        return self._replace(rates=rates, factor=self._mortality.factor * factor, origin=origin)
 
     def relabel(self, **labels: Mapping[Any, Any]) -> "RateTable":
         """The table with other labels for its strata: ``relabel(sex={1: "male", 2: "female"})``."""

@@ -13,7 +13,7 @@ from ..columns._precision import MONTH
 from ..core._measures import MEASURES
 from ..core._query import Evaluator
 from ..core._types import Array
-from ..core._warnings import held_warnings
+from ..core._warnings import RoundingWarning, held_warnings, warn
 from ..fitting._estimation import Estimation
 from ..fitting._family import Specification
 from ..means._means import Profiles
@@ -56,7 +56,8 @@ def warn_if_too_coarse(estimation: Estimation, specify: Callable[[Cohort], Speci
     worst = int(seriousness(shift, se).argmax())
     if seriousness(shift, se)[worst] > 1:
         instead = "FlexibleParametricRS on its default scale gives survival at the ends of the units."
-        coarseness.warn(f"this model's {measure} at time {times[worst]:g}", shift[worst], instead)
+        words = coarseness.in_words(f"this model's {measure} at time {times[worst]:g}", shift[worst])
+        warn(f"{words} {instead}", RoundingWarning)
 
 
 def checked_within_first_unit(evaluator: Evaluator, question: Question, unit: float) -> Evaluator:

@@ -29,6 +29,7 @@ from ..population._records import PersonColumns, Records
 from ..population._suitability import warn_if_unsuited
 from ._averages import Averages, Scenario, TargetPopulation
 from ._coarse import checked_within_first_unit
+from ._doubts import Doubted
 from ._questions import AtTimes, Question
 from ._rising import warn_if_rising
 from ._scenarios import refuse_unused, scenarios, warn_of_twins
@@ -51,6 +52,8 @@ class Predictor:
     cluster: str | None
     last_follow_up: float
     estimation: Estimation | None
+    #: Whether the fit did not converge, misses the observed deaths, or has no clear excess to model.
+    poor_fit: bool = False
     #: In place of the cohort, the range of each numeric column that a plot may be drawn over, by its folded name.
     ranges: Mapping[str, Range] = field(default_factory=dict)
     saved_extents: Mapping[Hashable, Extent] = field(default_factory=dict)
@@ -90,14 +93,26 @@ class Predictor:
         if both := [name for name in groups.labels if loose_name(records.frame, name) in named]:
             raise ValueError(f"{listed(both)} is in both by= and at=. Split by a column or set it, not both.")
         check_result_size(groups.size * len(settings), len(question.measures), question.size)
-        averages = self.averages(question, options, records, groups, weight, run=run)
+        standardization = None
+        about = options.about(len(records.frame))
+        if options.standard is not None:
+            standardization = Standardization.of(options.standard, records, groups, weight)
+            about |= standardization.about(weight)
+        averages = self.averages(question, options, records, groups, weight, standardization=standardization, run=run)
         columns = {name: levels.repeat(len(settings)) for name, levels in groups.labels.items()}
         columns |= {name: levels[np.tile(np.arange(len(settings)), groups.size)] for name, levels in labels.items()}
         family = self.fit.family
         # With no life table the excess hazard is the whole hazard.
         positive = family.always_positive or (family.has_excess and not self.table.rates.any())
         return Query(
-            columns, question.measures, np.zeros(question.size), averages, total=options.total, positive_excess=positive
+            columns,
+            question.measures,
+            np.zeros(question.size),
+            averages,
+            total=options.total,
+            positive_excess=positive,
+            given=options.given,
+            about=about,
         )
 
     def _people(self, question: Question, options: Options) -> tuple[Records, Groups, Array]:
@@ -112,7 +127,8 @@ class Predictor:
             return records, groups, weight * first_episodes(records, groups.codes, self.outcome, self.cluster)
         estimation = self.fitted("an average over the fitted cohort", "Pass data= with the people to predict for.")
         cohort = estimation.cohort
-        if cohort.truncated and (self.fit.design.variables or _uses_table(question, options)):
+        by_age = _uses_table(question, options) and self.table.rates.any()
+        if cohort.truncated and (self.fit.design.variables or by_age):
             warn(
                 "This is an average over the fitted rows, some of which entered late. Those are survivors, so the mix "
                 "is not that at diagnosis. Pass data= with newly diagnosed patients.",
@@ -129,6 +145,7 @@ class Predictor:
         groups: Groups,
         weight: Array,
         *,
+        standardization: Standardization | None = None,
         run: int | None = None,
     ) -> Evaluator:
         self._check_options(question, options)
@@ -164,12 +181,11 @@ class Predictor:
                 warn_if_unsuited(table.axes, people, question.horizon, name, years=in_years)
             if not all(measure.of_population for measure in measures):
                 self.fit.family.warn_of_prediction(people, min(question.horizon, self.last_follow_up))
-        standard = options.standard
         population = TargetPopulation(
             groups=groups,
             order=order,
             weight=weight,
-            standardization=None if standard is None else Standardization.of(standard, records, groups, weight),
+            standardization=standardization,
             scenario=maker,
             n_scenarios=len(settings),
             run=run or len(settings),
@@ -187,7 +203,9 @@ class Predictor:
         )
         completion = self.person.completion
         unit = nominal(completion.units.get("time", 0.0)) if "time" in completion.parts else 0.0
-        return averages if options.total else checked_within_first_unit(averages, question, unit)
+        knows_of_ageing = not self.fit.family.has_excess or bool(self.table.rates.any())
+        doubted = Doubted(averages, question, self.last_follow_up, self.poor_fit, knows_of_ageing)
+        return doubted if options.total else checked_within_first_unit(doubted, question, unit)
 
     def _check_options(self, question: Question, options: Options) -> None:
         if options.total and (wrong := [name for name in question.measures if MEASURES[name].is_quotient]):

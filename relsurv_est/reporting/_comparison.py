@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ._curves import measure_label
+from ._curves import axis_label
 from ._style import PALETTE, literal, new_axes
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def _describe(table: pd.DataFrame, labels: Sequence[Hashable], kind: str | None 
 
     shown = [name for name in labels if not (single and name == "measure")]
     names = [literal(", ".join(word(name, table[name].iloc[row]) for name in shown)) for row in range(len(table))]
-    return names, measure_label(table["measure"].iloc[0], kind) if single else "Estimate"
+    return names, axis_label(table, kind) if single else "Estimate"
 
 
 def plot_intervals(tables: Sequence[tuple[str, pd.DataFrame]], labels: Sequence[Hashable], ax: "Axes | None") -> "Axes":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ._curves import TIME_LABEL, by_group
+from ._fading import fade_panel
 from ._style import PALETTE, new_panels
 
 
@@ -23,6 +24,11 @@ def _panels(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> tuple[A
     return axes[0] if len(axes) == 1 else axes, panels
 
 
+def _fade(table: pd.DataFrame, groups: Sequence[Hashable], axes: Any) -> None:
+    for panel, (_, rows) in zip(np.ravel(axes), by_group(table, groups), strict=True):
+        fade_panel(panel, rows)
+
+
 def plot_stacked(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> Any:
     result, panels = _panels(table, groups, ax)
     for panel, curves in panels:
@@ -32,6 +38,7 @@ def plot_stacked(table: pd.DataFrame, groups: Sequence[Hashable], ax: Any) -> An
         )
         panel.set_ylim(min(0, np.nanmin(table["estimate"])), 1)
     panels[0][0].legend(frameon=False, loc="upper left", reverse=True)
+    _fade(table, groups, result)
     return result
 
 
@@ -45,4 +52,5 @@ def plot_adjustment(observed: pd.DataFrame, adjusted: pd.DataFrame, groups: Sequ
     for panel, _ in before:
         panel.set_ylim(bottom=min(0, np.nanmin(observed["estimate"]), np.nanmin(adjusted["estimate"])))
     before[0][0].legend(frameon=False, loc="lower right")
+    _fade(pd.concat([observed, adjusted]), groups, result)
     return result

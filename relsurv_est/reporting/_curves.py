@@ -8,8 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..columns._labels import Groups
-from ..core._measures import MEASURES, kind_of
+from ..core._measures import kind_of
 from ..core._types import TIE, Array, Times
+from ._curve_names import name_curves
+from ._fading import fade_curve
+from ._notes import own_column
+from ._results import measure_label
 from ._style import DASHES, PALETTE, group_label, literal, new_axes
 
 if TYPE_CHECKING:
@@ -27,9 +31,9 @@ def by_group(table: pd.DataFrame, groups: Sequence[Hashable]) -> Iterator[tuple[
         yield group_label(dict(zip(groups, key, strict=True))), rows
 
 
-def measure_label(measure: str, kind: str | None = None, *, total: bool = False) -> str:
-    """An axis label for a measure, or for its difference or ratio, which has no unit."""
-    label = MEASURES[measure].label if measure in MEASURES else literal(measure)
+def axis_label(table: pd.DataFrame, kind: str | None = None, *, total: bool = False) -> str:
+    """For a table's measure, or for its difference or ratio, which has no unit."""
+    label = literal(measure_label(table["measure"].iloc[0], table.attrs))
     label = f"{label.replace('Probability of death', 'Deaths')}, total" if total else label
     return label if kind is None else f"{label.partition(' (')[0] if kind == 'ratio' else label}: {kind}"
 
@@ -44,27 +48,28 @@ def plot_curves(
     kind: str | None = None,
     dashed: bool = False,
     prefix: str = "",
-    versus: str = "",
     total: bool = False,
 ) -> "Axes":
-    """One line for each group. Colours carry on from lines already on the axes, unless ``dashed`` pairs them.
-
-    ``versus`` names the other side of a contrast.
-    """
+    """One line for each group. Colours carry on from lines already on the axes, unless ``dashed`` pairs them."""
     ax = new_axes(ax)
     first = 0 if dashed else len({line.get_color() for line in ax.lines if line.get_gid() == "estimate"})
-    for position, (label, rows) in enumerate(by_group(table, groups), first):
+    curves = list(by_group(table, groups))
+    for position, (label, rows) in enumerate(curves, first):
         colour = PALETTE[position % len(PALETTE)]
         dash = "--" if dashed else DASHES[position // len(PALETTE) % len(DASHES)]
-        label = ", ".join(filter(None, (prefix, label))) + (versus and f" vs {versus}")
+        label = ", ".join(filter(None, (prefix, label)))
+        if (versus := own_column(rows, "versus")) is not None:
+            label += f" vs {literal(versus.iloc[0])}"
         ax.plot(
             rows[x], rows["estimate"], color=colour, linestyle=dash, linewidth=1.7, label=label or None, gid="estimate"
         )
         if bands:
-            ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=0.18, linewidth=0)
+            alpha = 0.18 * min(1, (4 / len(curves)) ** 0.5)
+            ax.fill_between(rows[x], rows["lower"], rows["upper"], color=colour, alpha=alpha, linewidth=0)
+        fade_curve(ax, rows, x)
     measure = table["measure"].iloc[0]
     across = {"time": TIME_LABEL, "age": "Age at diagnosis (years)"}.get(str(x), literal(x))
-    ax.set(xlabel=across, ylabel=measure_label(measure, kind, total=total))
+    ax.set(xlabel=across, ylabel=axis_label(table, kind, total=total))
     ax.margins(x=0)
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", steps=[1, 2, 5, 10])
@@ -72,8 +77,7 @@ def plot_curves(
         _limit_height(ax, kind_of(measure))
     else:
         ax.axhline(1 if kind == "ratio" else 0, color="0.4", linewidth=0.9)
-    if 0 < len(ax.get_legend_handles_labels()[0]) <= 16:
-        ax.legend(frameon=False)
+    name_curves(ax)
     return ax
 
 
@@ -96,14 +100,12 @@ class CurvePlot:
             raise ValueError("To draw a contrast over a covariate, give the settings to compare as at=[{...}, {...}].")
         return [[{str(self.over): value, **setting} for setting in settings] for value in values]
 
-    def draw(
-        self, table: pd.DataFrame, groups: Iterable[Hashable], ax: "Axes | None", *, bands: bool, versus: str = ""
-    ) -> "Axes":
+    def draw(self, table: pd.DataFrame, groups: Iterable[Hashable], ax: "Axes | None", *, bands: bool) -> "Axes":
         curves = [name for name in groups if name != self.over]
         if self.over is not None and table["time"].nunique() > 1:
             curves.append("time")
         x = self.over or "time"
-        ax = plot_curves(table, curves, ax, bands=bands, x=x, kind=self.kind, versus=versus, total=self.total)
+        ax = plot_curves(table, curves, ax, bands=bands, x=x, kind=self.kind, total=self.total)
         if self.across is not None:
             ax.set_xlabel(self.across)
         return ax

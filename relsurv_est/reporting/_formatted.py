@@ -10,33 +10,53 @@ from typing import Any
 
 import pandas as pd
 
+from ..core._checks import as_list
+
 _FORMULA = ("=", "+", "-", "@")
 #: A negative number, alone or with its interval.
-_NEGATIVE = re.compile(r"-\d+(\.\d+)?(?P<interval> \((-?[\d.]+|NE)( to |-)(-?[\d.]+|NE)\))?")
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(?P<interval> \((-?[\d.]+|NE)( to |-)(-?[\d.]+|NE)\))?(?P<marks>[†‡§¶,]*)")
 _LATEX = str.maketrans(
     {mark: "\\" + mark for mark in "&%$#_{}"}
     # After the \\ that ends a row, LaTeX would take these for its options.
     | {mark: "{" + mark + "}" for mark in "[]*"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "≤": r"$\leq$", "≥": r"$\geq$", "\n": " ", "\r": " "}
+    | {"†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}", "¶": r"\P{}"}
 )
+_TEXT_OPTIONS = ("header", "headers", "index_label", "caption", "na_rep")
 _MOST_ROWS_SHOWN = 500
 
 
 def _for_csv(text: str) -> str:
     """An apostrophe disarms a formula. For a negative estimate a space is enough, and is not seen."""
     if number := _NEGATIVE.fullmatch(text):
-        return " " + text if number["interval"] else text
+        return " " + text if number["interval"] or number["marks"] else text
+    # The writer puts a label with a new line in quotes, but lets a carriage return end the row.
+    text = re.sub(r"\r\n?", "\n", text)
     return "'" + text if text.lstrip().startswith(_FORMULA) else text
 
 
 def _for_latex(text: str) -> str:
-    return text.replace("-", "$-$") if _NEGATIVE.fullmatch(text) else text.translate(_LATEX)
+    escaped = text.translate(_LATEX)
+    return escaped.replace("-", "$-$") if _NEGATIVE.fullmatch(text) else escaped
 
 
 def _for_markdown(text: str) -> str:
     text = re.sub(r"[\\`*_\[\]|]", r"\\\g<0>", escape(" ".join(text.splitlines()), quote=False))
     return text.replace("$", "&#36;").replace("~", "&#126;")
+
+
+def _disarmed(options: dict[str, Any], disarm: Callable[[str], str]) -> dict[str, Any]:
+    """A writer's options, with the text that they put in the file treated as the table's own."""
+
+    def text(value: Any) -> Any:
+        if isinstance(value, str):
+            return disarm(value)
+        if not pd.api.types.is_list_like(value) or isinstance(value, dict):
+            return value
+        return (tuple if isinstance(value, tuple) else list)(map(text, value))
+
+    return {name: text(value) if name in _TEXT_OPTIONS else value for name, value in options.items()}
 
 
 def _deliver(text: str, buf: Any, mode: str = "w", encoding: str | None = None) -> str | None:
@@ -101,7 +121,7 @@ class FormattedTable(pd.DataFrame):
 
     def to_csv(self, path_or_buf: Any = None, *, columns: Any = None, **options: Any) -> str | None:
         """As in pandas, with an apostrophe before any label that a spreadsheet would run. There is no note."""
-        return self._escaped(_for_csv, columns).to_csv(path_or_buf, **options)
+        return self._escaped(_for_csv, columns).to_csv(path_or_buf, **_disarmed(options, _for_csv))
 
     def to_markdown(self, buf: Any = None, *, mode: str = "wt", index: bool = True, **options: Any) -> str | None:
         """A pipe table, with a column for each level of the index, and the note. Other options need tabulate."""
@@ -112,7 +132,7 @@ class FormattedTable(pd.DataFrame):
         if index:
             plain = plain.reset_index(names=[name or "" for name in plain.index.names], allow_duplicates=True)
         if options:
-            text = plain.to_markdown(index=False, **{"disable_numparse": True, **options})
+            text = plain.to_markdown(index=False, **{"disable_numparse": True, **_disarmed(options, _for_markdown)})
         else:
             text = _pipe_table([list(map(str, line)) for line in [plain.columns, *plain.to_numpy()]], labels)
         return _deliver(f"{text}\n\n{_for_markdown(self.note)}".rstrip() + "\n", buf, mode)
@@ -123,6 +143,9 @@ class FormattedTable(pd.DataFrame):
         """As in pandas, but escaped unless ``escape=False``, and with the note under the table. It uses booktabs."""
         disarm = _for_latex if escape else str
         plain = self._escaped(disarm, columns)
+        options = _disarmed(options, disarm)
+        if escape and pd.api.types.is_list_like(options.get("header")):  # Pandas would take braces in it for fields.
+            plain.columns = options.pop("header")
         layout = "l" * (plain.index.nlevels if options.get("index", True) else 0) + "r" * plain.shape[1]
         text = plain.to_latex(**{"column_format": layout, "multirow": False, **options}, escape=False)
         if self.note:
@@ -166,6 +189,7 @@ class FormattedTable(pd.DataFrame):
             sheet.cell(below + 1, left + 1, self.note or None)
             parts = (self, self.index.to_frame(), self.columns.to_frame())
             own = {self.note, *self.index.names, *self.columns.names}.union(*(part.to_numpy().flat for part in parts))
+            own.update(text for name in _TEXT_OPTIONS for text in as_list(options.get(name)))
             for cell in (cell for line in sheet.iter_rows(max_row=below + 1) for cell in line):
                 if cell.value in own and str(cell.value).startswith((*_FORMULA, "#")) and cell.data_type != "n":
                     cell.data_type, cell.quotePrefix = "s", True

@@ -12,7 +12,7 @@ from ..core._types import Array
 from ..core._warnings import SparseDataWarning, warn
 from ._control_limits import ControlLimits, spread
 from ._point_labels import label_points
-from ._results import Results
+from ._results import RATIO, Results
 from ._style import PALETTE, literal, new_axes
 
 if TYPE_CHECKING:
@@ -65,7 +65,11 @@ def plot_funnel(
     Axes
     """
     results = Results.read(summary, by).one_for_each_group(time, measure)
-    if "contrast" in results.about or "total" in results.about:
+    if (
+        (results.rows["comparison"] != "").any()
+        or results.rows["total"].any()
+        or (results.rows["measure"] == RATIO).any()
+    ):
         raise ValueError(
             "A funnel plot needs each group's own mean. Contrasts share a reference group, and totals grow with a "
             "group's size. Pass a plain summary(), or use plot_forest."
@@ -96,6 +100,9 @@ def plot_funnel(
     for zone, words in enumerate(["Inside 95%", "Between the limits", "Outside 99.8%"]):
         x, y = points[beyond == zone].T
         ax.plot(x, y, "osD"[zone], color=PALETTE[(0, 4, 1)[zone]], markersize=size, label=f"{words} ({len(x)})")
+    if (flagged := (rows["flag"] != "").to_numpy()[usable]).any():
+        x, y = points[flagged].T
+        ax.scatter(x, y, (2 * size) ** 2, "none", edgecolors="0.4", linewidths=0.8, label=f"Flagged ({len(x)})")
     ax.set(xlabel="Precision (1 / variance)", ylabel=literal(results.axis_label))
     title = "Limits allow for overdispersion" if overdispersion else None
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, fontsize="small", title=title)

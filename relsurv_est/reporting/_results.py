@@ -9,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ..core._checks import as_list, check_choice, check_count, listed, shown, suggestion
-from ..core._measures import MEASURES, kind_of
+from ..core._flags import REASONS, Reason, merged_flags, reasons_in
+from ..core._measures import MEASURES, kind_of, measure_named
+from ..core._query import free_name
 from ..core._types import TIE
 from ..core._warnings import CodingWarning, warn
+from ._notes import Notes
 
 PROBABILITIES = ("survival", "net", "death", "net_death")
 NUMBERS = ("estimate", "se", "lower", "upper")
 NOT_ESTIMABLE = "NE"
+#: The measure whose times are values of y; and what stands for the measure of a coefficient that is shown as a ratio.
+ON_Y, RATIO = "transformed_survival", "ratio"
+_MARKS = "†‡§¶"
 
 
 class Unit(NamedTuple):
@@ -31,35 +37,59 @@ class Unit(NamedTuple):
         return f"{self.quantity} ({self.symbol})" if self.symbol else self.quantity
 
 
-def unit_of(measure: str, about: Mapping[Hashable, Any], *, quantile: bool) -> Unit:
-    """Per cent for a probability, percentage points for a difference of two, and otherwise the estimate's own unit."""
-    quantity, _, symbol = MEASURES[measure].label.partition(" (") if measure in MEASURES else (measure, "", "")
-    symbol = symbol.removesuffix(")")
-    kind = kind_of(measure)
-    contrast = about.get("contrast")
-    probability = kind in PROBABILITIES or measure == "proportion_of_life_lost"
-    if quantile:
-        unit = Unit(f"Survival time by {quantity.lower()}", "years", 1, 2)
-    elif "total" in about:
-        unit = Unit(f"{quantity}, total", "people" if kind in PROBABILITIES else symbol, 1, 1)
-    elif probability:
-        unit = Unit(quantity, "percentage points" if contrast else "%", 100, 1)
-    else:
-        unit = Unit(quantity, symbol, 1, 4 if kind.endswith("rate") else 2 if measure in MEASURES else 3)
-    if contrast == "ratio":
-        return Unit(f"{unit.quantity}, ratio", "", 1, 2)
-    return unit._replace(quantity=f"{unit.quantity}, {contrast}") if contrast else unit
+def measure_label(measure: str, about: Mapping[Hashable, Any]) -> str:
+    """An estimator may have its own name for a measure."""
+    return str(about.get(measure, MEASURES[measure].label)) if measure in MEASURES else measure
 
 
-def time_heading(time: float, probability: float) -> str:
+class Estimand(NamedTuple):
+    """What a row estimates, apart from its group and its time."""
+
+    measure: str
+    is_centile: bool
+    comparison: str
+    total: bool
+
+    def unit(self, about: Mapping[Hashable, Any]) -> Unit:
+        """Per cent for a probability, percentage points for a difference of two, and otherwise its own unit."""
+        measure = self.measure
+        if measure == RATIO:
+            return Unit(str(about.get(RATIO, "Ratio")), "", 1, 2)
+        quantity, _, symbol = (
+            measure_label(measure, about).partition(" (") if measure in MEASURES else (measure, "", "")
+        )
+        symbol = symbol.removesuffix(")")
+        kind = kind_of(measure)
+        if self.is_centile and measure == ON_Y:
+            unit = Unit("Survival as y, the percentile of the population", "", 1, 3)
+        elif self.is_centile:
+            unit = Unit(f"Survival time by {quantity.lower()}", "years", 1, 2)
+        elif self.total:
+            unit = Unit(f"{quantity}, total", "people" if kind in PROBABILITIES else symbol, 1, 1)
+        elif kind in PROBABILITIES or measure == "proportion_of_life_lost":
+            unit = Unit(quantity, "percentage points" if self.comparison else "%", 100, 1)
+        else:
+            unit = Unit(quantity, symbol, 1, 4 if kind.endswith("rate") else 2 if measure in MEASURES else 3)
+        if self.comparison == "ratio":
+            return Unit(f"{unit.quantity}, ratio", "", 1, 2)
+        return unit._replace(quantity=f"{unit.quantity}, {self.comparison}") if self.comparison else unit
+
+
+def time_heading(measure: str, time: float, probability: float = np.nan) -> str:
     """The words for a time or a centile, and none for a measure that has neither."""
     if not np.isnan(probability):
         return "Median" if probability == 0.5 else f"Centile {100 * probability:.10g}"
     if not np.isfinite(time):
         return "" if np.isnan(time) else "Lifetime"
+    if measure == ON_Y:
+        return f"y = {time:.6g}"
     in_months = 0 < time < 1 and abs(12 * time - round(12 * time)) < TIE
     number = str(round(12 * time)) if in_months else f"{time:.6g}"
     return f"{number} {'month' if in_months else 'year'}{'' if number == '1' else 's'}"
+
+
+def _condition(measure: str, given: float) -> str:
+    return f", if alive at {time_heading(measure, given)}" if given else ""
 
 
 def _text(value: Any) -> str:
@@ -75,7 +105,8 @@ class Results:
     source: pd.DataFrame
     #: The grouping columns, as text.
     groups: pd.DataFrame
-    #: The `NUMBERS`, NaN where absent, with ``measure``, ``time``, ``probability``, ``heading`` and ``unit``.
+    #: The `NUMBERS`, NaN where absent, with ``measure``, ``time``, ``probability``, ``heading`` and ``unit``; and
+    #: what `Notes` reads.
     rows: pd.DataFrame
     about: Mapping[Hashable, Any]
 
@@ -105,28 +136,29 @@ class Results:
                 f"The columns {listed([*NUMBERS, *axes])} must hold numbers. Pass the summary before formatting it."
             ) from None
         rows["measure"] = source["measure"].map(_text).astype(object) if "measure" in source else "Estimate"
-        rows["heading"] = list(map(time_heading, rows["time"], rows["probability"]))
-        keys = list(zip(rows["measure"], rows["probability"].notna(), strict=True))
-        units = {key: unit_of(key[0], about, quantile=key[1]) for key in set(keys)}
-        rows["unit"] = pd.Series([units[key] for key in keys], dtype=object)
-        names = _group_names(source, by, ["measure", *axes, *NUMBERS])
+        notes = Notes(source, about)
+        rows = pd.concat([_as_ratios(source, rows), notes.rows], axis=1)
+        names = _group_names(source, by, ["measure", *axes, *NUMBERS], notes.columns)
         groups = pd.DataFrame({name: [_text(value) for value in source[name]] for name in names}, index=source.index)
-        results = cls(source, groups, rows, about)
+        if by is None and len(set(rows["versus"]) - {""}) > 1:
+            groups[free_name("versus", names)] = rows["versus"]
+        kept = _without_repeated_limits(rows, groups)
+        results = cls(source.loc[kept.index], groups.loc[kept.index], _with_words(kept, about), about)
         results._check_rows()
-        if not about and "n_risk" not in source:
+        if not about and "n_risk" not in source and not notes.columns:
             results._doubt_per_cent()
         return results
 
     def _check_rows(self) -> None:
-        keys = pd.concat([self.groups, self.rows[["measure", "heading"]]], axis=1, ignore_index=True)
-        if (repeated := keys.duplicated()).any():
+        keys = pd.concat([self.groups, self.rows[["measure", "heading", "comparison"]]], axis=1, ignore_index=True)
+        if (repeated := keys.assign(total=self.rows["total"]).duplicated()).any():
             raise ValueError(
                 f"The summary has more than one row for {listed(filter(None, keys[repeated].iloc[0]))}. Name all the "
                 "columns that tell its rows apart in by=, or drop the repeats."
             )
 
     def _doubt_per_cent(self) -> None:
-        """Only the ``attrs`` tell a contrast or a total from a probability, and pandas drops them easily."""
+        """With no ``attrs`` and no last columns, a frame does not tell a contrast or a total from a probability."""
         rows = self.rows[[unit.symbol == "%" for unit in self.rows["unit"]]]
         estimate = rows["estimate"]
         survival = rows["measure"].map(kind_of).isin(["survival", "net"])
@@ -135,8 +167,8 @@ class Results:
         if (odd := (estimate > 2) | (survival & (estimate < 0)) | like_a_ratio).any():
             warn(
                 f"An estimate of {estimate[odd].iloc[0]:.3g} is shown in per cent, but it or its interval does not "
-                "look like that of a probability. The frame has lost its attrs, which mark contrasts and totals. Copy "
-                "them back with frame.attrs = summary.attrs, and do not multiply by 100 yourself.",
+                "look like that of a probability. The frame has lost its attrs and its last columns, which mark "
+                "contrasts and totals. Keep either, and do not multiply by 100 yourself.",
                 CodingWarning,
             )
 
@@ -146,12 +178,15 @@ class Results:
         if measure is not None:
             check_choice("measure", measure, list(rows["measure"].unique()))
             rows = rows[rows["measure"] == measure]
-        if time is not None:
+        elif (rows["measure"] == RATIO).any():  # The other coefficients have no place on a scale of ratios.
+            rows = rows[rows["measure"] == RATIO]
+        if time is not None and not all(measure_named(name).is_limit for name in rows["measure"].unique()):
             times = rows["time"].dropna().unique()
             if not isinstance(time, int | float | np.number) or not np.isclose(times, time, 0, TIE).any():
                 raise ValueError(f"The summary has no rows at time={time!r}. Its times are {listed(times) or 'none'}.")
             rows = rows[np.isclose(rows["time"], time, 0, TIE)]
-        for name, remedy in {"measure": "measure=", "time": "time=", "probability": "a filter on that column"}.items():
+        for name in ("measure", "time", "probability", "given", "comparison", "total"):
+            remedy = f"{name}=" if name in ("measure", "time") else "a filter on that column"
             if len(values := rows[name].unique()) > 1:
                 raise ValueError(
                     f"The plot shows one {name}, and the summary has {listed(values)}. Choose with {remedy}."
@@ -176,16 +211,37 @@ class Results:
 
     @property
     def condition(self) -> str:
-        """The words that mark conditional estimates."""
-        given = float(self.about.get("given", 0))
-        return f", if alive at {time_heading(given, np.nan)}" if given else ""
+        """The words that mark conditional estimates, if all have one condition. Otherwise each heading has its own."""
+        first = self.rows.iloc[0]
+        return _condition(first["measure"], first["given"]) if self.rows["given"].nunique() == 1 else ""
+
+    @property
+    def reference(self) -> str:
+        """The group that all the contrasts are set against, if there is one and it is known."""
+        named = set(self.rows["versus"]) - {""}
+        return named.pop() if len(named) == 1 else ""
 
     @property
     def axis_label(self) -> str:
         """What the first row estimates, when, and in which unit."""
-        unit, heading, time = self.rows.iloc[0][["unit", "heading", "time"]]
+        unit, measure, time, probability = self.rows.iloc[0][["unit", "measure", "time", "probability"]]
+        heading = time_heading(measure, time, probability)
         when = f" at {heading}" if np.isfinite(time) else f", {heading.lower()}" if heading else ""
-        return unit._replace(quantity=unit.quantity + when + self.condition).label
+        against = f", against {self.reference}" if self.reference else ""
+        return unit._replace(quantity=unit.quantity + when + self.condition + against).label
+
+    def marks(self, shown: pd.Series | bool = True) -> tuple[pd.Series, list[str]]:
+        """The marks of each row's flags, and a sentence for each mark. Only the rows that are ``shown`` count."""
+        reasons = self.rows["flag"].where(pd.Series(shown, self.rows.index), "").map(reasons_in)
+        # That nobody is left to give an estimate needs no mark beside NE.
+        ended = self.rows["estimate"].isna()
+        reasons[ended] = reasons[ended].map(lambda own: [one for one in own if one != Reason.FEW_AT_RISK.text])
+        present = reasons_in(merged_flags(*([one] for one in set().union(*reasons)), [""])[0])
+        mark = {reason: _MARKS[k % len(_MARKS)] * (1 + k // len(_MARKS)) for k, reason in enumerate(present)}
+        meanings = {reason: f": {REASONS[reason].meaning}" if reason in REASONS else "" for reason in present}
+        sentences = [f"{mark[reason]} {reason[:1].upper()}{reason[1:]}{meanings[reason]}." for reason in present]
+        joint = "," if len(present) > len(_MARKS) else ""
+        return reasons.map(lambda own: joint.join(mark[reason] for reason in own)), sentences
 
     @property
     def interval_name(self) -> str:
@@ -197,7 +253,7 @@ class Results:
         """Each row as text, such as ``72.1 (70.0-74.2)``. If any limit is negative, all are joined by "to"."""
         if digits is not None:
             check_count("digits", digits, 0, 10)
-        joint = " to " if self.about.get("contrast") == "difference" or (self.rows["lower"] < 0).any() else "-"
+        joint = " to " if ((self.rows["comparison"] == "difference") | (self.rows["lower"] < 0)).any() else "-"
 
         def cell(row: Any) -> str:
             places = row.unit.digits if digits is None else digits
@@ -227,12 +283,44 @@ def _with_index_as_columns(summary: pd.DataFrame) -> pd.DataFrame:
     return source if front.empty else pd.concat([front, source], axis=1)
 
 
-def _group_names(source: pd.DataFrame, by: Any, own: list[str]) -> list[Hashable]:
-    """By default the columns before ``estimate``, and any later ones that do not hold numbers."""
+def _as_ratios(source: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """A coefficient that has a ratio is shown as that."""
+    columns = ["ratio", "ratio_lower", "ratio_upper"]
+    if "measure" in source or not set(columns) <= set(source.columns):
+        return rows
+    rows = rows.assign(measure=source["ratio"].notna().map({True: RATIO, False: "Coefficient"}).astype(object))
+    chosen = rows["measure"] == RATIO
+    rows.loc[chosen, ["estimate", "lower", "upper"]] = source.loc[chosen, columns].to_numpy(float)
+    rows.loc[chosen, "se"] = np.nan
+    return rows
+
+
+def _without_repeated_limits(rows: pd.DataFrame, groups: pd.DataFrame) -> pd.DataFrame:
+    """A cure fraction is the same whatever time it was asked for with, so it stands once, for the whole of life."""
+    limit = rows["measure"].map(lambda name: measure_named(name).is_limit).astype(bool) & rows["time"].notna()
+    if not limit.any():
+        return rows
+    rows = rows.assign(time=rows["time"].mask(limit, np.inf))
+    keys = pd.concat([groups, rows.drop(columns=list(NUMBERS)), rows["estimate"].round(9)], axis=1, ignore_index=True)
+    return rows[~(limit & keys.duplicated())]
+
+
+def _with_words(rows: pd.DataFrame, about: Mapping[Hashable, Any]) -> pd.DataFrame:
+    headings = list(map(time_heading, rows["measure"], rows["time"], rows["probability"]))
+    if rows["given"].nunique() > 1:
+        headings = list(map(str.__add__, headings, map(_condition, rows["measure"], rows["given"])))
+    estimands = list(map(Estimand, rows["measure"], rows["probability"].notna(), rows["comparison"], rows["total"]))
+    units = {estimand: estimand.unit(about) for estimand in set(estimands)}
+    return rows.assign(heading=headings, unit=pd.Series([units[one] for one in estimands], rows.index, object))
+
+
+def _group_names(source: pd.DataFrame, by: Any, own: list[str], notes: list[str]) -> list[Hashable]:
+    """By default the columns before ``estimate``, and any later ones that hold no numbers and are not our notes."""
     others = [name for name in source.columns if name not in own]
     if by is None:
         first = source.columns[: source.columns.get_loc("estimate")].difference(["n_risk", "n_effective"], sort=False)
-        return [name for name in others if name in first or not pd.api.types.is_numeric_dtype(source[name])]
+        labels = [name for name in others if name in first or not pd.api.types.is_numeric_dtype(source[name])]
+        return [name for name in labels if name not in notes]
     for name in as_list(by):
         if name not in others:
             raise ValueError(

@@ -9,7 +9,8 @@ import pandas as pd
 from ..core._intervals import normal_quantile
 from ..core._measures import MEASURES
 from ..core._types import Array
-from ._curves import TIME_LABEL, measure_label
+from ._curves import TIME_LABEL
+from ._results import measure_label
 from ._style import PALETTE, literal, new_axes, new_panels
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def plot_surface(times: Array, values: Array, estimates: Array, over: str, measu
     levels = np.asarray(locator.tick_values(low, high))
     levels = levels[max(np.searchsorted(levels, low, side="right") - 1, 0) : np.searchsorted(levels, high) + 2]
     filled = ax.contourf(times, values, estimates, levels=levels, norm=BoundaryNorm(levels, 256), cmap="viridis")
-    ax.figure.colorbar(filled, ax=ax, label=measure_label(measure), ticks=levels, format="{x:g}")
+    ax.figure.colorbar(filled, ax=ax, label=measure_label(measure, {}), ticks=levels, format="{x:g}")
     ax.set(
         xlabel=TIME_LABEL, ylabel="Age at diagnosis (years)" if over == "age" else literal(over), xlim=(0, times[-1])
     )

@@ -6,13 +6,18 @@ from typing import Any
 import pandas as pd
 
 from ..core._checks import check_number, listed, suggestion
+from ..core._types import Array
 from ._formatted import FormattedTable
+from ._notes import own_column
 from ._results import NOT_ESTIMABLE, Results
 
 SUPPRESSED = "*"
 
 #: The entries of a summary's ``attrs`` that the note repeats.
-_FACTS = ("method", "standard", "life table", "reference table", "period", "uncertainty")
+_FACTS = (
+    *("method", "model", "options", "standard", "strata", "people", "prediction"),
+    *("life table", "reference table", "period", "uncertainty"),
+)
 #: Those facts of a life table that tell how its file was read, which a reader of the note does not need.
 _READING = ("sheet ", "column ", "unit ", "checked against ", "left out ")
 _METHODS = {
@@ -28,7 +33,12 @@ _METHODS = {
     "TransformedRS": "regression on the transformed time scale",
     "IndividualRS": "individual relative survival",
 }
-_COUNTS = {"n_risk": "patients at risk", "n_effective": "effective patients at risk"}
+_COUNTS = {
+    "n_risk": "patients at risk",
+    "n_effective": "effective patients at risk",
+    "n_patients": "patients",
+    "n_deaths": "deaths",
+}
 
 
 def format_table(
@@ -39,17 +49,20 @@ def format_table(
     intervals: bool = True,
     suppress_below: float | None = None,
     count: Hashable = "n_risk",
+    flags: bool = True,
+    show_counts: bool = False,
 ) -> FormattedTable:
     """Lay out a summary for publication: a row for each group, a column for each time, and a note.
 
     Probabilities are in per cent and their differences in percentage points. Years, hazards, ratios and totals keep
-    their own units. A number that could not be estimated is shown as ``NE``.
+    their own units, and coefficients are shown as ratios where they have one. A number that could not be estimated
+    is shown as ``NE``.
 
     Parameters
     ----------
     summary : DataFrame
-        From ``summary``, ``contrast`` or ``quantile`` of any estimator or strategy. Its ``attrs`` give the note, and
-        say whether it holds differences, ratios or totals.
+        From ``summary``, ``contrast``, ``quantile`` or ``coefficients`` of any estimator or strategy. Its ``attrs``
+        give the note.
     by : str or list of str, optional
         The columns that label the rows. By default those before ``estimate``, and any later ones that hold text.
     digits : int, optional
@@ -59,7 +72,12 @@ def format_table(
     suppress_below : float, optional
         Show ``*`` in place of every cell whose ``count`` is less than this.
     count : str
-        The column that ``suppress_below`` reads: ``"n_risk"``, ``"n_effective"`` or one that you added.
+        The column that ``suppress_below`` reads: ``"n_risk"``, ``"n_effective"``, ``"n_patients"``, ``"n_deaths"``
+        or one that you added.
+    flags : bool
+        Whether a flagged cell gets a mark for each reason, which the note explains.
+    show_counts : bool
+        Whether to add columns with the number of patients, and of deaths by each time.
 
     Returns
     -------
@@ -81,17 +99,23 @@ def format_table(
     results = Results.read(summary, by)
     intervals = intervals and bool(results.rows[["lower", "upper"]].notna().any(axis=None))
     cells = results.cells(digits, intervals=intervals)
-    marks = []
+    hidden = pd.Series(False, cells.index)
     if suppress_below is not None:
-        few = _counts(results.source, count) < check_number("suppress_below", suppress_below)
-        cells = cells.mask(few, SUPPRESSED)
-        if few.any():
-            what = _COUNTS.get(str(count), f"in {count}")
-            marks.append(f"Cells marked {SUPPRESSED} are suppressed: fewer than {suppress_below:g} {what}.")
+        hidden = _counts(results.source, count) < check_number("suppress_below", suppress_below)
+    marks: list[str] = []
+    if flags:
+        each, marks = results.marks(~hidden)
+        cells = cells + each
+    cells = cells.mask(hidden, SUPPRESSED)
+    if hidden.any():
+        what = _COUNTS.get(str(count), f"in {count}")
+        marks.append(f"Cells marked {SUPPRESSED} are suppressed: fewer than {suppress_below:g} {what}.")
     if cells.str.contains(NOT_ESTIMABLE).any():
         reached = " or not reached" if results.rows["probability"].notna().any() else ""
         marks.append(f"{NOT_ESTIMABLE}: not estimable{reached}.")
     table = _laid_out(results, cells)
+    if show_counts:
+        _add_counts(table, results, hidden)
     table.note = " ".join([_contents(results, intervals), *_provenance(results.about), *marks])
     return table
 
@@ -116,6 +140,27 @@ def _counts(source: pd.DataFrame, count: Hashable) -> pd.Series:
     return counts
 
 
+def _add_counts(table: FormattedTable, results: Results, hidden: pd.Series) -> None:
+    """The counts behind a suppressed cell are suppressed too, and so is the size of a group that shows nothing."""
+
+    def laid_out(name: str) -> FormattedTable:
+        counts = own_column(results.source, name)
+        if counts is None:
+            raise ValueError(
+                f"show_counts=True needs the column {name!r}, which only the summaries and centiles of non-parametric "
+                "estimators have. Leave it out, or add your own."
+            )
+        texts = counts.map(lambda count: "" if pd.isna(count) else f"{count:,.0f}")
+        return _laid_out(results, texts.astype(object).mask(hidden, SUPPRESSED))
+
+    def size(texts: Array) -> str:
+        return " / ".join(dict.fromkeys(text for text in texts if text not in ("", SUPPRESSED))) or SUPPRESSED
+
+    table.insert(0, "Patients", [size(texts) for texts in laid_out("n_patients").to_numpy()])
+    for heading, deaths in laid_out("n_deaths").items():
+        table[f"Deaths, {str(heading).lower()}"] = deaths.to_numpy()
+
+
 def _laid_out(results: Results, cells: pd.Series) -> FormattedTable:
     """Groups keep the summary's order and times ascend. The measure labels the rows if there are several."""
     rows, labels = results.rows, results.groups
@@ -125,7 +170,7 @@ def _laid_out(results: Results, cells: pd.Series) -> FormattedTable:
     codes, levels = zip(*(pd.factorize(labels[name]) for name in labels), strict=True)
     index = pd.MultiIndex(levels, codes, names=[str(name) for name in labels])
     headings = rows["heading"].replace("", "Overall" if rows["heading"].any() else "Estimate")
-    columns = headings[rows.sort_values(["time", "probability"]).index].unique()
+    columns = headings[rows.sort_values(["given", "time", "probability"]).index].unique()
     lines = index.take(pd.DataFrame(dict(enumerate(codes))).sort_values(list(range(len(codes)))).index).unique()
     table = FormattedTable("", lines if lines.nlevels > 1 else lines.get_level_values(0), columns, dtype=object)
     for position, heading in enumerate(columns):
@@ -142,7 +187,9 @@ def _contents(results: Results, intervals: bool) -> str:
         + results.condition
         + (f", with {results.interval_name}." if intervals else ".")
     )
-    return words + (" Each group is compared with a reference group." if "contrast" in results.about else "")
+    if (results.rows["comparison"] == "").all():
+        return words
+    return f"{words} Each group is compared with {results.reference or 'a reference group'}."
 
 
 def _provenance(about: Mapping[Hashable, Any]) -> list[str]:
@@ -154,6 +201,6 @@ def _provenance(about: Mapping[Hashable, Any]) -> list[str]:
             facts[name] = "; ".join(part for part in parts if not part.startswith(_READING))
         elif name == "method":
             facts[name] = _METHODS.get(text, text)
-        elif text.startswith("Standard.icss(") and text.count("(") == 1:
-            facts[name] = f"International Cancer Survival Standard {text.removeprefix('Standard.icss(')[:-1]}"
+        elif text.startswith("Standard.icss("):
+            facts[name] = f"International Cancer Survival Standard {text.removeprefix('Standard.icss(')[0]}"
     return [f"{name.capitalize()}: {text}." for name, text in facts.items()]

@@ -69,6 +69,7 @@ def write_regression(model: RegressionModel, options: Mapping[str, object], save
         "data": {
             "columns": [_write_header(name) for name in model.feature_names_in_],
             "last_follow_up": predictor.last_follow_up,
+            **({"poor_fit": True} if predictor.poor_fit else {}),
             "completed": sorted(completion.parts),
             "units": dict(completion.units),
             "ranges": [
@@ -107,6 +108,7 @@ def read_regression(entry: Entry, kind: type[RegressionModel], saved_as: SavedAs
         cluster=model.cluster,
         last_follow_up=data["last_follow_up"].number(0, MOST_YEARS),
         estimation=None,
+        poor_fit=("poor_fit" in data.value and data["poor_fit"].flag()) or not results["converged_"],
         ranges={
             span["name"].text(): Range(span["low"].any_number(), span["high"].any_number(), span["whole"].flag())
             for span in data["ranges"].items()

@@ -16,8 +16,9 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from ..cohort._estimator import fitted_rows
 from ..columns._frame import as_frame
+from ..core._flags import merged_flags
 from ..core._intervals import normal_quantile
-from ..core._query import Detail, Estimates, Query
+from ..core._query import Detail, Estimates, Query, free_name
 from ..core._significance import with_wald_tests
 from ..core._types import Array, Frame, Outcomes, Times
 from ..core._warnings import held_warnings
@@ -92,7 +93,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         """The columns that this strategy gives to the target's rows.
 
         ``se`` is required. Without ``lower`` and ``upper`` they are ``target.interval(se)``. Any others are added
-        to the results.
+        to the results, and a ``flag`` is merged_flags to the estimator's own.
         """
         raise NotImplementedError(f"{type(self).__name__} is no strategy yet: define quantify(self, target).")
 
@@ -247,7 +248,7 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
         with held_warnings():
             own = call.without("level").table(self.estimator_)
         ratios = own.get("ratio", pd.Series([np.nan])).notna().to_numpy()
-        return with_wald_tests(table.set_index(label_columns(table)), ratios)
+        return with_wald_tests(table.drop(columns="flag", errors="ignore").set_index(label_columns(table)), ratios)
 
     def _conventional(self, call: Call) -> pd.DataFrame:
         return self._report(call, _own_intervals)
@@ -262,14 +263,13 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             for name, values in {"se": se, "lower": lower, "upper": upper}.items()
         }
         labels.attrs.update(level=float(target.level), uncertainty=self._in_words())
-        return labels.assign(
-            estimate=target.estimate,
-            **spread,
-            se_conventional=target.se,
-            relative_precision=relative_precision(se, target.se),
-            **columns,
-            **{name: values for name, values in extras.items() if name not in columns},
-        )
+        precision = {"se_conventional": target.se, "relative_precision": relative_precision(se, target.se)}
+        further = columns | {name: values for name, values in extras.items() if name not in columns}
+        if "flag" in columns:
+            further.pop("flag")
+            name = free_name("flag", labels.columns)
+            further[name] = merged_flags(columns["flag"], extras.get(name, columns["flag"]))
+        return labels.assign(estimate=target.estimate, **spread, **precision, **further)
 
     def _report(self, call: Call, tabulate: Tabulator) -> Any:
         """Make a call of the fitted estimator, with every table and band in it made by ``tabulate``."""
@@ -318,8 +318,10 @@ class Uncertainty(MetaEstimatorMixin, Displayed):
             memory=self._memory,
             workers=self._workers(),
         )
-        extras = {name: values.ravel() for name, values in answer.extras.items()}
-        return tabulate(self._target(origin, level, ci), query.frame({}), extras)
+        extras = {free_name(name, query.groups): values for name, values in query.further_columns(answer).items()}
+        table = tabulate(self._target(origin, level, ci), query.frame({}), extras)
+        query.warn_of(answer.doubts)
+        return table
 
     def _target(self, origin: Origin, level: float, ci: str | None) -> Target:
         normal_quantile(level)

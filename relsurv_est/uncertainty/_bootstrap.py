@@ -158,7 +158,7 @@ class CohortBootstrap(Resampling):
             raise ValueError(
                 f"A {self.interval} interval is the same on every scale. Leave ci= out, or use interval='normal'."
             )
-        values, _, n_failed = self._successes(target)
+        values, _, n_failed, flag = self._successes(target)
         se = values.std(axis=0, ddof=1).filled(np.nan)
         z = normal_quantile(target.level) * np.array([[-1.0], [1.0]])
         if self.interval == "normal":
@@ -168,7 +168,7 @@ class CohortBootstrap(Resampling):
                 values = np.ma.masked_array(values.filled(np.inf))
             shares = ndtr(self._adjusted(target, values, z) if self.interval == "bca" else z.repeat(len(se), axis=1))
             lower, upper = np.transpose([_percentiles(*pair) for pair in zip(values.T, shares.T, strict=True)])
-        return {"se": se, "lower": lower, "upper": upper, "n_failed": n_failed}
+        return {"se": se, "lower": lower, "upper": upper, "n_failed": n_failed, "flag": flag}
 
     def _adjusted(self, target: Target, values: np.ma.MaskedArray, z: Array) -> Array:
         """Efron's bias-corrected and accelerated normal quantiles."""

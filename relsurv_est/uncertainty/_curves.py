@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..cohort._estimator import SurvivalEstimator, curve_plot_of
+from ..core._flags import flags_shown_otherwise
 from ..design._ranges import covariate_grid, covariate_range
 from ..prediction._scenarios import scenarios
 from ..reporting._curves import CurvePlot
@@ -37,9 +38,10 @@ def plot_from_tables(
 
     def table_with(**further: Any) -> pd.DataFrame:
         given = (plot.times, *arguments) if plot.times is not None or arguments else ()
-        if plot.kind is None:
-            return table_for(Call("summary", given, options | further))
-        return table_for(Call("contrast", given, options | further | {"kind": plot.kind}))
+        with flags_shown_otherwise():
+            if plot.kind is None:
+                return table_for(Call("summary", given, options | further))
+            return table_for(Call("contrast", given, options | further | {"kind": plot.kind}))
 
     if plot.over is None:
         table = table_with()

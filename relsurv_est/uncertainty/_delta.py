@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core._flags import unstable
 from ..core._influence import column_batches, summing
 from ..core._kernel import one_blas_thread
 from ..core._query import Detail, Estimates
@@ -139,7 +140,8 @@ class PopMortDelta(Uncertainty):
         if self._recipe is not None and isinstance(final_step(self.estimator_), IndividualRS):
             self._refuse_steps("The curve of y")
         with one_blas_thread():
-            return {"se": remembered(target, "se", partial(self._se, target))}
+            se, bent = remembered(target, "se", partial(self._se, target))
+        return {"se": se, "flag": unstable((bent > 0) | (np.isnan(se) & np.isfinite(target.se)))}
 
     def quantile(self, *arguments: Any, **options: Any) -> pd.DataFrame:
         """The wrapped estimator's ``quantile``, with the columns of `summary`."""
@@ -159,6 +161,7 @@ class PopMortDelta(Uncertainty):
         return "the life table's sampling error is added by the delta method"
 
     def _se(self, target: Target) -> Array:
+        """The standard errors, and under them whether the linearisation failed."""
         linear = _Linearisation(target, mortality_of(self._redrawable_table()))
         added = linear.each(lambda gradient: np.sqrt(np.einsum("ij,ij->i", gradient, gradient)))
         se = np.hypot(target.se, added)
@@ -175,4 +178,4 @@ class PopMortDelta(Uncertainty):
                 "estimate is not linear in the rates over their likely range. Use PopMortResampling or JointBootstrap.",
                 UncertaintyWarning,
             )
-        return se
+        return np.array([se, bent])

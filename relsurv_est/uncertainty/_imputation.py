@@ -18,6 +18,7 @@ from ..columns._formula_terms import as_factor
 from ..columns._frame import as_frame, column, loose_name
 from ..columns._labels import Labels
 from ..core._checks import as_list, check_count, listed
+from ..core._flags import flags_shown_otherwise
 from ..core._intervals import intervals
 from ..core._kernel import one_blas_thread
 from ..core._measures import kind_of
@@ -341,7 +342,8 @@ class MultipleImputation(Uncertainty):
         def call_for(index: int) -> Call:
             return call if data is None else Call(call.method, call.arguments, {**call.options, "data": data(index)})
 
-        reports = self._each(lambda strategy, index: reported(strategy, call_for(index)))
+        with flags_shown_otherwise():
+            reports = self._each(lambda strategy, index: reported(strategy, call_for(index)))
         final = self._final()
         size = getattr(final, "n_patients_", len(self._frames[0])) - getattr(final, "n_parameters_", 1)
         table = pooled_table(reports, call, complete_df=max(size, 1))

@@ -1,14 +1,16 @@
 """One table of results from those of several imputations."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
+from ..core._flags import RowDoubt, carried, merged_flags, unstable, warn_of_flags
 from ..core._intervals import intervals, normal_quantile
-from ..core._query import Estimates
+from ..core._query import Estimates, free_name, in_words
 from ..core._significance import with_wald_tests
 from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, warn
@@ -58,6 +60,21 @@ class _Aligned:
     def column(self, name: str) -> Array:
         return self.stack([report.table[name].to_numpy(float) for report in self.reports])
 
+    def flags(self, name: str) -> Iterator[Array]:
+        for k, rows in self.rows.items():
+            flags = np.full(len(self.labels), "", object)
+            flags[rows] = self.reports[k].table.get(name, "")
+            yield flags
+
+    def doubts(self) -> list[RowDoubt]:
+        """A row is doubted if it is in any imputation."""
+        found = []
+        for k, rows in self.rows.items():
+            answer = origin_of(self.reports[k].target).answer
+            for doubt in carried(answer.doubts, answer.value.shape, np.ravel):
+                found.append(replace(doubt, rows=np.bincount(rows[doubt.rows], minlength=len(self.labels)) > 0))
+        return found
+
     def unseen(self, level: float) -> Array:
         """The mean allowance for deaths that were not seen."""
         answers = [origin_of(report.target).answer for report in self.reports]
@@ -95,7 +112,7 @@ def pooled_table(reports: Sequence[Reported], call: Call, complete_df: float) ->
     aligned = _Aligned(reports, call)
     target = reports[0].target
     estimates, se, conventional = map(aligned.column, ("estimate", "se", "se_conventional"))
-    estimates = _usable(estimates, open_ended=origin_of(target).open_ended)
+    estimates, partly_failed = _usable(estimates, open_ended=origin_of(target).open_ended)
     kinds = aligned.any_one([origin_of(report.target).kinds for report in reports])
     scale = Scale.of(kinds, estimates, conventional)
     values = scale.forward(estimates)
@@ -124,20 +141,24 @@ def pooled_table(reports: Sequence[Reported], call: Call, complete_df: float) ->
         missing_information=information,
         df=df,
     )
+    flag = free_name("flag", aligned.labels.columns)
     for name, own in reports[0].table.items():
-        if name not in (*table.columns, *OWN_COLUMNS):
+        if name not in (*table.columns, *OWN_COLUMNS, flag):
             every = [report.table[name].to_numpy() for report in reports]
             combine = partial(np.fmax.reduce, axis=0) if name == "n_failed" else _mean
-            table[name] = combine(aligned.stack(every)) if own.dtype.kind in "iuf" else aligned.any_one(every)
+            is_count = own.dtype.kind in "iuf" and name != "given"
+            table[name] = combine(aligned.stack(every)) if is_count else aligned.any_one(every)
     if call.method != "coefficients":
+        table[flag] = merged_flags(unstable(partly_failed), *aligned.flags(flag))
+        warn_of_flags(aligned.doubts(), (len(table),), lambda row: in_words(aligned.labels.iloc[row].to_dict()))
         return table
     ratios = aligned.any_one([report.table["ratio"].notna().to_numpy() for report in reports])
     table = with_wald_tests(table.set_index(label_columns(table)), ratios)
     return table.assign(p_value=np.where(agreed, table["p_value"], 2 * stdtr(df, -table["z"].abs().to_numpy())))
 
 
-def _usable(estimates: Array, *, open_ended: bool) -> Array:
-    """The estimates to pool, with NaN for the others, of which the user is told."""
+def _usable(estimates: Array, *, open_ended: bool) -> tuple[Array, Array]:
+    """The estimates to pool, with NaN for the others, of which the user is told; and the rows that have both."""
     failed = ~np.isfinite(estimates)
     n_failed = failed.sum(axis=0)
     n_imputations = len(estimates)
@@ -154,7 +175,7 @@ def _usable(estimates: Array, *, open_ended: bool) -> Array:
             ),
             UncertaintyWarning,
         )
-    return np.where(failed | (partly & open_ended), np.nan, estimates)
+    return np.where(failed | (partly & open_ended), np.nan, estimates), partly
 
 
 def _warn_if_too_few(information: Array, n_imputations: int) -> None:

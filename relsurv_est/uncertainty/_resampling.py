@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._checks import check_count
+from ..core._flags import unstable
 from ..core._query import MOST_RESULTS
 from ..core._types import Array
 from ..core._warnings import UncertaintyWarning, held_warnings, warn
@@ -39,6 +40,7 @@ class Successes(NamedTuple):
     #: Only if it was asked for.
     se: np.ma.MaskedArray | None
     n_failed: Array
+    flag: Array
 
 
 @dataclass(repr=False, eq=False)
@@ -67,13 +69,13 @@ class Resampling(Uncertainty):
         if (affected := (n_failed > 0) & np.isfinite(target.estimate)).any():
             warn(
                 f"Up to {n_failed[affected].max():,} of {values.shape[1]:,} resamples failed, in {affected.sum():,} of "
-                f"{len(affected):,} rows; see n_failed. Intervals come from the rest, and may be too narrow. "
+                f"{len(affected):,} rows; see n_failed and flag. Intervals come from the rest, and may be too narrow. "
                 + (errors[0].message if errors else _NOT_REACHED if origin_of(target).open_ended else _USUAL_CAUSES),
                 UncertaintyWarning,
             )
         mask = failed | (values.shape[1] - n_failed < 2)
         masked = [np.ma.masked_array(np.where(failed, 0.0, one), mask) for one in values]
-        return Successes(masked[0], masked[1] if self._needs_se else None, n_failed)
+        return Successes(masked[0], masked[1] if self._needs_se else None, n_failed, unstable(affected))
 
     def _draw(self) -> Draw:
         raise NotImplementedError

@@ -56,7 +56,7 @@ class PopMortResampling(Resampling):
 
     def quantify(self, target: Target) -> Mapping[str, Array]:
         require_se(target, type(self).__name__)
-        values, se, n_failed = self._successes(target)
+        values, se, n_failed, flag = self._successes(target)
         assert se is not None
         pooled = rubins_rules(values.filled(np.nan), se.filled(np.nan))
-        return {"se": pooled.se, "pooled": pooled.mean, "n_failed": n_failed}
+        return {"se": pooled.se, "pooled": pooled.mean, "n_failed": n_failed, "flag": flag}

@@ -356,7 +356,7 @@ def test_late_entry_warns_of_a_lone_death_and_not_of_a_day():
 
 
 def test_a_small_standardised_group_is_named():
-    with pytest.warns(rs.SparseDataWarning, match="count as no more than"):
+    with pytest.warns(rs.SparseDataWarning, match="counts as fewer than 30"):
         estimate(simulate(25), 1, standard=rs.Standard.internal([60, 75]))
 
 

@@ -132,7 +132,7 @@ def test_one_old_survivor_draws_a_warning_that_names_the_time(cohort, us):
     cohort.loc[0, ["age", "time", "dead", "date"]] = 97, 14.0, 0, pd.Timestamp("1995-06-01")
     fit = rs.PoharPerme(EVERYONE, us).fit(cohort)
     assert fit.summary([5]).n_effective.item() > 300
-    with pytest.warns(rs.RelativeSurvivalWarning, match="few heavy weights at time 13, 16"):
+    with pytest.warns(rs.RelativeSurvivalWarning, match=r"few heavy weights.*\(time = 13; time = 16\)"):
         assert fit.summary([5, 13, 16]).n_effective[1] < 10
 
 
@@ -140,13 +140,13 @@ def test_colorectal_cancer_is_unstable_at_15_years_but_not_at_10(public_data):
     table = rs.RateTable.read(public_data / "slovenia_rates.csv")
     fit = rs.PoharPerme("Surv(days / 365.241, dead) ~ 1", table, age="age_days / 365.241", date="diagnosis")
     fit.fit(pd.read_csv(public_data / "colrec.csv")).summary([10])
-    with pytest.warns(rs.RelativeSurvivalWarning, match="at time 15"):
+    with pytest.warns(rs.RelativeSurvivalWarning, match=r"1 of 2 results \(time = 15\)"):
         fit.summary([10, 15])
 
 
 def test_an_emptied_risk_set_draws_a_warning():
     patients = pd.DataFrame({"age": 60, "entry": [0, 2], "time": [1, 3], "dead": 0})
-    with pytest.warns(rs.RelativeSurvivalWarning, match="Nobody is at risk for a while from 1 years"):
+    with pytest.warns(rs.RelativeSurvivalWarning, match="Nobody is at risk for a while"):
         assert rs.PoharPerme(LATE, constant_table(0.1)).fit(patients).summary([3]).estimate.item() == approx(
             np.exp(0.2)
         )

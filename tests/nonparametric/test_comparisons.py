@@ -84,7 +84,7 @@ def test_an_empty_stratum_is_named_and_common_support_is_the_remedy(cohort, us):
 def test_a_stratum_that_runs_out_gives_nan_and_is_named(cohort, us):
     cut = (cohort.age >= 75) & (cohort.time > 3)
     cohort = cohort.assign(time=cohort.time.mask(cut, 3), dead=cohort.dead.mask(cut, 0))
-    with pytest.warns(rs.RelativeSurvivalWarning, match=r"age_group='75\+' before time 4.*standardize='weights'"):
+    with pytest.warns(rs.RelativeSurvivalWarning, match=r"age_group='75\+'. Use standardize='weights'.*time = 4"):
         assert list(np.isnan(estimates(rs.PoharPerme(EVERYONE, us, standard=ICSS), cohort))) == [False, True]
 
 

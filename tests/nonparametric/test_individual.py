@@ -80,7 +80,8 @@ def test_the_curve_of_y_and_its_tests(cohort, us):
     expected = -np.log1p(-late.y).sum()
     assert fit.population_test().statistic[1] == approx((late.dead.sum() - expected) ** 2 / expected)
     in_parts = rs.IndividualRS("Surv(time, dead, entry=entry) ~ stage", us).fit(split(cohort))
-    pd.testing.assert_frame_equal(in_parts.summary([0.05, 0.3]), fit.summary([0.05, 0.3]))
+    # Without cluster= each row counts as a patient.
+    pd.testing.assert_frame_equal(*(one.summary([0.05, 0.3]).drop(columns="n_patients") for one in (in_parts, fit)))
     with pytest.raises(ValueError, match="values of y"):
         fit.summary([5])
 

@@ -21,7 +21,7 @@ def test_the_curve_is_mended_as_far_as_everyone_can_be_followed():
     found, y = fit.summary([0.35]).iloc[0], fit.transform(patients)
     plain = stats.ecdf(stats.CensoredData.right_censored(y.y, ~y.dead)).sf.evaluate(0.35)
     assert abs(found.estimate - truth) < 2 * found.se < abs(plain - truth)
-    with pytest.warns(rs.CensoringWarning, match="biased from y = 0.5"):
+    with pytest.warns(rs.CensoringWarning, match="biased there.*uneven follow-up"):
         fit.fit(simulate(2000)).summary([0.5])
 
 

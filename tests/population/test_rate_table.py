@@ -114,8 +114,8 @@ def test_follow_up_outside_the_table_warns_once_with_its_share(cells):
     patients = pd.DataFrame({"sex": 1, "age": 60, "date": [1989.0, 1996.0], "time": [4, 4], "dead": 0})
     with pytest.warns(rs.RelativeSurvivalWarning, match="^50% of the person-time") as caught:
         rs.EdererI(EVERYONE, build(cells)).fit(patients).summary([4])
-    assert len(caught) == 1
-    assert caught[0].filename == __file__
+    assert [warning.category for warning in caught] == [rs.LifeTableWarning, rs.SparseDataWarning]
+    assert {warning.filename for warning in caught} == {__file__}
     with pytest.raises(ValueError, match="wholly outside"):
         rs.PoharPerme(EVERYONE, build(cells)).fit(patients.assign(date=2010))
 

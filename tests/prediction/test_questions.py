@@ -172,7 +172,8 @@ def test_avoidable_deaths_keep_each_persons_own_life_table(cohort, us):
 def test_without_a_table_the_model_is_of_all_causes(patients):
     alone = rs.PiecewiseExcessRS(EVERYONE, None, intervals=[0, 15]).fit(patients[["time", "dead"]])
     rate = patients.dead.sum() / patients.time.sum()
-    assert alone.summary(measure="life_expectancy").estimate.item() == approx(1 / rate, abs=1e-3)
+    with pytest.warns(rs.PredictionWarning, match="rises with age"):
+        assert alone.summary(measure="life_expectancy").estimate.item() == approx(1 / rate, abs=1e-3)
     assert alone.quantile().iloc[0][["measure", "estimate"]].tolist() == [
         "all_cause_survival",
         approx(np.log(2) / rate),

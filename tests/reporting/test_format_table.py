@@ -61,7 +61,7 @@ def test_a_fitted_summary_is_laid_out_by_group_and_time_and_is_not_changed(cohor
     assert list(table.columns) == ["6 months", "1 year", "3 years"]
     for row in results.query("time == 3").itertuples():
         expected = f"{100 * row.estimate:.1f} ({100 * row.lower:.1f}-{100 * row.upper:.1f})"
-        assert table.loc[(row.sex, row.stage), "3 years"] == expected
+        assert table.loc[(row.sex, row.stage), "3 years"] == expected + "†" * bool(row.flag)
     for words in ("90% confidence", "Pohar Perme", "Survival Standard 1", "1940 to 2014"):
         assert words in table.note
 

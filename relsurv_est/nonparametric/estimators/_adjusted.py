@@ -136,7 +136,7 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
         """
         self._check_fitted()
         query = self._query(self._curve_times(times, given), ["crude_disease", "crude_other"], given)
-        return plot_stacked(query.values(), list(query.groups), ax)
+        return plot_stacked(self._to_draw(query), list(query.groups), ax)
 
     def plot_adjustment(self, times: Times = None, *, ax: Any = None) -> Any:
         """Draw the observed beside the adjusted probabilities, as in figure 1 of Rutherford et al.
@@ -151,5 +151,5 @@ class ReferenceAdjustedCrude(NonParametricEstimator):
         observed._partition = Partition(self._cohort, self._groups)
         grid = self._curve_times(times, None)
         measures = ["all_cause_death", "crude_disease"]
-        before, after = (fit._query(grid, measures).values() for fit in (observed, self))
+        before, after = (self._to_draw(fit._query(grid, measures)) for fit in (observed, self))
         return plot_adjustment(before, after, list(self._groups.labels), ax)

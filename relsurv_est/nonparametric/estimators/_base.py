@@ -10,7 +10,7 @@ import pandas as pd
 from ...cohort._coarse_results import CheckedForCoarseness
 from ...cohort._coarseness import Coarseness
 from ...cohort._cohort import Cohort, Reading, check_table
-from ...cohort._estimator import check_given, time_survived
+from ...cohort._estimator import check_given, condition_of, time_survived
 from ...cohort._intervals import interval_breaks, last_break
 from ...cohort._standard import Standard, mix_of
 from ...cohort._standardization import Standardization
@@ -135,6 +135,7 @@ class NonParametricEstimator(GroupedEstimator):
         if self.standard is not None:
             standardization = Standardization.of_cohort(self.standard, reading, self._groups, by_strata=by_strata)
             self.standard_weights_ = standardization.frame(cohort.weight)
+        self._about_standard = {} if standardization is None else standardization.about(cohort.weight)
         potential = self._potential_follow_up(reading)
         self._partition = Partition(
             cohort,
@@ -180,9 +181,10 @@ class NonParametricEstimator(GroupedEstimator):
         times = self._default_times(given) if times is None else times
         wanted = check_times(times)
         check_result_size(self._groups.size, len(measures), len(wanted))
-        about = self._about(self.standard, self._reference, given)
+        about = self._about(self._reference, given) | self._about_standard
         curve = self._checked_for_coarseness(self._curve_at(measures, given, wanted), measures, given, wanted)
-        return Query(self._groups.labels, measures, np.atleast_1d(np.asarray(times)), curve, about=about)
+        shown = np.atleast_1d(np.asarray(times))
+        return Query(self._groups.labels, measures, shown, curve, given=condition_of(given), about=about)
 
     def _checked_for_coarseness(
         self, curve: Evaluation, measures: list[str], given: float | None, times: Array
@@ -284,7 +286,7 @@ class NonParametricEstimator(GroupedEstimator):
         """
         plot = self._curve_plot(CurvePlot(times, measure), given)
         query = self._query(plot.times, plot.measure, given)
-        table = self._tabulate(query, level, ci) if bands else query.values()
+        table = self._to_draw(query, level, ci, bands=bands)
         ax = plot.draw(table, query.groups, ax, bands=bands)
         if at_risk:
             plot_at_risk(ax, self._groups, self._cohort.entry, self._cohort.exit)

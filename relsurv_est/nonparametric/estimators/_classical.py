@@ -14,6 +14,7 @@ from ...core._query import Query
 from ...core._significance import ChiSquaredTest
 from ...core._types import Array
 from ...core._warnings import CodingWarning, warn
+from ...population._mortality import Mortality
 from ...population._overlay import Overlay
 from ...population._records import Records
 from ..groups._evaluation import Evaluation
@@ -49,6 +50,9 @@ class PoharPerme(NonParametricEstimator):
     @staticmethod
     def _estimate(sample: Sample, measure: str) -> Estimate:
         return (sample.net() if measure == "relative_survival" else sample.observed()).measure(measure)
+
+    def _about(self, reference: Mortality | None = None, given: float | None = None) -> dict[str, Any]:
+        return super()._about(reference, given) | {"relative_survival": "Net survival"}
 
     def _check(self, reading: Reading, overlay: Overlay | None) -> None:
         # Any column may be named as a stratum of the test later on.

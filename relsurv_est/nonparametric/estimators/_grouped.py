@@ -15,6 +15,7 @@ from ...cohort._formula import grouping, sides
 from ...columns._frame import reads_other_rows, used_columns
 from ...columns._labels import Groups
 from ...core._checks import check_probabilities, listed
+from ...core._flags import carried
 from ...core._query import Detail, Evaluator
 from ...core._types import TIE, Array, Frame, Outcomes, Times
 from ...population._records import Records
@@ -81,7 +82,9 @@ class GroupedEstimator(SurvivalEstimator):
         DataFrame
             One row for each group, measure and time: the groups, ``measure``, ``time``, ``estimate``, ``se``,
             ``lower``, ``upper``, the number at risk ``n_risk``, and ``n_effective`` = (Σw)²/Σw², the number
-            of equal weights that would be as informative. Past the last follow-up the estimate is NaN.
+            of equal weights that would be as informative. Then the group's ``n_patients``, its ``n_deaths`` up to that
+            time, any ``given``, and a ``flag`` with the reasons to doubt the row. Past the last follow-up the estimate
+            is NaN.
         """
         return self._tabulate(self._query(times, measure, given=given), level, ci)
 
@@ -97,8 +100,9 @@ class GroupedEstimator(SurvivalEstimator):
     ) -> pd.DataFrame:
         """Compare each later group with the first, by ``kind="difference"`` or ``"ratio"``.
 
-        Groups are in sorted order, or in that of a categorical column. The arguments and columns are those of
-        `summary`; a ratio's interval is formed on the log scale.
+        Groups are in sorted order, or in that of a categorical column. The arguments are those of `summary`. The
+        columns ``comparison`` and ``versus`` say what was compared with what, and ``flag`` has the doubts about either
+        side. A ratio's interval is formed on the log scale.
         """
         return self._tabulate(self._query(times, measure, given=given).contrast(kind), level, ci)
 
@@ -159,8 +163,11 @@ class GroupedEstimator(SurvivalEstimator):
                 "in it."
             )
         records = self._person.read(X)
-        values = query.evaluate(None, None, Detail.CHECKED).value[records.fitted_groups(self._groups, _ROLE), 0]
-        return prediction_frame(values, records.frame.index, query.times)
+        groups = records.fitted_groups(self._groups, _ROLE)
+        answer = query.evaluate(None, None, Detail.CHECKED)
+        asked = np.bincount(groups, minlength=self._groups.size)[:, None, None] > 0
+        query.warn_of(carried(answer.doubts, query.shape, lambda rows: rows & asked))
+        return prediction_frame(answer.value[groups, 0], records.frame.index, query.times)
 
     def _preview(self) -> pd.DataFrame:
         times = self._default_times()

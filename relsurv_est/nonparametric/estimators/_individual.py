@@ -10,18 +10,19 @@ from sklearn.base import TransformerMixin
 
 from ...cohort._coarse_results import CheckedForCoarseness
 from ...cohort._coarseness import Coarseness
-from ...cohort._estimator import check_given, time_survived
+from ...cohort._estimator import check_given, condition_of, time_survived
 from ...columns._frame import as_frame, column
 from ...columns._labels import members
 from ...columns._numbers import numbers
 from ...core import _rules as rules
 from ...core._checks import as_list, check_choice, check_times, listed, refuse_rows
 from ...core._influence import Units, spread
-from ...core._query import Detail, Evaluator, Query, refuse_clash
+from ...core._query import Detail, Evaluator, Query, free_name, refuse_clash
 from ...core._significance import ChiSquaredTest, chi_squared_test
 from ...core._types import Array, Frame, Measures, Outcomes, Times
 from ...core._warnings import CensoringWarning, warn
 from ...population import _walk
+from ...reporting._curve_names import name_curves
 from ...reporting._curves import CurvePlot
 from ..groups._logrank import MOST_GROUPS, TOO_FEW_DEATHS, logrank, warn_of_few_deaths
 from ..groups._quantiles import TurningPoints
@@ -144,7 +145,8 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
                 f"Here times are values of y, from 0 to 1, not years; {values.max():g} is too large. Try [0.25, 0.5]."
             )
         curve = self._curve_at(measures, check_given(given, values), values)
-        return Query(self._groups.labels, measures, np.atleast_1d(np.asarray(times)), curve, about=self._about())
+        shown = np.atleast_1d(np.asarray(times))
+        return Query(self._groups.labels, measures, shown, curve, given=condition_of(given), about=self._about())
 
     def _curve_at(self, measures: list[str], given: float | None, times: Array) -> Evaluator:
         start = None if given is None else float(self._to_hazard(np.array(given, float)))
@@ -177,7 +179,10 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         ``lower`` and ``upper`` are where the curve's confidence limits fall to one half. A value that is not
         reached is NaN.
         """
-        return self.quantile(0.5, level=level, ci=ci)[[*self._groups.labels, "estimate", "lower", "upper"]]
+        labels = self._groups.labels
+        return self.quantile(0.5, level=level, ci=ci)[
+            [*labels, "estimate", "lower", "upper", free_name("flag", labels)]
+        ]
 
     def population_test(self, method: str = "logrank") -> pd.DataFrame:
         """Test each group against its population.
@@ -268,10 +273,10 @@ class IndividualRS(TransformerMixin, GroupedEstimator):
         """Draw each group's curve of y against the population's, up to the y in ``times`` or at those in it."""
         plot = self._curve_plot(CurvePlot(times, measure), None)
         query = self._query(plot.times, plot.measure)
-        table = self._tabulate(query, level, ci) if bands else query.values()
+        table = self._to_draw(query, level, ci, bands=bands)
         ax = plot.draw(table, query.groups, ax, bands=bands)
         ax.plot(query.times, np.exp(-self._to_hazard(query.times)), "--", color="0.4", linewidth=1, label="Population")
-        ax.legend(frameon=False)
+        name_curves(ax)
         return ax
 
     def _curve_times(self, times: Times, given: float | None) -> Array:

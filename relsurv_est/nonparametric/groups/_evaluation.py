@@ -1,40 +1,24 @@
 """A request evaluated over the groups and strata of a cohort: the ``Evaluator`` of every non-parametric estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ...cohort._sensitivity import SHARE_OF_SE
-from ...core._checks import listed
 from ...core._influence import Shared, Spread, Units, column_batches, spread, summing
 from ...core._kernel import slices
 from ...core._lanes import WIDTH
-from ...core._measures import MEASURES
 from ...core._query import Detail, Estimates
 from ...core._types import Array
-from ...core._warnings import SparseDataWarning, warn
+from ._checks import Contribution, add_checks
 from ._lane_sample import fits_in_lanes
 from ._partition import Partition
 from ._sample import Estimate, Passes, Sample, Subcohort
-from ._support import warn_of_early_extinction, warn_of_longevity, warn_of_weak_support
-from ._unseen import Unseen, last_drop
+from ._unseen import StratumEstimate, may_show_no_spread, unseen_margins
 
 #: Influence values are squared and summed about this many at a time.
 _AT_ONCE = 1 << 20
-
-
-@dataclass(frozen=True)
-class _Contribution:
-    """One subcohort's contribution to its group."""
-
-    subcohort: int
-    group: int
-    share: float
-    sample: Sample
-    estimates: list[Estimate]
-    followed: Array
 
 
 @dataclass(frozen=True)
@@ -69,7 +53,7 @@ class Evaluation:
                 continue
             estimates = [self.estimate(sample, measure) for measure in self.measures]
             value[group] += share * np.array([estimate.value for estimate in estimates])
-            parts.append(_Contribution(subcohort, group, share, sample, estimates, sample.followed()))
+            parts.append(Contribution(subcohort, group, share, sample, estimates, sample.followed()))
         going = self._blank_unknown(value if self.blanking else value.copy(), parts)
 
         result = Estimates(value, np.full(value.shape, np.nan))
@@ -77,13 +61,31 @@ class Evaluation:
             spreads = [self._spread(m, parts, counts) for m in range(len(self.measures))]
             variance, result.cross = (np.stack(arrays, axis=1) for arrays in zip(*spreads, strict=True))
             result.se = np.where(np.isnan(value), np.nan, np.sqrt(variance))
-            samples = [(part.group, part.share, part.sample) for part in parts]
-            result.unseen = Unseen.of(samples, self.measures, value)
+            strata = partial(self._strata, parts, counts, rates)
+            result.unseen = partial(unseen_margins, strata, self.measures, value.shape)
         if Detail.CHECKED in detail:
-            self._check(result, parts, going)
+            add_checks(result, partition, parts, going, self.measures, self.subcohorts[0].request)
         if Detail.BY_CELL in detail:
             result.by_cell = partial(self._by_cell, parts, value)
         return result
+
+    def _strata(
+        self, parts: list[Contribution], counts: Array | None, rates: Array | None
+    ) -> Iterator[StratumEstimate]:
+        """Each stratum's own estimates. Under Brenner's weights, only for those that may show no spread."""
+        stratified = self.partition.stratified
+        if stratified is self.partition:
+            for part in parts:
+                yield StratumEstimate(
+                    part.group, part.share, part.sample, np.array([own.value for own in part.estimates])
+                )
+            return
+        shares, sample_of = stratified.samples(stratified.subcohorts(self.subcohorts[0].request), counts, rates)
+        for stratum in np.flatnonzero(shares > 0).tolist():
+            sample = sample_of(stratum)
+            if sample is not None and may_show_no_spread(sample):
+                value = np.array([self.estimate(sample, measure).value for measure in self.measures])
+                yield StratumEstimate(stratum // stratified.width, shares.flat[stratum], sample, value)
 
     def batch_size(self, detail: Detail) -> int:
         suits = self.from_curves and not detail & ~Detail.SMOOTH
@@ -107,7 +109,7 @@ class Evaluation:
             value[batch.irregular] = np.nan
         return value
 
-    def _by_cell(self, parts: list[_Contribution], value: Array, rows: Array) -> Array:
+    def _by_cell(self, parts: list[Contribution], value: Array, rows: Array) -> Array:
         overlay, size = self.partition.overlay, self.partition.cohort.people.rates.size
         result = np.zeros((len(rows), size if overlay is None else overlay.cells.size))
         group, measure, time = np.unravel_index(rows, value.shape)
@@ -123,7 +125,7 @@ class Evaluation:
     def reached(self) -> Array:
         return self.partition.cohort.people.reached(self.reach)
 
-    def _blank_unknown(self, value: Array, parts: list[_Contribution]) -> Array:
+    def _blank_unknown(self, value: Array, parts: list[Contribution]) -> Array:
         """Set to NaN what lies past the follow-up, and say at which times each group has anyone still followed.
 
         Survival in a subcohort whose last patients died is 0 from then on. A whole group is taken to be known past its
@@ -142,7 +144,7 @@ class Evaluation:
                 value[part.group, self.measures.index("expected_survival"), ~part.followed] = np.nan
         return going
 
-    def _spread(self, m: int, parts: list[_Contribution], counts: Array | None) -> tuple[Array, Array]:
+    def _spread(self, m: int, parts: list[Contribution], counts: Array | None) -> tuple[Array, Array]:
         """The variance of measure m in each group, and its covariance with the first group's."""
         partition, cohort, applied = self.partition, self.partition.cohort, self.partition.standardization
         weighting = applied is not None and not partition.by_strata
@@ -176,7 +178,7 @@ class Evaluation:
             del own
         return variance, with_first
 
-    def _influence(self, m: int, parts: list[_Contribution], times: slice) -> Array:
+    def _influence(self, m: int, parts: list[Contribution], times: slice) -> Array:
         """Each patient's on their group's measure m, for a fixed standard."""
         partition = self.partition
         if parts and len(partition.rows) == 1:
@@ -206,52 +208,3 @@ class Evaluation:
             for rows in slices(len(own), max(_AT_ONCE // 8 // own.shape[1], 8 * groups.size))
         ]
         return Spread(*np.sum(each, axis=0))
-
-    def _check(self, result: Estimates, parts: list[_Contribution], going: Array) -> None:
-        """Add the numbers at risk, and warn of estimates that rest on too few."""
-        n_risk, dispersion = np.zeros((2, *result.value.shape))
-        supports = []
-        for part in parts:
-            support = part.sample.support()
-            n_risk[part.group] += support.n_risk
-            dispersion[part.group] += np.where(part.followed, part.share**2 / support.n_effective, 0.0)
-            if support.concentrated or support.empty:
-                supports.append((self.partition.name(part.subcohort), support, part.followed))
-        n_effective = np.divide(1, dispersion, out=np.full(dispersion.shape, np.nan), where=dispersion > 0)
-        result.extras = {"n_risk": n_risk.astype(int), "n_effective": np.where(n_risk > 0, n_effective, 0.0)}
-        warn_of_weak_support(self.times, supports)
-        if "relative_survival" in self.measures and not any(support.concentrated for _, support, _ in supports):
-            row = self.measures.index("relative_survival")
-            warn_of_longevity(self.times, result.value[:, row], result.se[:, row])
-        if self.partition.cohort.truncated and MEASURES[self.measures[0]].falls:
-            warn_of_early_extinction(self.times, result.value[:, 0], n_risk[:, 0])
-        if self.partition.by_strata:
-            self._warn_of_ended_strata(parts, going, result)
-
-    def _warn_of_ended_strata(self, parts: list[_Contribution], going: Array, result: Estimates) -> None:
-        ended, emptied = [], []
-        for part in parts:
-            if not (lost := ~part.followed & going[part.group]).any():
-                continue
-            where = f"{self.partition.name(part.subcohort)} before time {self.times[lost].min():.3g}"
-            ending = part.sample.ending
-            if not ending.extinct:
-                ended.append(where)
-            elif (
-                ending.censored
-                and (part.share * last_drop(part.sample) > SHARE_OF_SE * result.se[part.group, 0, lost]).any()
-            ):
-                emptied.append(where)
-        remedy = "Use standardize='weights', wider strata, or earlier times."
-        if ended:
-            warn(
-                "The standardised estimate is NaN where a stratum has run out of follow-up: "
-                f"{listed(ended, 4, quote=False, separator='; ')}. {remedy}",
-                SparseDataWarning,
-            )
-        if emptied:
-            warn(
-                f"The last patients followed died in {listed(emptied, 4, quote=False, separator='; ')}, so that "
-                f"stratum counts as 0, though some in it were censored and may be alive. {remedy}",
-                SparseDataWarning,
-            )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...cohort._standardization import Standardization
 from ...columns._labels import Groups, members
 from ...core._types import Array
 from ...population._overlay import Overlay
+from ._census import Census
 from ._lane_sample import MOST_KEPT, LaneSample
 from ._sample import MOST_MARKS, Request, Sample, Subcohort
 
@@ -39,10 +41,32 @@ class Partition:
         walked = cohort if overlay is None else replace(cohort, people=overlay.people)
         self.cohorts = [walked.take(rows) for rows in self.rows]
 
-    def name(self, subcohort: int) -> str:
-        if self.standardization is not None and self.by_strata:
-            return self.standardization.names(np.array([subcohort]))
-        return self.groups.name(subcohort)
+    @cached_property
+    def census(self) -> Census:
+        return Census(self.cohort, self.groups.codes, self.groups.size)
+
+    @cached_property
+    def effective_sizes(self) -> Array:
+        """For each group, how many patients of equal weight would be as informative."""
+        if (applied := self.standardization) is None:
+            return self.census.effective
+        shares = applied.shares(self.cohort.weight)[0]
+        sizes = Census(self.cohort, applied.joint, shares.size).effective.reshape(shares.shape)
+        return 1 / (shares**2 / np.maximum(sizes, 1)).sum(axis=1)
+
+    @cached_property
+    def stratified(self) -> "Partition":
+        """With the strata of a standard as its subcohorts, also if that is applied by weights."""
+        if self.standardization is None or self.by_strata:
+            return self
+        return Partition(
+            self.cohort,
+            self.groups,
+            standardization=self.standardization,
+            by_strata=True,
+            overlay=self.overlay,
+            potential=self.potential,
+        )
 
     def subcohorts(self, request: Request) -> list[Subcohort]:
         potential = self.potential

@@ -1,17 +1,18 @@
 """The times by which a non-parametric curve has fallen to given levels, with limits from its band."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...cohort._coarse_results import warn_if_serious
+from ...cohort._coarse_results import coarse_doubts
 from ...cohort._coarseness import LOWER_POWER, Coarseness, local_powers
 from ...columns._labels import Groups
+from ...core._flags import Reason, RowDoubt, carried
 from ...core._intervals import intervals, normal_quantile
 from ...core._measures import kind_of
-from ...core._query import Detail, Estimates, Evaluator
+from ...core._query import NOTE_COLUMNS, Detail, Estimates, Evaluator
 from ...core._types import Array
 
 #: Past this many patients × times, the band's width is found at fewer times and joined by straight lines.
@@ -85,6 +86,20 @@ class _Tangent:
     def picked(self, values: Array) -> Array:
         return np.take_along_axis(values, self.position, -1)
 
+    def extras(self) -> dict[str, Array]:
+        """Nobody is at risk at a centile that is not reached, and all the deaths come before it."""
+        reached = ~np.isnan(self.centiles.value)
+        extras = {name: self.picked(values) for name, values in self.there.extras.items()}
+        return {name: own if name in NOTE_COLUMNS else own * reached for name, own in extras.items()}
+
+    def doubts(self) -> list[RowDoubt]:
+        """Each group's at its own centiles. One that is not reached has only those that hold at all times."""
+        reached = ~np.isnan(self.centiles.value)
+        return [
+            doubt if doubt.reason is Reason.FEW_PATIENTS else replace(doubt, rows=doubt.rows & reached)
+            for doubt in carried(self.there.doubts, self.there.value.shape, self.picked)
+        ]
+
     @cached_property
     def years_per_unit(self) -> Array:
         """The band's width and its height give the slope of a curve that has none of its own."""
@@ -136,7 +151,7 @@ class Quantiles:
 
         if (coarseness := self.points.coarseness) is not None:
             other = bent_crossing(curves, self.grid, 1 - self.probabilities, otherwise=True)
-            warn_if_serious(coarseness, other - centiles.value, centiles.se, self.groups, describe)
+            centiles.doubts += coarse_doubts(coarseness, other - centiles.value, centiles.se, self.groups, describe)
 
     def __call__(self, counts: Array | None, rates: Array | None, detail: Detail) -> Estimates:
         if Detail.SMOOTH in detail:
@@ -160,9 +175,8 @@ class Quantiles:
             self._check_coarseness(curve.value, result)
         if detail & (Detail.CHECKED | Detail.BY_CELL):
             tangent = self._tangent(result, counts, rates, detail)
-            result.extras = {
-                name: tangent.picked(values) * ~np.isnan(value) for name, values in tangent.there.extras.items()
-            }
+            result.extras = tangent.extras()
+            result.doubts += tangent.doubts()
             result.by_cell = None if tangent.there.by_cell is None else tangent.by_cell
             if counts is None and rates is None:
                 self._kept[:] = [tangent.bare()]
@@ -188,7 +202,7 @@ class Quantiles:
 
     def _tangent(self, centiles: Estimates, counts: Array | None, rates: Array | None, detail: Detail) -> _Tangent:
         reached = ~np.isnan(centiles.value)
-        times, position = np.unique(np.where(reached, centiles.value, self.grid[0]), return_inverse=True)
+        times, position = np.unique(np.where(reached, centiles.value, self.grid[-1]), return_inverse=True)
         curve = self.curve_at(times)
         return _Tangent(centiles, curve, curve(counts, rates, detail | Detail.SE), position.reshape(reached.shape))
 

@@ -241,7 +241,7 @@ class Sample:
             n_risk=np.append(steps.n_risk, 0.0)[slots],
             n_effective=np.append(steps.n_effective, np.nan)[slots],
             concentrated=first_concentration(steps.time[start:], n_risk, n_effective),
-            empty=(steps.time[max(empty[0] - 1, 0)], steps.time[empty[0]]) if empty.size else None,
+            empty=steps.time[empty[0]] if empty.size else np.inf,
         )
 
     @property

@@ -1,7 +1,8 @@
-"""How far the truth could lie from an estimate whose patients all lived, or all died, and so show no spread."""
+"""How far the truth could lie where a stratum's patients all lived or all died, and show no spread."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,41 +39,64 @@ class Unseen:
         move = self.change * unseen_share(self.size, level)
         return np.array([np.maximum(-move, 0), np.maximum(move, 0)])
 
-    @classmethod
-    def of(cls, subcohorts: Sequence[tuple[int, float, Sample]], measures: list[str], value: Array) -> "Unseen | None":
-        """From each subcohort's group, share and sample. None if every group has both deaths and survivors."""
-        if not subcohorts:
-            return None
-        request = subcohorts[0][2].subcohort.request
-        times = request.times
-        start = request.given or 0.0
-        all_lived = np.tile(times > start + TIE, (len(value), 1))
-        all_died = np.ones(all_lived.shape, bool)
-        for group, _, sample in subcohorts:
-            if all_lived[group].any():
-                all_lived[group] &= times < _first_death(sample) - TIE
-            all_died[group] &= (
-                (times >= sample.ending.last - TIE) & sample.ending.extinct if _may_end(sample) else False
-            )
-        if not (all_lived | all_died).any():
-            return None
-        dispersion, expected = np.zeros((2, *all_lived.shape))
-        for group, share, sample in subcohorts:
-            if all_lived[group].any():
-                support = sample.support()
-                size = np.where(np.isnan(support.n_effective), support.n_risk, support.n_effective)
-                dispersion[group] += share**2 / np.maximum(size, 1)
-            elif all_died[group].any():
-                dispersion[group] += share**2 * last_drop(sample) / _last_deaths(sample)
-                expected[group] += share * _expected_survival(sample, times, start)
-        change = np.zeros(value.shape)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for m, measure in enumerate(measures):
-                if measure in _IF_ALL_DIED:
-                    change[:, m] = np.where(all_lived, _IF_ALL_DIED[measure](value[:, m], times - start), 0.0)
-                if measure in _IF_ALL_LIVED:
-                    change[:, m] += np.where(all_died & (expected > 0), _IF_ALL_LIVED[measure](expected), 0.0)
-            return cls(np.nan_to_num(change), (1 / dispersion)[:, None])
+
+class StratumEstimate(NamedTuple):
+    """A group, or one stratum of a standardised group."""
+
+    group: int
+    share: float
+    sample: Sample
+    #: Of shape (measures, times).
+    value: Array
+
+
+class _Alike:
+    """The parts of each group whose patients all went one way. They count as one sample, of their effective size."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.change = np.zeros(shape)
+        self.share = np.zeros((shape[0], 1, shape[2]))
+        self.dispersion = np.zeros(self.share.shape)
+
+    def add(self, part: StratumEstimate, when: Array, changes: Sequence[Array | float], size: Array | float) -> None:
+        for row, change in zip(self.change[part.group], changes, strict=True):
+            row += np.where(when, part.share * np.nan_to_num(change), 0.0)
+        self.share[part.group] += part.share * when
+        self.dispersion[part.group] += part.share**2 / size * when
+
+    def margins(self, level: float) -> Array:
+        size = np.divide(self.share**2, self.dispersion, np.ones(self.share.shape), where=self.dispersion > 0)
+        return Unseen(self.change, size)(level)
+
+
+def unseen_margins(
+    parts: Callable[[], Iterable[StratumEstimate]], measures: list[str], shape: tuple[int, ...], level: float
+) -> Array:
+    """How far below and above each group's estimates the truth could lie, beyond what their errors show."""
+    lived, died = _Alike(shape), _Alike(shape)
+    for part in parts():
+        sample = part.sample
+        times = sample.subcohort.request.times
+        start = sample.subcohort.request.given or 0.0
+        if (all_lived := (times > start + TIE) & (times < _first_death(sample) - TIE)).any():
+            support = sample.support()
+            size = np.where(np.isnan(support.n_effective), support.n_risk, support.n_effective)
+            changes = [
+                _IF_ALL_DIED[name](value, times - start) if name in _IF_ALL_DIED else 0.0
+                for name, value in zip(measures, part.value, strict=True)
+            ]
+            lived.add(part, all_lived, changes, np.maximum(size, 1))
+        if _may_end(sample) and sample.ending.extinct:
+            expected = _expected_survival(sample, times, start)
+            changes = [_IF_ALL_LIVED[name](expected) if name in _IF_ALL_LIVED else 0.0 for name in measures]
+            effective = _last_deaths(sample) / max(last_drop(sample), 1e-300)
+            died.add(part, times >= sample.ending.last - TIE, changes, effective)
+    return lived.margins(level) + died.margins(level)
+
+
+def may_show_no_spread(sample: Sample) -> bool:
+    times = sample.subcohort.request.times
+    return _first_death(sample) > times.min() or (sample.ending.extinct and sample.ending.last <= times.max() + TIE)
 
 
 def _may_end(sample: Sample) -> bool:

@@ -100,7 +100,7 @@ def weighted_survival(sample: Sample, measure: str) -> Estimate:
         alive, expected, squares, n_risk = np.sum(thread_map(sums, parts), axis=0)
     n_effective = ratio(alive**2, squares, np.nan)
     sample.direct_support = Support(
-        n_risk[position], n_effective[position], first_concentration(times, n_risk, n_effective), None
+        n_risk[position], n_effective[position], first_concentration(times, n_risk, n_effective)
     )
 
     everyone = sample.count @ sample.weight

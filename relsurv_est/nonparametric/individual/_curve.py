@@ -8,11 +8,12 @@ from scipy.special import ndtr
 
 from ...cohort._cohort import Cohort
 from ...columns._labels import Groups, members
-from ...core._checks import listed
+from ...core._flags import Reason, RowDoubt
 from ...core._influence import Units, column_batches, spread, summing
 from ...core._query import Detail, Estimates
 from ...core._types import TIE, Array
-from ...core._warnings import CensoringWarning, warn
+from ..groups._census import Census
+from ..groups._support import doubts_of_size
 from ..groups._unseen import Unseen
 from ..risk_sets._kaplan_meier import KaplanMeier, Spells, kaplan_meier, survival_before_end
 from ..risk_sets._steps import ratio
@@ -53,7 +54,7 @@ class YCurve:
         copies = np.ones(len(cohort)) if counts is None else counts
         value, variance, n_risk, change, size = np.zeros((5, self.groups.size, 1, len(self.times)))
         curves = {}
-        biased = []
+        biased = np.zeros(value.shape, bool)
         for group, rows in enumerate(members(self.groups.codes, self.groups.size)):
             rows = rows[(copies[rows] * cohort.weight[rows] > 0) & on_scale.observed[rows]]
             if not rows.size:
@@ -72,15 +73,15 @@ class YCurve:
             lived = (survival == 1) & (self.times > (self.given or 0.0))
             change[group, 0] = 1.0 * (survival == 0) - lived
             size[group, 0] = np.where(lived, n_risk[group, 0], _effective_size(own, copies[rows]))
-            if self.reaches is not None and (doubtful := within & self._doubtful(own, limit)).any():
-                biased.append((group, self.times[doubtful].min()))
+            if self.reaches is not None:
+                biased[group, 0] = within & self._doubtful(own, limit)
         result = Estimates(value, np.sqrt(variance), extras={"n_risk": n_risk.astype(int)})
         if Detail.SE in detail and (cohort.robust or self.reaches is not None):
             self._by_influence(result, list(curves.values()), counts)
         result.se[np.isnan(value)] = np.nan
         result.unseen = Unseen(change, np.maximum(size, 1)) if change.any() else None
-        if Detail.CHECKED in detail and biased:
-            self._warn(biased)
+        if Detail.CHECKED in detail:
+            self._check(result, on_scale, biased)
         if Detail.BY_CELL in detail:
             result.by_cell = partial(self._by_cell, cohort, curves, np.nan_to_num(value))
         return result
@@ -126,18 +127,18 @@ class YCurve:
         )
         return (self.times > limit) & (np.searchsorted(missed, self.times) > _LITTLE * own.first_rows.sum())
 
-    def _warn(self, biased: list[tuple[int, float]]) -> None:
-        places = [
-            f"from y = {-np.expm1(-hazard):.2g}{f' for {self.groups.name(group)}' if self.groups.labels else ''}"
-            for group, hazard in biased
-        ]
-        warn(
-            f"The curve is biased {listed(places, 3, quote=False, separator='; ')}, and its interval too narrow. "
-            "Follow-up censors the young before they can reach such a y, and in these data they die at another rate on "
-            "that scale than the old, so the curve there describes mostly the old. Report a lower y, or narrow age "
-            "groups, or use PoharPerme.",
-            CensoringWarning,
+    def _check(self, result: Estimates, on_scale: Cohort, biased: Array) -> None:
+        census = Census(on_scale, self.groups.codes, self.groups.size)
+        result.extras |= census.columns(self.times, result.value.shape)
+        deaths = result.extras["n_deaths"][:, 0] - census.deaths_before(self.given)
+        begun = self.times > (self.given or 0.0)
+        result.doubts += doubts_of_size(result, census.effective, deaths, begun=begun, of_deaths=np.ones(1, bool))
+        words = (
+            "The curve is biased there, and its interval too narrow. Follow-up censors the young before they can reach "
+            "such a y, and in these data they die at another rate on that scale than the old, so the curve there "
+            "describes mostly the old. Report a lower y, or narrow age groups, or use PoharPerme."
         )
+        result.doubts.append(RowDoubt(Reason.UNEVEN_FOLLOW_UP, biased, words))
 
     def reached(self) -> Array:
         return self.cohort.people.reached(self.cohort.exit)
