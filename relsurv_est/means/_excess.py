@@ -20,7 +20,7 @@ from ._options import Options
 from ._quadrature import Panels
 
 #: People × times in a batch.
-_BATCH = 1 << 16
+_BATCH = 1 << 17
 #: Life has not ended if survival is above this at the last panel.
 _UNENDED = 1e-6
 
@@ -110,7 +110,8 @@ class _Averager:
         else:
             mean = self._summed(Values(adding(weights)))
         unended = (remaining * wanted.options.worth_at(points[-1:]) > _UNENDED) & (self.profiles.weight > 0)
-        mean.value[np.ix_(self.profiles.group[unended], np.isinf(times))] = np.nan
+        if unended.any():
+            mean.value[np.ix_(self.profiles.group[unended], np.isinf(times))] = np.nan
         return mean
 
     def _summed(self, curve: Values, factors: Array | None = None, adding: Adding = np.asarray) -> Mean:
