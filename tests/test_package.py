@@ -158,6 +158,7 @@ def test_the_recipes_on_the_architecture_page_are_those_that_the_tests_run():
 
 def test_the_files_and_folders_that_the_architecture_page_names_exist():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    named = set(re.findall(r"`([\w/]+(?:/|\.py))`", page))
+    # The tests also run against an installed package, with no benchmarks beside them.
+    named = set(re.findall(r"`(?!benchmarks/)(?:relsurv_est/)?([\w/]+(?:/|\.py))`", page))
     assert len(named) > 30
     assert [name for name in named if not (ROOT / name).exists() and not list(PACKAGE.rglob(name.rstrip("/")))] == []
