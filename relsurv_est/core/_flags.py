@@ -78,16 +78,17 @@ def reasons_in(flag: Any) -> list[str]:
     return flag.split(SEPARATOR) if isinstance(flag, str) and flag else []
 
 
-def merged_flags(*columns: Iterable[Any]) -> Array:
-    """Several columns of flags as one, with our reasons in their order and any others after them."""
+def one_flag(flags: Iterable[Any]) -> str:
+    """The reasons of several flags, with ours in their order and any others after them."""
     rank = {text: k for k, text in enumerate(REASONS)}
+    reasons = dict.fromkeys(reason for flag in flags for reason in reasons_in(flag))
+    return SEPARATOR.join(sorted(reasons, key=lambda reason: rank.get(reason, len(rank))))
+
+
+def merged_flags(*columns: Iterable[Any]) -> Array:
+    """Several columns of flags as one."""
     rows = list(zip(*columns, strict=True))
-
-    def text(row: tuple[Any, ...]) -> str:
-        reasons = dict.fromkeys(reason for flag in row for reason in reasons_in(flag))
-        return SEPARATOR.join(sorted(reasons, key=lambda reason: rank.get(reason, len(rank))))
-
-    texts = {row: text(row) for row in set(rows)}
+    texts = {row: one_flag(row) for row in set(rows)}
     return np.array([texts[row] for row in rows], object)
 
 

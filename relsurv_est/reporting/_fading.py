@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..core._flags import merged_flags
+from ..core._flags import one_flag
 from ..core._types import Array
 from ._notes import own_column
 from ._style import literal
@@ -50,5 +50,5 @@ def _noted(ax: "Axes", rows: pd.DataFrame) -> Array:
             key = ax.annotate("", (0.5, 0), (0, -2), ax.xaxis.label, "offset points", annotation_clip=False)
             key.set(ha="center", va="top", size="small", color="0.35", gid="flag")
         known = [key.get_text().removeprefix(_KEY), *map(literal, flags[flagged].unique())]
-        key.set_text(_KEY + merged_flags(*([flag] for flag in known))[0])
+        key.set_text(_KEY + one_flag(known))
     return flagged

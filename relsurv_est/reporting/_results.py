@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._checks import as_list, check_choice, check_count, listed, shown, suggestion
-from ..core._flags import REASONS, Reason, merged_flags, reasons_in
+from ..core._flags import REASONS, Reason, one_flag, reasons_in
 from ..core._measures import MEASURES, kind_of, measure_named
 from ..core._query import free_name
 from ..core._types import TIE
@@ -236,7 +236,7 @@ class Results:
         # That nobody is left to give an estimate needs no mark beside NE.
         ended = self.rows["estimate"].isna()
         reasons[ended] = reasons[ended].map(lambda own: [one for one in own if one != Reason.FEW_AT_RISK.text])
-        present = reasons_in(merged_flags(*([one] for one in set().union(*reasons)), [""])[0])
+        present = reasons_in(one_flag(set().union(*reasons)))
         mark = {reason: _MARKS[k % len(_MARKS)] * (1 + k // len(_MARKS)) for k, reason in enumerate(present)}
         meanings = {reason: f": {REASONS[reason].meaning}" if reason in REASONS else "" for reason in present}
         sentences = [f"{mark[reason]} {reason[:1].upper()}{reason[1:]}{meanings[reason]}." for reason in present]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core._query import in_words
 from ..core._types import Array
 
 if TYPE_CHECKING:
@@ -54,6 +55,4 @@ def literal(text: Any) -> str:
 
 def group_label(group: Mapping[Hashable, Any]) -> str:
     """A group's name in a legend or title."""
-    return literal(
-        ", ".join(f"{name}{' =' if str(name).isidentifier() else ':'} {value}" for name, value in group.items())
-    )
+    return literal(in_words({name: f"{value}" for name, value in group.items()}))

@@ -9,7 +9,6 @@ from ...core._flags import RowDoubt
 from ...core._measures import MEASURES
 from ...core._query import Estimates
 from ...core._types import TIE, Array
-from ._census import Census
 from ._partition import Partition
 from ._sample import Estimate, Request, Sample
 from ._support import doubt_of_strata, doubts_of_history, doubts_of_size, sparse_strata, warn_of_longevity
@@ -71,7 +70,7 @@ def _doubts_of_strata(
     assert applied is not None
     shares = applied.shares(cohort.weight)[0]
     shape = *shares.shape, len(request.times)
-    census = Census(cohort, applied.joint, shares.size)
+    census = partition.stratum_census
     # A life table knows only who was at risk as an interval opened.
     opened = request.times
     if request.breaks is not None:

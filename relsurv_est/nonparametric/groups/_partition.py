@@ -46,12 +46,19 @@ class Partition:
         return Census(self.cohort, self.groups.codes, self.groups.size)
 
     @cached_property
+    def stratum_census(self) -> Census:
+        """Of each stratum of each group, under a standard."""
+        applied = self.standardization
+        assert applied is not None
+        return Census(self.cohort, applied.joint, self.groups.size * applied.strata.size)
+
+    @cached_property
     def effective_sizes(self) -> Array:
         """For each group, how many patients of equal weight would be as informative."""
         if (applied := self.standardization) is None:
             return self.census.effective
         shares = applied.shares(self.cohort.weight)[0]
-        sizes = Census(self.cohort, applied.joint, shares.size).effective.reshape(shares.shape)
+        sizes = self.stratum_census.effective.reshape(shares.shape)
         return 1 / (shares**2 / np.maximum(sizes, 1)).sum(axis=1)
 
     @cached_property
